@@ -1,0 +1,1 @@
+"""Bayesian inference for expensive simulators: ABC by Subset Simulation, on Ray."""

@@ -1,0 +1,1 @@
+"""Runs a method's jobs, in this process or on Ray."""

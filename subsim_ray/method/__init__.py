@@ -1,0 +1,1 @@
+"""The mathematics, as state machines. No Ray, no files, no clock."""

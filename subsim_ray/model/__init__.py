@@ -1,0 +1,1 @@
+"""What the user states: problem, prior, distance and noise."""

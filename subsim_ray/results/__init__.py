@@ -1,0 +1,1 @@
+"""What a run is worth: results, diagnoses, plots, reports and exports."""
