@@ -1,0 +1,218 @@
+"""Gaussian mixtures, and their fit to weighted points."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subsim_ray.model.types import Floats
+
+_SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
+_MAX_ITERATIONS = 60
+_CONVERGED = 1e-3  # gain in mean log density, per iteration
+_MIN_VARIANCE = 1e-12  # as a share of the variance of all the points
+
+
+def log_sum_exp(values: Floats, axis: int = 0) -> Floats:
+    """log(sum(exp(values))) along `axis`, without overflow."""
+    top = values.max(axis=axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore"):
+        total: Floats = np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
+    return total
+
+
+def effective_size(weights: Floats) -> float:
+    """The number of equally weighted points that `weights` are worth (Kish)."""
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled**2).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A mixture of k normal, or Student-t, distributions in d dimensions.
+
+    Attributes
+    ----------
+    weights
+        Shape (k,), summing to 1.
+    means
+        Shape (k, d).
+    factors
+        Lower Cholesky factors of the covariances, shape (k, d, d).
+    degrees
+        Student-t degrees of freedom of every component. Infinite for normal ones.
+    """
+
+    weights: Floats
+    means: Floats
+    factors: Floats
+    degrees: float = math.inf
+
+    @property
+    def covariances(self) -> Floats:
+        """Shape (k, d, d). For Student-t components these are the scale matrices."""
+        return self.factors @ self.factors.transpose(0, 2, 1)
+
+    def widened(self, factor: float, degrees: float = math.inf) -> "Mixture":
+        """The mixture with variances `factor` times as large, and with the given tails."""
+        return replace(self, factors=self.factors * math.sqrt(factor), degrees=degrees)
+
+    def log_terms(self, points: Floats) -> Floats:
+        """Each component's log(weight × density) at the n rows of `points`, shape (k, n)."""
+        d = self.means.shape[1]
+        squares = np.empty((len(self.weights), len(points)))
+        for k, inverse in enumerate(np.linalg.inv(self.factors)):
+            standard = (points - self.means[k]) @ inverse.T
+            squares[k] = np.einsum("nd,nd->n", standard, standard)
+        if math.isinf(self.degrees):
+            kernel = -0.5 * (squares + d * math.log(2 * math.pi))
+        else:
+            nu = self.degrees
+            constant = math.lgamma((nu + d) / 2) - math.lgamma(nu / 2)
+            constant -= d / 2 * math.log(nu * math.pi)
+            kernel = constant - (nu + d) / 2 * np.log1p(squares / nu)
+        log_scales = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        with np.errstate(divide="ignore"):
+            terms: Floats = kernel + (np.log(self.weights) - log_scales)[:, None]
+        return terms
+
+    def log_density(self, points: Floats) -> Floats:
+        """The log density at each row of `points`."""
+        return log_sum_exp(self.log_terms(points))
+
+    def sample(self, n: int, rng: np.random.Generator) -> Floats:
+        """`n` independent draws, as rows."""
+        chosen = rng.choice(len(self.weights), size=n, p=self.weights)
+        draws = rng.standard_normal((n, self.means.shape[1]))
+        if not math.isinf(self.degrees):
+            draws /= np.sqrt(rng.chisquare(self.degrees, (n, 1)) / self.degrees)
+        for k, factor in enumerate(self.factors):
+            draws[chosen == k] = self.means[k] + draws[chosen == k] @ factor.T
+        return draws
+
+    def marginal(self, leading: int) -> "Mixture":
+        """The distribution of the first `leading` coordinates."""
+        factors = self.factors[:, :leading, :leading]
+        return replace(self, means=self.means[:, :leading], factors=factors)
+
+    def conditional(self, given: Floats) -> "Mixture":
+        """The distribution of the other coordinates when the first ones equal `given`."""
+        if not math.isinf(self.degrees):
+            raise ValueError("Only a mixture of normal components can be conditioned.")
+        m = len(given)
+        terms = self.marginal(m).log_terms(given[None])[:, 0]
+        standard = np.linalg.solve(self.factors[:, :m, :m], (given - self.means[:, :m])[..., None])
+        means = self.means[:, m:] + (self.factors[:, m:, :m] @ standard)[..., 0]
+        weights = np.exp(terms - terms.max())
+        return Mixture(weights / weights.sum(), means, self.factors[:, m:, m:])
+
+
+def fit_mixture(
+    points: Floats, weights: Floats | None, rng: np.random.Generator, components: int
+) -> Mixture:
+    """Fit at most `components` normal components to weighted rows, by EM.
+
+    Any number of points will do, repeated ones too: components that hold too few are dropped, and
+    covariances are never singular.
+    """
+    points, weights = _with_weight(points, weights)
+    centre = weights @ points
+    spread = np.sqrt(weights @ (points - centre) ** 2)
+    spread = np.where(spread > 1e-13 * np.abs(centre), spread, 1.0)
+    standard = (points - centre) / spread
+    mixture = _maximise(standard, weights, _first_shares(standard, weights, rng, components))
+    score = -math.inf
+    for _ in range(_MAX_ITERATIONS):
+        if len(mixture.weights) == 1:
+            break
+        terms = mixture.log_terms(standard)
+        log_density = log_sum_exp(terms)
+        previous, score = score, float(weights @ log_density)
+        if abs(score - previous) < _CONVERGED:
+            break
+        mixture = _maximise(standard, weights, np.exp(terms - log_density))
+    means, factors = centre + mixture.means * spread, mixture.factors * spread[:, None]
+    return Mixture(mixture.weights, means, factors)
+
+
+def choose_mixture(
+    points: Floats, weights: Floats | None, rng: np.random.Generator, max_components: int = 8
+) -> Mixture:
+    """Fit mixtures of growing size, and return the best by the Bayesian information criterion."""
+    points, weights = _with_weight(points, weights)
+    n, d = effective_size(weights), points.shape[1]
+    price = (1 + d + d * (d + 1) / 2) * math.log(max(n, 2.0)) / 2
+
+    def merit(mixture: Mixture) -> float:
+        return n * float(weights @ mixture.log_density(points)) - price * len(mixture.weights)
+
+    best, misses = fit_mixture(points, weights, rng, 1), 0
+    for size in _SIZES[1:]:
+        if misses == 2 or size > min(max_components, n / (d + 2)):
+            break
+        candidate = fit_mixture(points, weights, rng, size)
+        best, misses = (candidate, 0) if merit(candidate) > merit(best) else (best, misses + 1)
+    return best
+
+
+def _with_weight(points: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The rows whose weight is positive, and those weights scaled to sum to 1."""
+    if weights is None:
+        weights = np.ones(len(points))
+    kept = weights > 0
+    return points[kept], weights[kept] / weights[kept].sum()
+
+
+def _first_shares(
+    points: Floats, weights: Floats, rng: np.random.Generator, components: int
+) -> Floats:
+    """A first split of the points into groups (k-means++), as 0 or 1 in shape (k, n)."""
+    squares: list[Floats] = []
+    chances = weights
+    while len(squares) < components and chances.sum() > 0:
+        centre = points[rng.choice(len(points), p=chances / chances.sum())]
+        squares.append(((points - centre) ** 2).sum(axis=1))
+        chances = weights * np.min(squares, axis=0)
+    shares: Floats = np.eye(len(squares))[:, np.argmin(squares, axis=0)]
+    return shares
+
+
+def _maximise(points: Floats, weights: Floats, shares: Floats) -> Mixture:
+    """The M step: components from each one's share of each point, shape (k, n)."""
+    d = points.shape[1]
+    mass = shares * weights
+    totals = mass.sum(axis=1)
+    # A light point counts for less than a whole one, or a faint mode would seem well sampled.
+    counts = totals**2 / np.maximum((mass * weights).sum(axis=1), 1e-300)
+    kept = counts >= min(d + 1.0, counts.max())
+    if not kept.all() and kept.sum() == 1:
+        return _maximise(points, weights, np.ones((1, len(points))))
+    mass, totals, counts = mass[kept] / totals[kept, None], totals[kept], counts[kept]
+    means = mass @ points
+    scatters = np.empty((len(means), d, d))
+    for k, mean in enumerate(means):
+        centred = points - mean
+        scatters[k] = (centred.T * mass[k]) @ centred
+    return Mixture(totals / totals.sum(), means, np.linalg.cholesky(_shrunk(scatters, counts)))
+
+
+def _shrunk(scatters: Floats, counts: Floats) -> Floats:
+    """Covariances from scatter matrices of `counts` points each.
+
+    Eigenvalues are pulled together on a log scale, by as much as chance alone would have spread
+    them. Unlike a ridge, that leaves a direction thin when it really is.
+    """
+    d, n = scatters.shape[1], counts[:, None]
+    values, vectors = np.linalg.eigh(scatters)
+    values = np.maximum(values, 0.0)
+    # Where there are about as few points as dimensions, the small eigenvalues mean nothing.
+    values += values.mean(axis=1, keepdims=True) * (d / (n + d)) ** 4 + _MIN_VARIANCE
+    logs = np.log(values)
+    middle = logs.mean(axis=1, keepdims=True)
+    chance = (d + 1) / n
+    trust = np.clip(1 - chance / np.maximum(logs.var(axis=1, keepdims=True), 1e-12), 0, 1)
+    # The mean log eigenvalue of a scatter matrix is low by about half of `chance`.
+    values = np.exp(middle + trust * (logs - middle) + np.minimum(chance, 2.0) / 2)
+    covariances: Floats = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
+    return covariances
