@@ -1,0 +1,127 @@
+"""What all commands share: exit codes, ``--json``, and how errors and warnings are shown.
+
+Results go to standard output. Progress, notices and errors go to standard error.
+"""
+
+import json
+import math
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from subsim_ray.model import errors
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_JSON = "subsim_ray.json"
+
+
+class ExitCode(IntEnum):
+    """What the command's exit status means. A signal gives 128 plus its number."""
+
+    OK = 0
+    ERROR = 1
+    INPUT = 2
+    SIMULATOR = 3
+    RUN_FOLDER = 4
+    MISSING_EXTRA = 5
+    DOUBTFUL = 6
+
+
+_CODES: dict[type[Exception], ExitCode] = {
+    errors.InputError: ExitCode.INPUT,
+    errors.SimulatorError: ExitCode.SIMULATOR,
+    errors.SimulatorUnavailable: ExitCode.SIMULATOR,
+    errors.RunFolderError: ExitCode.RUN_FOLDER,
+    errors.MissingExtra: ExitCode.MISSING_EXTRA,
+}
+
+
+def _remember_json(context: click.Context, _: click.Parameter, value: bool) -> bool:
+    context.meta[_JSON] = value
+    return value
+
+
+json_option = click.option(
+    "--json",
+    "as_json",
+    is_flag=True,
+    is_eager=True,
+    callback=_remember_json,
+    help="Print one JSON object instead of text.",
+)
+
+
+def print_json(value: Mapping[str, Any]) -> None:
+    """Print strict JSON: arrays become lists, paths text, and NaN or infinity null."""
+    click.echo(json.dumps(_plain(value), indent=2, allow_nan=False))
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def console(*, stderr: bool = False) -> "Console":
+    """A console on which text stays text: no markup, and no line breaks put into commands."""
+    from rich.console import Console
+
+    stream = sys.stderr if stderr else sys.stdout
+    return Console(
+        stderr=stderr,
+        markup=False,
+        emoji=False,
+        highlight=False,
+        soft_wrap=True,
+        width=None if stream.isatty() else 200,
+    )
+
+
+def command_line(*arguments: object) -> str:
+    """A ``subsim-ray`` command that can be pasted into a shell."""
+    return shlex.join(["subsim-ray", *map(str, arguments)])
+
+
+def notice(label: str, message: object, colour: str = "yellow") -> None:
+    """Print a labelled message on standard error."""
+    click.echo(f"{click.style(label + ':', fg=colour, bold=True)} {message}", err=True)
+
+
+@contextmanager
+def reporting(context: click.Context) -> Iterator[None]:
+    """Show the package's warnings and errors as plain messages, and exit with the right code."""
+    with warnings.catch_warnings():
+        show_others = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: Any) -> None:
+            if issubclass(category, errors.InputWarning | errors.ResultWarning):
+                notice("Warning", message)
+            else:
+                show_others(message, category, *where)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            yield
+        except errors.SubsimError as error:
+            code = next((c for k, c in _CODES.items() if isinstance(error, k)), ExitCode.ERROR)
+            notice("Error", error, "red")
+            if context.meta.get(_JSON):
+                print_json({"error": {"kind": code.name.lower(), "message": str(error)}})
+            context.exit(code)
+        except KeyboardInterrupt as interrupt:
+            context.exit(128 + getattr(interrupt, "signal", 2))
