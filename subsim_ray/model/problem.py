@@ -1,0 +1,198 @@
+"""An inference problem: prior, simulator, data, and how a simulation is held against the data."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from subsim_ray.model.distances import Distance, find_distance
+from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
+from subsim_ray.model.prior import Prior
+from subsim_ray.model.types import Floats, Params, Simulator
+from subsim_ray.model.user_code import check_arguments
+
+
+@dataclass(frozen=True)
+class Score:
+    """How one output compares with the data."""
+
+    summary: Floats
+    """Flat, without the places where the observation is missing."""
+    distance: float
+
+
+class Problem:
+    """What is to be inferred, and from what.
+
+    Parameters
+    ----------
+    prior
+        Frozen SciPy distributions by name. Array arguments or `multivariate_normal` make a vector
+        parameter; `lambda params: distribution` depends on the parameters listed before it.
+    simulator
+        A callable `(params, rng) -> output`, or a class whose instances are such callables: that
+        is built once in each worker.
+    observed
+        The data, shaped like the output. NaN marks a missing observation.
+    summary
+        A function `output -> vector`, applied to `observed` too.
+    distance
+        A name, or a function `(simulated_summary, observed_summary) -> float`.
+    constraint
+        A function `params -> bool`. The prior is restricted to where it holds.
+    """
+
+    def __init__(
+        self,
+        prior: Mapping[str, Any],
+        simulator: Simulator | type,
+        observed: Any,
+        summary: Callable[[Any], Any] | None = None,
+        distance: str | Distance = "euclidean",
+        constraint: Callable[[Params], Any] | None = None,
+    ) -> None:
+        self.prior = prior if isinstance(prior, Prior) else Prior(prior)
+        self.simulator = simulator
+        self.observed = observed
+        self.summary = summary
+        self.distance = distance
+        self.constraint = constraint
+        self._distance = find_distance(distance)
+        check_arguments("simulator", simulator, () if isinstance(simulator, type) else _CALL)
+        check_arguments("distance", self._distance, ("simulated", "observed"))
+        if summary is not None:
+            check_arguments("summary", summary, ("output",))
+        if constraint is not None:
+            check_arguments("constraint", constraint, ("params",))
+
+        self._gaps = _gaps(observed) if summary is not None else None
+        whole = self._summarise(observed, "The observed data")
+        self._shape = whole.shape
+        self.present = ~np.isnan(whole)
+        """Which places of the observed summary hold a value."""
+        self._complete = bool(self.present.all())
+        self._target = whole if self._complete else whole[self.present]
+        self._target.flags.writeable = False
+        self.observed_summary: Floats = self._target.ravel()
+        """Flat, and without the missing values, as `Score.summary` is."""
+        self._check_observed()
+
+    def allows(self, values: Floats) -> bool:
+        """Whether the constraint holds at a flat vector of parameter values."""
+        return self.constraint is None or bool(self.constraint(self.prior.layout.params(values)))
+
+    @cached_property
+    def simulate(self) -> Simulator:
+        """The simulator, ready to be called in this process."""
+        built: Simulator = self.simulator() if isinstance(self.simulator, type) else self.simulator
+        return built
+
+    def score(self, output: Any, values: Floats) -> Score:
+        """Compare the output at the flat parameter `values` with the data.
+
+        Raises `SimulationFailed` if it holds no answer, and `InputError` if it has the wrong form.
+        """
+        if output is None:
+            raise InputError(
+                "The simulator returned None. Return its output, or raise SimulationFailed "
+                "where it has none."
+            )
+        if self._gaps is not None and np.shape(output) == self._gaps.shape:
+            output = np.where(self._gaps, np.nan, output)
+        summary = self._summarise(output, "The simulator's output")
+        if summary.shape != self._shape:
+            summary = self._reshape(summary)
+        if not self._complete:
+            summary = summary[self.present]
+        if not np.isfinite(summary).all():
+            raise SimulationFailed("The output holds NaN or infinity.")
+        flat = summary.flatten()  # A copy, which the user's distance cannot change.
+        distance = self._distance(summary, self._target)
+        if not isinstance(distance, float):
+            distance = _one_number(distance)
+        if math.isnan(distance):
+            raise SimulationFailed("The distance is NaN.")
+        return Score(flat, float(distance))
+
+    def _summarise(self, output: Any, subject: str) -> Floats:
+        if self.summary is not None:
+            output, subject = self.summary(output), f"The summary of {subject.lower()}"
+        try:
+            if isinstance(output, Mapping):
+                output = np.concatenate([np.ravel(output[key]) for key in self._keys(output)])
+            if np.iscomplexobj(output):
+                raise TypeError("it is complex")
+            if isinstance(output, np.ma.MaskedArray):
+                output = output.astype(float).filled(np.nan)
+            return np.array(output, dtype=float, ndmin=1)
+        except (TypeError, ValueError, KeyError) as error:
+            raise InputError(
+                f"{subject} is not an array of real numbers like the data's ({error!r}). "
+                "Give a `summary` that turns it into one."
+            ) from error
+
+    def _keys(self, output: Mapping[Any, Any]) -> list[Any]:
+        """The observed data fix the order in which the parts of a dict are joined."""
+        if not hasattr(self, "_parts"):
+            self._parts = {key: np.size(part) for key, part in output.items()}
+        sizes = {key: np.size(output[key]) for key in self._parts}
+        if sizes != self._parts:
+            raise ValueError(f"its parts have sizes {sizes}, and the data's {self._parts}")
+        return list(self._parts)
+
+    def _reshape(self, summary: Floats) -> Floats:
+        if summary.size == 1 == self.present.size:
+            return summary.reshape(self._shape)
+        if summary.size == 1 and np.isnan(summary).all():
+            raise SimulationFailed("The output is NaN.")
+        what = "output" if self.summary is None else "summary"
+        raise InputError(
+            f"The simulated {what} has shape {summary.shape}, and the observed has shape "
+            f"{self._shape}. Make them the same."
+        )
+
+    def _check_observed(self) -> None:
+        if not self.present.any():
+            raise InputError(
+                "The observed data, or their summary, hold no number. If some observations are "
+                "missing, use a summary that skips NaN, such as np.nanmean."
+            )
+        if np.isinf(self._target).any():
+            raise InputError(
+                "The observed data, or their summary, hold an infinity. Mark a missing value "
+                "with NaN, and look for a logarithm of zero."
+            )
+        gaps = ~self.present if self._gaps is None else self._gaps
+        if gaps.any():
+            warnings.warn(
+                f"{gaps.sum()} of {gaps.size} observed values are missing (NaN), and are left "
+                "out of the comparison.",
+                InputWarning,
+                stacklevel=3,
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Each process builds its own instance of a simulator class.
+        return {name: value for name, value in vars(self).items() if name != "simulate"}
+
+
+_CALL = ("params", "rng")
+
+
+def _gaps(observed: Any) -> Any:
+    """Where raw data are missing, so that a summary meets the same gaps in every output."""
+    try:
+        gaps = np.isnan(np.asarray(observed))
+    except (TypeError, ValueError):
+        return None
+    return gaps if gaps.any() else None
+
+
+def _one_number(distance: Any) -> float:
+    if distance is None or np.size(distance) != 1:
+        raise InputError(f"The distance must return one number, and returned {distance!r}.")
+    return float(np.asarray(distance).item())
