@@ -1,6 +1,5 @@
 """The ``subsim-ray`` command. It imports a subcommand only when that one is called."""
 
-import difflib
 import importlib
 import io
 import sys
@@ -11,6 +10,7 @@ from click.shell_completion import CompletionItem
 
 from subsim_ray._version import __version__
 from subsim_ray.cli.output import reporting
+from subsim_ray.model.spelling import did_you_mean
 
 # In the order of use. Each is the `command` of the module of that name.
 COMMANDS = {
@@ -35,12 +35,11 @@ class _Commands(click.Group):
         if cmd_name in COMMANDS:
             command: click.Command = importlib.import_module(f"{__package__}.{cmd_name}").command
             return command
-        close = difflib.get_close_matches(cmd_name, COMMANDS, n=1)
-        if close and not ctx.resilient_parsing:
-            ctx.fail(f"No such command '{cmd_name}'. Did you mean '{close[0]}'?")
-        if cmd_name.lower().endswith(".toml") and not ctx.resilient_parsing:
+        if ctx.resilient_parsing:
+            return None
+        if cmd_name.lower().endswith(".toml"):
             ctx.fail(f"Say what to do with the study, as in: subsim-ray run {cmd_name}")
-        return None
+        ctx.fail(f"No such command '{cmd_name}'. {did_you_mean(cmd_name, COMMANDS)}".rstrip())
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

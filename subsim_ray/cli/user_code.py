@@ -1,6 +1,5 @@
 """Load the Python objects that a study file names as ``file.py:name``."""
 
-import difflib
 import importlib
 import importlib.util
 import sys
@@ -10,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.spelling import did_you_mean
 
 # The source that each module was run from. A file is run once, however many objects come from it.
 _loaded: dict[Path, tuple[bytes, ModuleType]] = {}
@@ -32,8 +32,7 @@ def load_object(reference: str, base: Path) -> Any:
     for part in name.split("."):
         if not hasattr(found, part):
             names = [k for k, v in vars(found).items() if callable(v) and not k.startswith("_")]
-            close = difflib.get_close_matches(part, names, n=1)
-            cure = f"Did you mean '{close[0]}'?" if close else f"It has: {', '.join(names[:12])}."
+            cure = did_you_mean(part, names) or f"It has: {', '.join(names[:12])}."
             raise InputError(f"{source} defines no '{name}'. {cure if names else ''}".strip())
         found = getattr(found, part)
     if not callable(found):

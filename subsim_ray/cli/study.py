@@ -1,0 +1,203 @@
+"""A study: what a study file says, checked and built into the objects of the Python call."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+import subsim_ray
+from subsim_ray.cli.study_errors import explain
+from subsim_ray.cli.study_priors import build_prior
+from subsim_ray.cli.study_schema import METHODS, ObservedTable, StudyFile
+from subsim_ray.cli.study_text import StudyText, read_study_text
+from subsim_ray.cli.user_code import imported_from, load_object, source_path
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.prior import Prior
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats
+from subsim_ray.readers import Observed, read_observed, read_with_notes
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study that is ready to run.
+
+    Attributes
+    ----------
+    method
+        The name of the function that runs it, such as ``"sample"``.
+    options
+        The keywords that the file gives that function, but for the run folder.
+    problem, observed
+        None for a failure probability, which has no data.
+    run_dir
+        The run folder that the file names, or else ``runs/<name of the file>`` beside it.
+    """
+
+    path: Path
+    method: str
+    options: dict[str, Any]
+    prior: Prior
+    simulator: Any
+    constraint: Any
+    problem: Problem | None
+    observed: Observed | None
+    run_dir: Path
+    _files: tuple[Path, ...]
+
+    @property
+    def base(self) -> Path:
+        """The folder that the study's paths are relative to."""
+        return self.path.absolute().parent
+
+    def paths(self) -> list[Path]:
+        """Every file and folder that the study needs, the study file first, as absolute paths."""
+        files = [self.path, *self._files, *imported_from(self.base)]
+        return list(dict.fromkeys(Path(os.path.normpath(file.absolute())) for file in files))
+
+    def run(self, **overrides: Any) -> Any:
+        """Call the method, with `overrides` in place of the file's values."""
+        options = {"run_dir": self.run_dir} | self.options | overrides
+        method = getattr(subsim_ray, self.method)
+        if self.problem is not None:
+            return method(self.problem, **options)
+        return method(self.simulator, self.prior, constraint=self.constraint, **options)
+
+
+def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read a study file, or the `study.toml` in a folder. No simulation is run.
+
+    Raises `InputError` with the line at fault.
+    """
+    file = Path(path) / "study.toml" if Path(path).is_dir() else Path(path)
+    text = read_study_text(file)
+    try:
+        stated = StudyFile.model_validate(text.content)
+    except ValidationError as error:
+        raise InputError(explain(error, text)) from None
+    return _Builder(text, stated).study()
+
+
+class _Builder:
+    """Builds the parts of a study, and keeps a list of the files that they come from."""
+
+    def __init__(self, text: StudyText, stated: StudyFile) -> None:
+        self.text, self.stated = text, stated
+        self.base = text.path.absolute().parent
+        self.files: list[Path] = []
+
+    def study(self) -> Study:
+        stated = self.stated
+        prior = self._prior()
+        observed, data = self._observed(stated.observed) if stated.observed else (None, None)
+        with self._at("simulator"):
+            has_file = stated.observed is not None and stated.observed.file is not None
+            simulator = stated.simulator.build(self.base, self._column if has_file else None)
+            self.files += stated.simulator.paths(self.base)
+        parts = {}
+        for key in ("summary", "distance", "constraint"):
+            if (value := getattr(stated, key)) is not None:
+                named = key != "constraint" and ":" not in value and not value.endswith(".py")
+                parts[key] = value if named else self._function(value, key)
+        for name in stated.include:
+            with self._at("include"):
+                self.files += self._included(name)
+
+        table = getattr(stated, stated.method)
+        options = table.given() if table else {}
+        if isinstance(options.get("stable"), str):
+            options["stable"] = self._function(options["stable"], stated.method, "stable")
+        run_dir = Path(options.pop("run_dir", Path("runs", self.text.path.stem))).expanduser()
+        with self._at():
+            problem = Problem(prior, simulator, data, **parts) if observed else None
+        return Study(
+            path=self.text.path,
+            method=stated.method,
+            options=options,
+            prior=prior,
+            simulator=simulator,
+            constraint=parts.get("constraint"),
+            problem=problem,
+            observed=observed,
+            run_dir=self.text.path.parent / run_dir,
+            _files=tuple(self.files),
+        )
+
+    @contextmanager
+    def _at(self, *keys: str) -> Iterator[None]:
+        """Say where in the file an error comes from."""
+        try:
+            yield
+        except InputError as error:
+            name = f"{'.'.join(keys)}: " if keys else ""
+            raise InputError(f"{self.text.place(keys)}: {name}{error}") from error.__cause__
+
+    def _function(self, reference: str, *keys: str) -> Any:
+        with self._at(*keys):
+            self.files += filter(None, [source_path(reference, self.base)])
+            return load_object(reference, self.base)
+
+    def _included(self, name: str) -> list[Path]:
+        if (self.base / name).exists():
+            return [self.base / name]
+        relative = bool(name) and not Path(name).is_absolute()
+        if relative and (found := sorted(self.base.glob(name))):
+            return found
+        raise InputError(f"Nothing matches '{name}'. Paths are relative to the study file.")
+
+    def _prior(self) -> Prior:
+        built: dict[str, Any] = {}
+        for name, stated in self.stated.prior.items():
+            if name in StudyFile.model_fields and name not in METHODS and isinstance(stated, str):
+                raise InputError(
+                    f"{self.text.place(['prior', name])}: '{name}' belongs at the top of the "
+                    "file, above the first [table]."
+                )
+            if isinstance(stated, str) and ":" in stated:
+                built[name] = self._function(stated, "prior", name)
+            else:
+                with self._at("prior", name):
+                    built[name] = build_prior(stated, built)
+        with self._at("prior"):
+            return Prior(built)
+
+    def _observed(self, table: ObservedTable) -> tuple[Observed, Any]:
+        """An account of the data, and the data as the problem gets them."""
+        if table.file is not None:
+            self.files.append(self.base / Path(table.file).expanduser())
+            observed = read_with_notes(self._data_file(), table.columns, **self._reading())
+            return observed, observed.values
+        if table.function is not None:
+            function = self._function(table.function, "observed", "function")
+            with self._at("observed", "function"):
+                try:
+                    data = function()
+                except Exception as error:
+                    raise InputError(f"{table.function} raised {error!r}.") from error
+            return Observed(np.empty(0), table.function), data
+        with self._at("observed", "values"):
+            try:
+                values = np.array(table.values, dtype=float, ndmin=1)
+            except (TypeError, ValueError, OverflowError):
+                raise InputError(
+                    "Give a number, a list of numbers, or lists of equal length. "
+                    "Write nan for a missing value."
+                ) from None
+        return Observed(values, self.text.path.name), values
+
+    def _data_file(self) -> Path:
+        assert self.stated.observed is not None and self.stated.observed.file is not None
+        return self.text.path.parent / Path(self.stated.observed.file).expanduser()
+
+    def _reading(self) -> dict[str, Any]:
+        assert self.stated.observed is not None
+        return self.stated.observed.model_dump(exclude={"file", "values", "function", "columns"})
+
+    def _column(self, name: str) -> Floats:
+        """Another column of the data's file, such as its times or its error bars."""
+        return read_observed(self._data_file(), name, **self._reading())

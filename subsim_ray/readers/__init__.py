@@ -1,0 +1,5 @@
+"""Users' data files, read as people save them."""
+
+from subsim_ray.readers.observed import Observed, read_observed, read_with_notes
+
+__all__ = ["Observed", "read_observed", "read_with_notes"]

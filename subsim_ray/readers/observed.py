@@ -1,0 +1,248 @@
+"""`read_observed`: a user's file as an array, and an account of how it was read."""
+
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+
+import numpy as np
+
+from subsim_ray.model.errors import InputError, InputWarning
+from subsim_ray.model.types import Floats
+from subsim_ray.readers.arrays import read_json, read_npy
+from subsim_ray.readers.columns import choose_columns, label, position, read_column
+from subsim_ray.readers.delimited import split_text
+from subsim_ray.readers.files import decode, read_bytes
+from subsim_ray.readers.grid import Grid
+from subsim_ray.readers.layout import find_table
+from subsim_ray.readers.workbook import read_workbook
+
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected workbook",
+    b"\x1f\x8b": "a compressed file",
+    b"\x89HDF": "an HDF5 or netCDF file",
+    b"CDF\x01": "a netCDF file",
+    b"MATLAB 5.0": "a MATLAB file",
+    b"PAR1\x15": "a Parquet file",
+    b"%PDF": "a PDF document",
+    b"\x80\x04\x95": "a pickle",
+    b"\x80\x05\x95": "a pickle",
+    b"version https://git-lfs": "a Git LFS pointer (run: git lfs pull)",
+    b"<!DOCTYPE": "a web page",
+    b"<html": "a web page",
+    b"<?xml": "an XML file",
+}
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Observations, and how they were read.
+
+    Attributes
+    ----------
+    values
+        The numbers, with NaN for those that are missing.
+    source
+        Where they came from, in words.
+    columns
+        The names of the columns that were read, where there are any.
+    notes
+        What was left out or decided on the way.
+    """
+
+    values: Floats
+    source: str
+    columns: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def describe(self) -> list[str]:
+        """Lines that let a user see that the right numbers were read."""
+        if not self.values.size:
+            return [f"from {self.source}"]
+        size = " x ".join(f"{n:,}" for n in self.values.shape)
+        lines = [f"{size} value{'s' * (self.values.size != 1)} from {self.source}"]
+        if self.columns:
+            table = self.values.reshape(-1, len(self.columns))
+            shown = list(zip(self.columns, table.T, strict=True))[:8]
+            lines += [f"{name}: {_ends(column)}" for name, column in shown]
+        else:
+            lines.append(_ends(self.values.ravel()))
+        missing = int(np.isnan(self.values).sum())
+        notes = [*self.notes, *([f"{missing:,} missing"] if missing else [])]
+        return lines + (["; ".join(notes)] if notes else [])
+
+
+def _ends(values: Floats) -> str:
+    texts = ["missing" if np.isnan(v) else f"{v:.7g}" for v in (*values[:5], *values[5:][-3:])]
+    return ", ".join(texts if len(values) <= 8 else [*texts[:5], "...", *texts[5:]])
+
+
+def read_observed(
+    path: str | os.PathLike[str],
+    columns: str | int | Iterable[str | int] | None = None,
+    *,
+    sheet: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int = 0,
+    missing: str | float | Iterable[str | float] = (),
+) -> Floats:
+    """Read observations from a CSV, TSV, text, xlsx, npy or JSON file.
+
+    The format, encoding, separator, decimal mark and header are found from the content.
+    The keyword options are for files that leave one of them in doubt; the error then says which.
+
+    Parameters
+    ----------
+    path
+        The file.
+    columns
+        Names, matched whatever their case and spacing, or numbers from 1.
+        By default all columns of numbers, and none of dates or text.
+    sheet
+        The name of a workbook's sheet.
+    delimiter
+        The character between cells. A space stands for any run of blanks.
+    decimal
+        ``"."`` or ``","``.
+    encoding
+        A Python codec, such as ``"cp1251"``.
+    skip_rows
+        How many lines to ignore at the top.
+    missing
+        Words or numbers, such as -999, that mean "no value", beyond empty cells, NA and the like.
+
+    Returns
+    -------
+    numpy.ndarray
+        Floats, one row for each row of the table, with NaN where a value is missing.
+        A table of one column or one row gives a vector.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, ambiguous or too large.
+    """
+    return read_with_notes(
+        path,
+        columns,
+        sheet=sheet,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        skip_rows=skip_rows,
+        missing=missing,
+    ).values
+
+
+def read_with_notes(
+    path: str | os.PathLike[str],
+    columns: str | int | Iterable[str | int] | None,
+    *,
+    sheet: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    skip_rows: int,
+    missing: str | float | Iterable[str | float],
+) -> Observed:
+    """What `read_observed` returns, with an account of how it was read."""
+    file = Path(path).expanduser()
+    chosen = _listed(columns)
+    absent = list(missing) if not isinstance(missing, str | Real | float) else [missing]
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise InputError(f'delimiter must be one character, such as ";" or "\\t": {delimiter!r}.')
+    if skip_rows < 0:
+        raise InputError(f"skip_rows must be 0 or more, not {skip_rows}.")
+    names = [column for column in chosen or () if isinstance(column, str)]
+
+    try:
+        data = read_bytes(file)
+        content: Floats | Grid
+        if data.startswith(b"\x93NUMPY"):
+            content = read_npy(data)
+        elif data.startswith(b"PK\x03\x04"):
+            content = read_workbook(data, sheet, names, skip_rows)
+        else:
+            text, encoding = _text(data, encoding, names)
+            if _is_json(file, text):
+                content = read_json(text, names)
+            else:
+                content = split_text(text, encoding, delimiter, decimal, skip_rows)
+        if isinstance(content, Grid):
+            return _from_grid(content, file, chosen, names, decimal, absent)
+        return _from_array(content, file, chosen, absent)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _listed(columns: str | int | Iterable[str | int] | None) -> list[str | int] | None:
+    if columns is None:
+        return None
+    items = (
+        list(columns)
+        if isinstance(columns, Iterable) and not isinstance(columns, str)
+        else [columns]
+    )
+    if not items or any(isinstance(c, bool) or not isinstance(c, str | Integral) for c in items):
+        raise InputError(f"columns must be names or column numbers, not {columns!r}.")
+    return [item if isinstance(item, str) else int(item) for item in items]
+
+
+def _text(data: bytes, encoding: str | None, names: list[str]) -> tuple[str, str]:
+    for magic, what in _OTHER_FORMATS.items():
+        if data.startswith(magic):
+            raise InputError(f"This is {what}. Save the table as CSV, xlsx, npy or JSON.")
+    text, encoding = decode(data, encoding, names)
+    if sum(c < "\t" and c != "\0" for c in text[:2000]) > 4:
+        raise InputError("This is not a text file. Save the table as CSV, xlsx, npy or JSON.")
+    return text, encoding
+
+
+def _is_json(file: Path, text: str) -> bool:
+    start = "".join(text[:200].split())
+    named = file.suffix.lower() in (".json", ".jsonl", ".ndjson")
+    return bool(start) and (named or start.startswith(('{"', "[{", "[[")))
+
+
+def _from_grid(
+    grid: Grid,
+    file: Path,
+    columns: list[str | int] | None,
+    names: list[str],
+    decimal: str | None,
+    missing: Sequence[str | float],
+) -> Observed:
+    table = find_table(grid, names)
+    positions = choose_columns(table, columns)
+    values = np.column_stack([read_column(table, i, grid, decimal, missing) for i in positions])
+    for caution in table.cautions:
+        warnings.warn(f"{file.name}: {caution}.", InputWarning, stacklevel=4)
+    return Observed(
+        values.ravel() if 1 in values.shape else values,
+        f"{file.name} ({grid.form})",
+        tuple(label(table, i) for i in positions) if table.names else (),
+        tuple(table.notes),
+    )
+
+
+def _from_array(
+    array: Floats, file: Path, columns: list[str | int] | None, missing: Sequence[str | float]
+) -> Observed:
+    if columns is not None:
+        array = array[:, None] if array.ndim == 1 else array
+        array = array[..., [position(column, None, array.shape[-1]) for column in columns]]
+        array = array[..., 0] if len(columns) == 1 else array
+    codes = [code for code in missing if not isinstance(code, str)]
+    array = np.where(np.isin(array, codes), np.nan, array)
+    if np.isinf(array).any():
+        where = np.argwhere(np.isinf(array))[0].tolist()
+        raise InputError(f"The value at {where} is infinite. Use NaN for a missing value.")
+    if np.isnan(array).all():
+        raise InputError("The file holds no numbers.")
+    return Observed(array, file.name)
