@@ -1,0 +1,300 @@
+"""An external program as a simulator."""
+
+import contextlib
+import os
+import shlex
+import tempfile
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from subsim_ray.external import arguments, program
+from subsim_ray.external.bundle import (
+    File,
+    StrPath,
+    default_target,
+    gather,
+    inner_path,
+    read_source,
+    write_file,
+)
+from subsim_ray.external.keeper import Keeper, borrowed_keeper, retry_kills
+from subsim_ray.external.keeper_main import remove_folder
+from subsim_ray.external.outputs import MAX_ANSWER_BYTES, Counted, Output, as_sources, read_part
+from subsim_ray.external.process import LOG_BYTES, Outcome, Stream, run_program
+from subsim_ray.external.readers import Reader
+from subsim_ray.external.templates import InputFile, parse_template
+from subsim_ray.external.values import Values, draw_seed
+from subsim_ray.external.verdict import Criteria, explain, quirks_of
+from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
+from subsim_ray.model.types import Params
+
+
+@dataclass(frozen=True)
+class Filled:
+    """The command line, the added environment and the input files of one simulation.
+
+    `templates` are what the `files` were made from.
+    """
+
+    argv: list[str]
+    env: dict[str, str]
+    files: dict[str, bytes]
+    templates: Mapping[str, InputFile]
+
+
+class Command(Counted):
+    """Runs a program in a fresh folder for each simulation, and reads its answer.
+
+    ``{{name}}``, ``{{name:.12e}}``, ``{{name:10}}`` (a fixed width), ``{{name[0]}}`` and
+    ``{{seed}}`` are filled in templates, arguments and environment. Files are read now, and
+    travel with the object.
+
+    Parameters
+    ----------
+    argv
+        The program and its arguments. No shell is used. A program given by a relative path is
+        sent to the workers; any other must be installed there.
+    templates
+        ``{name in the scratch folder: path}`` of the files with placeholders, or a list of paths.
+    files
+        Files and folders to send unchanged, in the same forms.
+    output
+        A file name, a reader, a function of the scratch folder, or a list of these.
+        By default, every number on standard output.
+    timeout
+        Seconds after which a run is ended and counts as failed. By default there is no limit.
+    env
+        Variables to add to the environment.
+    stdin
+        The template or file to feed to standard input.
+    exit_codes
+        The exit codes of a good run.
+    failure_patterns, success_patterns
+        Regular expressions for a line of either stream: none of the first may appear, and all
+        of the second must.
+    n_values
+        How many values a good run gives. A problem without a summary sets this from its data.
+    delimiters
+        What opens and closes a placeholder.
+    solver
+        "calculix" or "ngspice" adds checks for that solver's silent faults, and "other" none.
+        By default the program's name decides.
+    scratch
+        Where workers make the scratch folders. By default, their temporary folder.
+    on_workers_only
+        Do not look for the program on this machine.
+    base
+        The folder that relative paths start from. By default, the current one.
+    """
+
+    labels: tuple[str, ...] | None = None
+    """The names of the output's values, where the interface has them."""
+
+    def __init__(
+        self,
+        argv: Sequence[StrPath],
+        templates: Mapping[str, StrPath] | Sequence[StrPath] = (),
+        files: Mapping[str, StrPath] | Sequence[StrPath] = (),
+        output: Output = None,
+        timeout: float | None = None,
+        *,
+        env: Mapping[str, str] | None = None,
+        stdin: str | None = None,
+        exit_codes: Collection[int] = (0,),
+        failure_patterns: Sequence[str] = (),
+        success_patterns: Sequence[str] = (),
+        n_values: int | None = None,
+        delimiters: Sequence[str] = ("{{", "}}"),
+        solver: str | None = None,
+        scratch: StrPath | None = None,
+        on_workers_only: bool = False,
+        base: StrPath = ".",
+    ) -> None:
+        words = arguments.words(argv)
+        base = Path(base).absolute()
+        quirks = quirks_of(solver, words)
+        self._max_width = quirks.max_width
+        self._delimiters = arguments.delimiters(delimiters)
+        self._criteria = Criteria(
+            arguments.exit_codes(exit_codes),
+            arguments.patterns(failure_patterns) + quirks.failure_patterns,
+            arguments.patterns(success_patterns) + quirks.success_patterns,
+            arguments.timeout(timeout),
+        )
+        self._shape = None if n_values is None else (arguments.count(n_values, "n_values"),)
+        self._sources = as_sources(output)
+        self._scratch = None if scratch is None else base / Path(scratch).expanduser()
+        self._on_workers_only = on_workers_only
+        self._arguments = [parse_template(w, f"The argument {w!r}", delimiters) for w in words[1:]]
+        self._env = {
+            name: parse_template(value, f"The variable {name}", delimiters)
+            for name, value in arguments.environment(env).items()
+        }
+
+        paths = arguments.by_target(templates, base)
+        paths = {inner_path(target, "target"): path for target, path in paths.items()}
+        self._inputs = self._read_inputs(paths)
+        self._scripts = {target for target, path in paths.items() if os.access(path, os.X_OK)}
+        results = {str(s.file) for s in self._sources if isinstance(s, Reader) and s.file}
+        sources = arguments.by_target(files, base)
+        self._files, self._folders = gather(sources, {*self._inputs, *results})
+        self._settle_program(words[0], base)
+        self._stdin = None if stdin is None else inner_path(stdin, "standard input")
+        there = {*self._inputs, *self._files}
+        if self._stdin is not None and self._stdin not in there:
+            raise InputError(f"`stdin` is {stdin}, which is in neither `templates` nor `files`.")
+        there |= {*results, *self._folders, "."}
+        self._left_behind = [
+            word
+            for word in words[1:]
+            if word[:1] not in "/" and str(Path(word)) not in there and os.path.lexists(base / word)
+        ]
+
+    def _read_inputs(self, templates: Mapping[str, Path]) -> dict[str, InputFile]:
+        """The files to write for each run, by target."""
+        return {
+            target: parse_template(
+                read_source(path, "template"), path.name, self._delimiters, self._max_width
+            )
+            for target, path in templates.items()
+        }
+
+    def _settle_program(self, name: str, base: Path) -> None:
+        """Decide whether the program lies in the scratch folder or is installed."""
+        self._name = name
+        self._own: str | None = Path(name).as_posix()
+        if self._own in self._inputs:
+            self._scripts.add(self._own)
+        elif self._own in self._files:
+            self._files[self._own] = self._files[self._own].as_executable()
+        elif program.is_own_program(name, base):
+            self._own = default_target(name)
+            self._files[self._own] = File.read(base / name).as_executable()
+            self._name = f"./{self._own}"
+        else:
+            self._own = None
+            if os.sep in name:
+                self._name = str(base / Path(name).expanduser())
+        self._name_given = name
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._name_given!r}, ...)"
+
+    def fingerprint(self) -> Any:
+        """What decides the output. Time-outs and places are left out."""
+        return {
+            "program": self._own or self._name_given,
+            "arguments": [argument.fingerprint() for argument in self._arguments],
+            "env": {name: value.fingerprint() for name, value in self._env.items()},
+            "templates": {target: file.fingerprint() for target, file in self._inputs.items()},
+            "files": {target: file.digest for target, file in self._files.items()},
+            "stdin": self._stdin,
+            "output": [s.fingerprint() if isinstance(s, Reader) else s for s in self._sources],
+            "exit_codes": list(self._criteria.exit_codes),
+            "failure_patterns": list(self._criteria.failure_patterns),
+            "success_patterns": list(self._criteria.success_patterns),
+        }
+
+    def preflight(self, params: Params, optional: Collection[str] = ()) -> None:
+        """Raise `InputError` for a missing program, unknown placeholders or unused parameters."""
+        values = Values(params)
+        faults: list[str] = []
+        used: set[str] = set()
+        for text in (*self._inputs.values(), *self._arguments, *self._env.values()):
+            try:
+                used |= text.check(values)
+            except InputError as error:
+                faults.append(str(error))
+        if not faults:
+            try:
+                values.require_used(used, optional, self._cure_for_unused())
+            except InputError as error:
+                faults.append(str(error))
+            if fault := self._program_fault(self.fill(params, np.random.default_rng(0))):
+                faults.insert(0, fault)
+        if faults:
+            raise InputError("\n".join(faults))
+
+    def _cure_for_unused(self) -> str:
+        left, right = self._delimiters
+        return f"Write {left}its name{right} in a template, an argument or `env`"
+
+    def _program_fault(self, filled: Filled) -> str | None:
+        if self._own is not None:
+            file = self._files.get(self._own)
+            return program.script_fault(self._own, file.data if file else filled.files[self._own])
+        if self._on_workers_only or program.find_installed(self._name, os.environ | filled.env):
+            return None
+        return f"{program.not_found(self._name)} If only the workers have it, set on_workers_only."
+
+    def fill(self, params: Params, rng: np.random.Generator) -> Filled:
+        """What the program would be given, without running it."""
+        values = Values(params, draw_seed(rng))
+        return Filled(
+            [self._name, *(argument.text(values) for argument in self._arguments)],
+            {name: value.text(values) for name, value in self._env.items()},
+            {target: file.render(values) for target, file in self._inputs.items()},
+            self._inputs,
+        )
+
+    def __call__(self, params: Params, rng: np.random.Generator) -> Any:
+        """Run the program once. Raises `SimulationFailed` if it gives no whole answer."""
+        filled = self.fill(params, rng)
+        return retry_kills(lambda: self._attempt(filled))
+
+    def _attempt(self, filled: Filled) -> Any:
+        with borrowed_keeper() as keeper, contextlib.ExitStack() as cleanup:
+            folder = self._lay_out(keeper, filled, cleanup)
+            outcome = self._run(keeper, filled, folder)
+            try:
+                self._criteria.judge(outcome)
+                return self._assemble([read_part(s, folder, outcome) for s in self._sources])
+            except (SimulationFailed, SimulatorUnavailable) as error:
+                if self._left_behind:
+                    note = f"Not in `files`, so not in its folder: {shlex.join(self._left_behind)}"
+                    error.args = (f"{error}\n{note}",)
+                raise explain(
+                    error, filled.argv, filled.env, folder, outcome, self._files
+                ) from None
+
+    def _lay_out(self, keeper: Keeper, filled: Filled, cleanup: contextlib.ExitStack) -> Path:
+        """A fresh folder with everything in it that the program needs."""
+        parent = str(self._scratch or tempfile.gettempdir())
+        try:
+            root = keeper.folder(parent)
+            folder = Path(tempfile.mkdtemp(prefix="run-", dir=root))
+            cleanup.callback(remove_folder, folder)
+            for name in self._folders:
+                (folder / name).mkdir(parents=True, exist_ok=True)
+            for name, file in self._files.items():
+                file.place(folder / name, root / "cache")
+            for name, data in filled.files.items():
+                write_file(folder / name, data, name in self._scripts)
+        except OSError as error:
+            raise SimulatorUnavailable(
+                f"Cannot write a scratch folder in {parent} on {os.uname().nodename}: "
+                f"{error.strerror}. Free some room there, or set `scratch`."
+            ) from None
+        return folder
+
+    def _environment(self, filled: Filled, folder: Path) -> dict[str, str]:
+        return program.with_decimal_points(dict(os.environ)) | {"PWD": str(folder)} | filled.env
+
+    def _run(self, keeper: Keeper, filled: Filled, folder: Path) -> Outcome:
+        env = self._environment(filled, folder)
+        path = str(folder / self._own) if self._own else program.find_installed(self._name, env)
+        if path is None:
+            raise SimulatorUnavailable(program.not_found(self._name))
+        patterns = self._criteria.failure_patterns + self._criteria.success_patterns
+        is_read = any(not isinstance(s, Reader) or s.file is None for s in self._sources)
+        streams = Stream(patterns, MAX_ANSWER_BYTES if is_read else LOG_BYTES), Stream(patterns)
+        try:
+            return run_program(
+                keeper, path, filled.argv, env, folder, self._stdin, self._criteria.timeout, streams
+            )
+        except OSError as error:
+            raise SimulatorUnavailable(program.cannot_start(self._name, error)) from None

@@ -1,0 +1,125 @@
+"""Models wrapped for PEST, with its template and instruction files."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from subsim_ray.external import arguments
+from subsim_ray.external.bundle import StrPath, read_source
+from subsim_ray.external.command import Command
+from subsim_ray.external.pest_instructions import parse_instructions
+from subsim_ray.external.templates import Field, InputFile, Template, decode
+from subsim_ray.model.errors import InputError
+
+
+def parse_pest_template(data: bytes, name: str) -> Template:
+    """A .tpl file. Each field is as wide as its text with both delimiters."""
+    text, encoding = decode(data)
+    mark = "\ufeff" if text.startswith("\ufeff") else ""
+    first, _, body = text.removeprefix(mark).partition("\n")
+    header = re.fullmatch(r"[pj]tf\s+([^\w\s]|_)", first.strip(), re.IGNORECASE)
+    if not header:
+        raise InputError(
+            f"{name}, line 1: a PEST template starts with 'ptf' and a delimiter: ptf ~"
+        )
+    parts: list[str | Field] = [mark]
+    for number, line in enumerate(re.split(r"(?<=\n)", body), 2):
+        where = f"{name}, line {number}"
+        pieces = line.split(header[1])
+        if len(pieces) % 2 == 0:
+            raise InputError(f"{where}: a {header[1]} lacks its partner.")
+        for index, piece in enumerate(pieces):
+            if index % 2 == 0:
+                parts.append(piece)
+            elif len(piece.split()) != 1:
+                raise InputError(f"{where}: the field {piece!r} must hold one parameter's name.")
+            else:
+                parts.append(
+                    Field(piece.strip(), "", where, pad_to=len(piece) + 2, ignore_case=True)
+                )
+    return Template(tuple(parts), encoding)
+
+
+class Pest(Command):
+    """Runs a model through its PEST template and instruction files.
+
+    Parameters
+    ----------
+    argv
+        The model's command line, as a list.
+    templates
+        ``{model input file: template file}``.
+    instructions
+        ``{model output file: instruction file}``.
+    observations
+        The observations to return, in the order of the observed data. By default all, in the
+        order in which the instructions read them.
+    **options
+        As for `Command`: `files`, `timeout` and the rest, but not `output`.
+    """
+
+    def __init__(
+        self,
+        argv: Sequence[StrPath],
+        templates: Mapping[str, StrPath],
+        instructions: Mapping[str, StrPath],
+        *,
+        observations: Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
+        if not all(isinstance(given, Mapping) and given for given in (templates, instructions)):
+            raise InputError(
+                "Give `templates` as {model input file: template file} and `instructions` as "
+                "{model output file: instruction file}."
+            )
+        paths = arguments.by_target(instructions, Path(options.get("base", ".")).absolute())
+        readers = [
+            parse_instructions(read_source(path, "instruction file"), path.name, target)
+            for target, path in paths.items()
+        ]
+        places: dict[str, int] = {}
+        for name in (name for reader in readers for name in reader.names):
+            if name in places:
+                raise InputError(f"The instructions read the observation {name} twice.")
+            places[name] = len(places)
+        self.labels = arguments.names(observations or list(places), "observations")
+        if unknown := [name for name in self.labels if name.lower() not in places]:
+            raise InputError(f"No instruction reads {', '.join(unknown)}, named in `observations`.")
+        self._order = [places[name.lower()] for name in self.labels]
+        options = {"n_values": len(self.labels), **options}
+        super().__init__(argv, templates, output=readers, **options)
+
+    def _read_inputs(self, templates: Mapping[str, Path]) -> dict[str, InputFile]:
+        parsed = {
+            target: parse_pest_template(read_source(path, "template"), path.name)
+            for target, path in templates.items()
+        }
+        # Every copy of a parameter is the text that fits its narrowest field, so all are equal.
+        widths: dict[str, int] = {}
+        for field in (field for template in parsed.values() for field in template.fields):
+            key = field.name.lower()
+            widths[key] = min(field.pad_to, widths.get(key, field.pad_to))
+
+        def sized(part: str | Field) -> str | Field:
+            if isinstance(part, str):
+                return part
+            return replace(part, spec=str(widths[part.name.lower()]), max_width=self._max_width)
+
+        return {
+            target: replace(template, parts=tuple(map(sized, template.parts)))
+            for target, template in parsed.items()
+        }
+
+    def _cure_for_unused(self) -> str:
+        return "Give it a field in a template"
+
+    def _assemble(self, parts: Sequence[Any]) -> Any:
+        return super()._assemble([np.concatenate(parts)[self._order]])
+
+    def fingerprint(self) -> Any:
+        """What decides the output. Time-outs and places are left out."""
+        return super().fingerprint() | {"observations": self._order}
