@@ -71,8 +71,9 @@ def _parse(text: str) -> Any:
                 raise
             return load("[" + ",\n".join(filter(str.strip, lines)) + "]")  # JSON Lines
     except json.JSONDecodeError as error:
+        cure = "Save it as UTF-8." if "\ufffd" in text else "It allows no comments or spare commas."
         raise InputError(
-            f"Line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}."
+            f"Line {error.lineno}, column {error.colno} is not valid JSON ({error.msg}). {cure}"
         ) from None
     except RecursionError:
         raise InputError(TOO_DEEP) from None

@@ -8,6 +8,8 @@ from enum import Enum
 from functools import lru_cache
 from typing import TypeAlias
 
+from subsim_ray.model.numbers import parse_number
+
 Cell: TypeAlias = str | float
 """Trimmed text, or a number from a format that stores numbers as such."""
 
@@ -40,33 +42,25 @@ SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A\b|NV\b|#{3,}(?=[,;\t]|$))")
 _GARBLED = re.compile(r"[-+(<>~≈≤≥=$€£¥' ]*\.?\d|[-+]?(inf(inity)?|∞)$|\*{3,}$")
 
 
-def _spelling(point: str, group: str) -> re.Pattern[str]:
-    return re.compile(
-        rf"(?P<whole>[-+]?([1-9]\d{{0,2}}(?P<group>[{group} '])\d{{3}}((?P=group)\d{{3}})*|\d*))"
-        rf"(?:[{point}](?P<fraction>\d*))?(?<=[\d.])"
-        # Fortran writes D or Q for E, and drops the letter before an exponent of three digits.
-        rf"(?:[edq](?P<exponent>[-+]?\d+)|(?<=[{point}\d]\d\d)(?P<bare>[-+][1-3]\d\d))?",
-        re.ASCII,
-    )
-
-
-_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_THOUSANDS = {
+    decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '])\d{{3}}(\1\d{{3}})*(?=[{decimal}]|$)")
+    for decimal, other in ((".", ","), (",", "."))
+}
 
 
 @lru_cache(maxsize=4096)
 def number(text: str, decimal: str) -> float | None:
     """The finite number that `text` spells with the decimal mark `decimal`, if any."""
-    match = _SPELLINGS[decimal].fullmatch(_plain(text))
-    if not match or (match["bare"] and not match["fraction"]):
-        return None
-    whole = match["whole"].replace(match["group"] or " ", "")
-    try:
-        value = float(
-            f"{whole}.{match['fraction'] or ''}e{match['exponent'] or match['bare'] or 0}"
-        )
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
+    text = _plain(text)
+    if grouped := _THOUSANDS[decimal].match(text):
+        text = grouped[0].replace(grouped[1], "") + text[grouped.end() :]
+    if decimal == ",":
+        # A comma at either end is a separator that was not split on.
+        if "." in text or text.startswith(",") or text.endswith(","):
+            return None
+        text = text.replace(",", ".")
+    value = parse_number(text)
+    return value if value is not None and math.isfinite(value) else None
 
 
 def kind_of(cell: Cell) -> Kind:

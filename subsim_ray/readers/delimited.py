@@ -30,7 +30,7 @@ def split_text(
     if hint := re.fullmatch(r'"?sep=(.)"?', lines[first], re.IGNORECASE):
         delimiter, lines[first] = delimiter or hint[1], ""
     delimiter = delimiter or _find_delimiter(lines, decimal)
-    check_cells(text.count(delimiter) if delimiter != " " else len(text.split()))
+    check_cells(len(lines) + text.count(delimiter) if delimiter != " " else len(text.split()))
 
     rows = list(_rows(lines, delimiter))
     if all(len(row.cells) < 2 for row in rows if not row.comment):
@@ -50,12 +50,12 @@ def _is_comment(line: str) -> bool:
 
 def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     sample = [line[:10_000] for line in lines if line.strip() and not _is_comment(line)][-_SAMPLE:]
-    data = [line for line in sample if any(_has_number(line, mark) for mark in _NAMES)]
+    data = [line for line in sample if any(_has_value(line, mark) for mark in _NAMES)]
     for mark in "\t;|,":
-        split = [line for line in data if mark in line and _has_number(line, mark)]
+        split = [line for line in data if mark in line and _has_value(line, mark)]
         if not split or len(split) < len(data) / 2:
             continue
-        if mark == "\t" and _blanks_split_further(split):
+        if mark == "\t" and _blanks_split_further([line for line in data if mark in line]):
             return " "
         if mark != "," or _commas_separate(sample, split, decimal):
             return mark
@@ -64,9 +64,9 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     return " " if several > len(data) / 2 else "\t"
 
 
-def _has_number(line: str, mark: str) -> bool:
+def _has_value(line: str, mark: str) -> bool:
     cells = _words(line) if mark == " " else line.split(mark)
-    return any(kind_of(cell.strip(' "')) is Kind.NUMBER for cell in cells[:200])
+    return any(kind_of(cell.strip(' "')) in (Kind.NUMBER, Kind.DATE) for cell in cells[:200])
 
 
 def _all_numbers(cells: list[str]) -> bool:
@@ -88,7 +88,7 @@ def _commas_separate(sample: list[str], split: list[str], decimal: str | None) -
     if decimal:
         return decimal == "." and '"' not in split[-1]
     widths = {line.count(",") for line in split}
-    headers = [line for line in sample if not _has_number(line, ",") and not _has_number(line, " ")]
+    headers = [line for line in sample if not _has_value(line, ",") and not _has_value(line, " ")]
     if any({line.count(",")} == widths for line in headers):
         return True
     words = _words(split[-1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from subsim_ray.readers.cells import Cell
+from subsim_ray.readers.cells import Cell, Kind, kind_of
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,11 @@ class Row:
     line: int
     cells: list[Cell]
     comment: bool = False
+
+    @property
+    def kinds(self) -> list[Kind]:
+        """What each cell looks like."""
+        return [kind_of(cell) for cell in self.cells]
 
 
 @dataclass(frozen=True)

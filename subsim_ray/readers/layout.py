@@ -9,15 +9,11 @@ from dataclasses import dataclass, field
 from subsim_ray.model.errors import InputError
 from subsim_ray.readers.cells import Cell, Kind, kind_of, number
 from subsim_ray.readers.grid import Grid, Row
-from subsim_ray.readers.names import find_columns
+from subsim_ray.readers.header import Body, find_header, first_data_row, header_names, is_units
 
 _VALUES = (Kind.NUMBER, Kind.DATE, Kind.GARBLED)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median):?", re.IGNORECASE)
-_UNITS = re.compile(
-    r"[(\[].*[)\]]|1?/\w+|%|°\w?|[pnµμumckMG]?(m|g|s|l|L|V|A|W|N|Pa|Hz|J|K|F|mol|Ω)([/·*^²³]\S*)?"
-    r"|min|h|d|days?|years?|deg|rad|ppm|dB|bar|ohm"
-)
-_SEARCHED = 200  # rows in which a header is looked for
+_SAMPLE = 400
 
 
 @dataclass
@@ -40,35 +36,30 @@ def find_table(grid: Grid, wanted: Sequence[str]) -> Table:
     if grid.header is not None and rows:
         return Table(grid.header, rows)
     width, typed = _shape(rows)
-    start = _first_data_row(rows, width, typed)
-    header = _named_header(filled, wanted)
-    if header is None or header.line >= rows[-1].line:
-        above = [row for row in filled if row.line < rows[start].line]
-        header = _guessed_header(above, width, typed, grid)
+    body = Body(width, typed, grid)
+    header = find_header(filled, wanted, body)
 
     table = Table()
     if header:
         start = next(i for i, row in enumerate(rows) if row.line > header.line)
-        table.names = _names(header, width)
-        if start + 1 < len(rows) and _is_units(rows[start], typed):
+        table.names = header_names(header, width)
+        if start + 1 < len(rows) and is_units(rows[start], body):
             table.notes.append(f"{grid.unit} {rows[start].line} holds units")
             start += 1
+    else:
+        start = first_data_row(rows, body)
     if titles := [row for row in rows[:start] if row.line < (header or rows[start]).line]:
         table.notes.append(f"skipped {_lines(titles, grid)} above the table")
     table.rows = rows[start:]
     _drop_footer(table, width, typed, grid)
-    _account_for_gaps(table, grid, width)
+    _account_for_gaps(table, grid, width, header)
     _make_rectangular(table, width, typed, grid)
     return table
 
 
-def _kinds(row: Row) -> list[Kind]:
-    return [kind_of(cell) for cell in row.cells]
-
-
 def _shape(rows: list[Row]) -> tuple[int, list[int]]:
     """The usual width of the data rows, and the columns that hold numbers or dates."""
-    sample = [_kinds(row) for row in rows[-2 * _SEARCHED :]]
+    sample = [row.kinds for row in rows[-_SAMPLE:]]
     data = [kinds for kinds in sample if any(kind in _VALUES for kind in kinds)]
     if not data:
         raise InputError("The file holds no numbers." if rows else "The file holds no data.")
@@ -79,85 +70,11 @@ def _shape(rows: list[Row]) -> tuple[int, list[int]]:
     return width, typed
 
 
-def _first_data_row(rows: list[Row], width: int, typed: list[int]) -> int:
-    """The first row with values where the rest have them, and words in none of those places."""
-    for index, row in enumerate(rows):
-        kinds = [kind_of(row.cells[i]) for i in typed if i < len(row.cells)]
-        numbers = sum(kind in (Kind.NUMBER, Kind.DATE) for kind in kinds)
-        if Kind.TEXT not in kinds and (numbers or (Kind.GARBLED in kinds and width == 1)):
-            return index
-    return next(i for i, row in enumerate(rows) if any(kind in _VALUES for kind in _kinds(row)))
-
-
-def _named_header(rows: list[Row], wanted: Sequence[str]) -> Row | None:
-    """The row that holds the names, where a title or a comment may hold them too."""
-    found = None
-    for row in rows[:_SEARCHED] if wanted else ():
-        if all(find_columns(name, row.cells) for name in wanted):
-            found = row
-        elif found and not row.comment and Kind.NUMBER in _kinds(row):
-            break
-    # A comment that only mentions a name gives way to the real header below it.
-    return found
-
-
-def _guessed_header(above: list[Row], width: int, typed: list[int], grid: Grid) -> Row | None:
-    """The last row above the data that has a name over each column of values."""
-
-    def fits(row: Row) -> bool:
-        names = _names(row, width)
-        named = sum(i < len(names) and bool(names[i]) for i in typed)
-        return not any(names[width:]) and named >= len(typed) - (len(typed) > 1 and not names[0])
-
-    plain = [row for row in above if not row.comment]
-    if not plain:
-        return above[-1] if above and width > 1 and fits(above[-1]) else None
-    only_units = all(_UNITS.fullmatch(str(cell)) or cell in ("", "-") for cell in plain[-1].cells)
-    if only_units and len(plain) > 1 and fits(plain[-2]):
-        plain.pop()
-    last = plain[-1]
-    if Kind.NUMBER in _kinds(last) and len(last.cells) == width:
-        # A data row with a mistake in it, unless it is the only row that could be the header.
-        if len(plain) > 1:
-            return _guessed_header(plain[:-1], width, typed, grid) or plain[0]
-        raise InputError(
-            f"{grid.unit.capitalize()} {last.line} has both names and numbers. If it is the "
-            f"header, choose `columns` by name or set skip_rows = {last.line}; else mend it."
-        )
-    if width == 1 and len(plain) > 1 and plain[-2].line == last.line - 1:
-        raise InputError(
-            f"Either '{plain[-2].cells[0]}' or '{last.cells[0]}' ({grid.unit} {last.line}) could "
-            "be the header. Name it in `columns`."
-        )
-    if fits(last) or (sum(cell != "" for cell in last.cells) > 1 and grid.delimiter != " "):
-        return last
-    return (
-        last if 1 == len(last.cells) < width and grid.delimiter == "," and len(plain) == 1 else None
-    )
-
-
-def _names(header: Row, width: int) -> list[str]:
-    names = [f"{cell:g}" if isinstance(cell, float) else cell for cell in header.cells]
-    # Some solvers put spaces between the names and tabs between the numbers.
-    if len(names) == 1 < width and len(words := names[0].split()) in (width, width - 1):
-        return words
-    return names
-
-
-def _is_units(row: Row, typed: list[int]) -> bool:
-    """Whether `row`, just below a header, holds units and not a failed measurement."""
-    if any(kind in (Kind.NUMBER, Kind.DATE) for kind in _kinds(row)):
-        return False
-    cells = [str(row.cells[i]) for i in typed if i < len(row.cells)]
-    words = [cell for cell in cells if kind_of(cell) is not Kind.MISSING]
-    return any(_UNITS.fullmatch(word) for word in words) or len(set(words)) > 1
-
-
 def _drop_footer(table: Table, width: int, typed: list[int], grid: Grid) -> None:
     rows = table.rows
     while len(rows) > 1 and width > 1:
         last = rows[-1]
-        kinds = _kinds(last)
+        kinds = last.kinds
         alone = kinds[0] is Kind.TEXT and all(cell == "" for cell in last.cells[1:])
         prose = grid.delimiter == " " and len(kinds) != width and kinds[0] is Kind.TEXT
         if _is_total(rows, typed):
@@ -190,9 +107,13 @@ def _adds_up(rows: list[Row], column: int, decimal: str) -> bool:
     return values[-1] != 0 and math.isclose(sum(values[:-1]), values[-1], rel_tol=1e-6)
 
 
-def _account_for_gaps(table: Table, grid: Grid, width: int) -> None:
+def _account_for_gaps(table: Table, grid: Grid, width: int, header: Row | None) -> None:
     """Say which comments and empty rows lie between the data rows."""
-    between = [row for row in grid.rows if table.rows[0].line < row.line < table.rows[-1].line]
+    first, last = table.rows[0].line, table.rows[-1].line
+    if width == 1:
+        first = (header or table.rows[0]).line
+        last = max([last, *(row.line + 1 for row in grid.rows if row.cells == [""])])
+    between = [row for row in grid.rows if first < row.line < last]
     if comments := [row for row in between if row.comment]:
         table.notes.append(f"skipped comments at {_lines(comments, grid)}")
     empty = [row for row in between if not row.comment and all(cell == "" for cell in row.cells)]
@@ -221,7 +142,7 @@ def _make_rectangular(table: Table, width: int, typed: list[int], grid: Grid) ->
         if len(cells) == width:
             continue
         used = max((i + 1 for i, cell in enumerate(cells) if cell != ""), default=0)
-        unnamed = grid.delimiter is None and len(cells) > width  # a sheet's cells cannot shift
+        unnamed = grid.unit == "row" and len(cells) > width  # a sheet's cells cannot shift
         if unnamed or (remarks and used > width and kind_of(cells[width - 1]) is Kind.TEXT):
             used = width
         shifted = len(cells) < width and any(

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from typing import Any
 
 from subsim_ray.model.errors import InputError, MissingExtra, SubsimError
-from subsim_ray.readers.cells import Cell
+from subsim_ray.readers.cells import Cell, Kind
 from subsim_ray.readers.files import MAX_BYTES, MIB, check_cells
 from subsim_ray.readers.grid import Grid, Row
 from subsim_ray.readers.names import find_columns
@@ -16,7 +16,7 @@ MAX_UNPACKED_BYTES = 4 * MAX_BYTES
 
 
 def read_workbook(data: bytes, sheet: str | None, names: Collection[str], skip: int) -> Grid:
-    """The sheet called `sheet`, else the only one that is filled or has the columns `names`."""
+    """The sheet called `sheet`, else the only one that has numbers, or the columns `names`."""
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it drops, which hold no values.
@@ -28,7 +28,7 @@ def read_workbook(data: bytes, sheet: str | None, names: Collection[str], skip: 
         raise InputError(
             f"This is not a readable xlsx workbook ({error}). Save it again, as xlsx or CSV."
         ) from error
-    filled = {title: rows for title, rows in sheets.items() if any(row.cells for row in rows)}
+    filled = {title: rows for title, rows in sheets.items() if _has_numbers(rows)}
     if len(filled) > 1 and names:
         named = {
             title: rows
@@ -43,6 +43,10 @@ def read_workbook(data: bytes, sheet: str | None, names: Collection[str], skip: 
         )
     title, rows = next(iter(filled.items()), ("", []))
     return Grid(rows, f"sheet '{title}' of a workbook", unit="row")
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    return any(Kind.NUMBER in row.kinds for row in rows)
 
 
 def _sheets(data: bytes, wanted: str | None, skip: int) -> dict[str, list[Row]]:

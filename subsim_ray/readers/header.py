@@ -1,0 +1,131 @@
+"""Tell a table's header from the titles above it, and from the units and data below it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from subsim_ray.model.errors import InputError
+from subsim_ray.readers.cells import Kind, kind_of
+from subsim_ray.readers.grid import Grid, Row
+from subsim_ray.readers.names import find_columns
+
+_UNITS = re.compile(
+    r"[(\[].*[)\]]|1?/\w+|%|°\w?|[pnµμumckMG]?(m|g|s|l|L|V|A|W|N|Pa|Hz|J|K|F|mol|Ω)([/·*^²³]\S*)?"
+    r"|min|h|d|days?|years?|deg|rad|ppm|dB|bar|ohm"
+)
+_SEARCHED = 200  # rows in which a named header is looked for
+
+
+@dataclass(frozen=True)
+class Body:
+    """What most data rows look like: how wide, and which columns hold numbers or dates."""
+
+    width: int
+    typed: list[int]
+    grid: Grid
+
+    def kinds(self, row: Row) -> list[Kind]:
+        """What `row` has in the columns of numbers and dates."""
+        return [kind_of(row.cells[i]) for i in self.typed if i < len(row.cells)]
+
+    def place(self, row: Row) -> str:
+        return f"{self.grid.unit.capitalize()} {row.line}"
+
+
+def find_header(rows: list[Row], wanted: Sequence[str], body: Body) -> Row | None:
+    """The row that holds the names `wanted`, else the one that looks like a header, if any."""
+    plain = [row for row in rows if not row.comment]
+    named = _named(rows, wanted)
+    if named and named.line < plain[-1].line:
+        return named
+    data = plain[first_data_row(plain, body)]
+    return _guessed([row for row in rows if row.line < data.line], body)
+
+
+def first_data_row(rows: list[Row], body: Body) -> int:
+    """The first row with values where the rest have them, and words in none of those places."""
+    for index, row in enumerate(rows):
+        kinds = body.kinds(row)
+        if Kind.TEXT in kinds or not any(row.cells[i] != "" for i in body.typed[: len(kinds)]):
+            continue
+        # "2 theta,3 theta" is a header, and "3 kg" alone is a number with a mistake in it.
+        if _has_values(row) or Kind.GARBLED not in kinds or body.width == 1:
+            return index
+    return next(i for i, row in enumerate(rows) if set(row.kinds) - {Kind.TEXT, Kind.MISSING})
+
+
+def header_names(header: Row, width: int) -> list[str]:
+    """The cells of a header as text."""
+    names = [f"{cell:g}" if isinstance(cell, float) else cell for cell in header.cells]
+    # Some solvers put spaces between the names and tabs between the numbers.
+    if len(names) == 1 < width and len(words := names[0].split()) in (width, width - 1):
+        return words
+    return names
+
+
+def is_units(row: Row, body: Body) -> bool:
+    """Whether `row`, just below a header, holds units and not a failed measurement."""
+    if _has_values(row):
+        return False
+    cells = [str(row.cells[i]) for i in body.typed if i < len(row.cells)]
+    words = {cell for cell in cells if kind_of(cell) is not Kind.MISSING}
+    if words or "-" not in cells:
+        return len(words) > 1 or any(_UNITS.fullmatch(word) for word in words)
+    if Kind.TEXT in row.kinds or "" in row.cells[: max(body.typed)]:
+        return Kind.TEXT not in row.kinds
+    raise InputError(
+        f"{body.place(row)} has only dashes, which could be units or missing values. "
+        "Remove it, or write NA."
+    )
+
+
+def _has_values(row: Row) -> bool:
+    return any(kind in (Kind.NUMBER, Kind.DATE) for kind in row.kinds)
+
+
+def _named(rows: list[Row], wanted: Sequence[str]) -> Row | None:
+    """The last row above the data that holds the names: a title or a comment may hold them too."""
+    found = None
+    for row in rows[:_SEARCHED] if wanted else ():
+        if all(find_columns(name, row.cells) for name in wanted):
+            found = row
+        elif found and not row.comment and _has_values(row):
+            break
+    return found
+
+
+def _guessed(above: list[Row], body: Body) -> Row | None:
+    """The last row above the data that has a name over each column of values."""
+    plain = [row for row in above if not row.comment]
+    if not plain:
+        return above[-1] if above and body.width > 1 and _names_all(above[-1], body) else None
+    fitting = [row for row in plain if _names_all(row, body) and not _has_values(row)]
+    if len(fitting) > 1 and all(_is_unit(str(cell)) for cell in fitting[-1].cells):
+        fitting.pop()
+    if len(fitting) > 1 and fitting[-2].line == fitting[-1].line - 1 and all(fitting[-2].cells):
+        raise InputError(
+            f"{body.place(fitting[-2])} or the next could be the header. Choose `columns` by "
+            "name, or skip what is above the header with `skip_rows`."
+        )
+    if fitting:
+        return fitting[-1]
+    last = plain[-1]
+    if _has_values(last) and len(last.cells) == body.width:
+        raise InputError(
+            f"{body.place(last)} has both names and numbers. If it is the header, choose "
+            f"`columns` by name or set skip_rows = {last.line}. If not, mend it."
+        )
+    # A header of the wrong width is kept, to be refused: it shows that the cells were split wrong.
+    several = sum(cell != "" for cell in last.cells) > 1 and body.grid.delimiter != " "
+    return last if several or (len(last.cells) == 1 and body.grid.delimiter == ",") else None
+
+
+def _names_all(row: Row, body: Body) -> bool:
+    names = header_names(row, body.width)
+    unnamed = [i for i in body.typed if i >= len(names) or not names[i]]
+    # A table's own row numbers often have no name.
+    return not any(names[body.width :]) and (not unnamed or (unnamed == [0] != body.typed))
+
+
+def _is_unit(cell: str) -> bool:
+    return cell in ("", "-") or _UNITS.fullmatch(cell) is not None
