@@ -5,7 +5,7 @@ need no special case anywhere else.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from subsim_ray.model.types import Floats, Params
 MAX_DIMENSION = 100_000
 
 
-class Prior(Mapping[str, Any]):
-    """Named distributions, in order. As a mapping, it gives back what the user stated."""
+class Prior:
+    """Named distributions, in order. Indexing by name gives back what the user stated."""
 
     def __init__(self, distributions: Mapping[str, Any]) -> None:
         if not isinstance(distributions, Mapping) or not distributions:
@@ -67,6 +67,20 @@ class Prior(Mapping[str, Any]):
     def is_conditional(self) -> bool:
         return len(self._fixed) < len(self)
 
+    def conditions(self) -> list[str]:
+        """The parameters on which the prior of another depends."""
+        u = np.zeros(self.dimension)
+        medians, found = self.values(u), []
+        for parameter in self.layout if self.is_conditional else ():
+            moved = u.copy()
+            for score in (-2.0, 2.0):
+                moved[parameter.columns] = score
+                later = slice(parameter.columns.stop, None)
+                if (self.values(moved)[later] != medians[later]).any():
+                    found.append(parameter.name)
+                    break
+        return found
+
     def values(self, u: Floats) -> Floats:
         """Map normal scores, one vector or rows of them, to flat parameter values."""
         if u.ndim > 1 and self.is_conditional:
@@ -102,7 +116,10 @@ class Prior(Mapping[str, Any]):
     def __getitem__(self, name: str) -> Any:
         return self._stated[name]
 
-    def __iter__(self) -> Any:
+    def keys(self) -> list[str]:
+        return list(self._stated)
+
+    def __iter__(self) -> Iterator[str]:
         return iter(self._stated)
 
     def __len__(self) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from subsim_ray.model.distances import Distance, find_distance
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
 from subsim_ray.model.prior import Prior
-from subsim_ray.model.types import Floats, Params, Simulator
+from subsim_ray.model.types import Floats, Params, Shaped, Simulator
 from subsim_ray.model.user_code import check_arguments
 
 
@@ -48,7 +48,7 @@ class Problem:
 
     def __init__(
         self,
-        prior: Mapping[str, Any],
+        prior: Mapping[str, Any] | Prior,
         simulator: Simulator | type,
         observed: Any,
         summary: Callable[[Any], Any] | None = None,
@@ -85,10 +85,16 @@ class Problem:
         """Whether the constraint holds at a flat vector of parameter values."""
         return self.constraint is None or bool(self.constraint(self.prior.layout.params(values)))
 
+    def spare_parameters(self) -> list[str]:
+        """The parameters that have a use even if the simulator ignores them."""
+        return self.prior.conditions()
+
     @cached_property
     def simulate(self) -> Simulator:
         """The simulator, ready to be called in this process."""
         built: Simulator = self.simulator() if isinstance(self.simulator, type) else self.simulator
+        if isinstance(built, Shaped) and self.summary is None and not hasattr(self, "_parts"):
+            return built.expecting(np.shape(self.observed))
         return built
 
     def score(self, output: Any, values: Floats) -> Score:

@@ -31,6 +31,14 @@ class Checkable(Protocol):
 
 
 @runtime_checkable
+class Shaped(Protocol):
+    """A simulator that can tell a complete output from a cut one, given the data's shape."""
+
+    def expecting(self, shape: tuple[int, ...]) -> Simulator:
+        """A copy whose outputs have this shape, and which fails where they cannot."""
+
+
+@runtime_checkable
 class Fingerprinted(Protocol):
     """A part of a problem that knows what would make it a different one."""
 

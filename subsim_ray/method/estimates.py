@@ -1,0 +1,70 @@
+"""Weighted estimates and what they are worth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from subsim_ray.model.types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Moments:
+    """One entry for each column of some samples."""
+
+    mean: Floats
+    sd: Floats
+    error: Floats
+    """The Monte Carlo error of the mean: ±1.96 of it is a 95% interval."""
+    ess: Floats
+    """How many independent samples would give that error."""
+
+
+def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
+    """Summarise the columns of `values`, taking different groups as independent."""
+    if not len(values):
+        unknown = np.full(values.shape[1], np.nan)
+        return Moments(unknown, unknown, unknown, np.zeros(values.shape[1]))
+    # From one of the samples, so that a constant column has exactly no spread.
+    shifted = values - values[0]
+    offset = weights @ shifted
+    centred = shifted - offset
+    variance = weights @ centred**2
+    _, index = np.unique(groups, return_inverse=True)
+    shares = np.bincount(index, weights)
+    families = 1 / (shares @ shares)
+    if families < 1.5:  # One family cannot tell how far it lies from the truth.
+        unknown = np.full_like(variance, np.nan)
+        return Moments(values[0] + offset, np.sqrt(variance), unknown, np.ones_like(variance))
+    totals = np.zeros((len(shares), values.shape[1]))
+    np.add.at(totals, index, weights[:, None] * centred)
+    # A large family pulls the mean towards itself, and few families make the estimate noisy.
+    squared_error = (1 / (1 - shares)) @ totals**2
+    squared_error *= (special.stdtrit(families + 1, 0.975) / special.ndtri(0.975)) ** 2
+    most = 1 / (weights @ weights)
+    ess = np.divide(
+        variance, squared_error, out=np.full_like(variance, families), where=squared_error > 0
+    )
+    ess = np.clip(ess, 1, max(most, len(values)))
+    return Moments(values[0] + offset, np.sqrt(variance), np.sqrt(variance / ess), ess)
+
+
+def quantiles(values: Floats, weights: Floats, probabilities: list[float]) -> Floats:
+    """Weighted quantiles, each one of the samples: a row a probability, a column a column."""
+    found = np.full((len(probabilities), values.shape[1]), np.nan)
+    for index, column in enumerate(values.T if len(values) else ()):
+        order = np.argsort(column)
+        places = np.searchsorted(np.cumsum(weights[order]), np.array(probabilities) - 1e-12)
+        found[:, index] = column[order[np.minimum(places, len(order) - 1)]]
+    return found
+
+
+def gamma(chains: Floats) -> float:
+    """The paper's autocorrelation factor γ of a quantity, given as one row for each chain."""
+    length = chains.shape[1]
+    centred = chains - chains.mean()
+    variance = np.mean(centred**2)
+    if not variance > 0:
+        return float(length - 1)
+    covariances = [np.mean(centred[:, :-lag] * centred[:, lag:]) for lag in range(1, length)]
+    return float(2 * (1 - np.arange(1, length) / length) @ covariances / variance)

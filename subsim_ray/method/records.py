@@ -1,0 +1,134 @@
+"""What a run is made of: simulations, and the stages that they add up to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subsim_ray.model.types import Bools, Floats, Ints
+
+Key = tuple[int, int]
+"""A simulation's place in its stage: (chain, step). Independent draws are chains of one step, 0."""
+
+
+@dataclass(frozen=True, slots=True)
+class Simulation:
+    """One call of the simulator."""
+
+    chain: int
+    step: int
+    u: Floats
+    """The parameters as standard normal scores."""
+    values: Floats
+    """The parameters as the simulator got them, flat."""
+    summary: Floats
+    """NaN if it failed."""
+    distance: float
+    """Infinite if it failed, so that it lies outside every level."""
+    failure: str | None
+    started: float
+    seconds: float
+    worker: str
+    output: Floats | None = None
+    """The raw output, if the user asked to keep it."""
+
+    @property
+    def key(self) -> Key:
+        return self.chain, self.step
+
+
+@dataclass(frozen=True)
+class Table:
+    """Simulations as columns, in the order of stage, chain and step."""
+
+    stage: Ints
+    chain: Ints
+    step: Ints
+    u: Floats
+    values: Floats
+    summary: Floats
+    distance: Floats
+    failed: Bools
+    started: Floats
+    seconds: Floats
+    worker: NDArray[np.bytes_]
+
+    @classmethod
+    def of(cls, stage: int, found: Sequence[Simulation], dimension: int, width: int) -> "Table":
+        """Tabulate one stage's simulations, which have summaries of `width` values."""
+
+        def column(name: str, dtype: Any, *shape: int) -> Any:
+            cells = [getattr(simulation, name) for simulation in found]
+            return np.array(cells, dtype=dtype).reshape(len(found), *shape)
+
+        return cls(
+            stage=np.full(len(found), stage, dtype=np.int64),
+            chain=column("chain", np.int64),
+            step=column("step", np.int64),
+            u=column("u", float, dimension),
+            values=column("values", float, dimension),
+            summary=column("summary", float, width),
+            distance=column("distance", float),
+            failed=np.array([simulation.failure is not None for simulation in found], dtype=bool),
+            started=column("started", float),
+            seconds=column("seconds", float),
+            worker=np.array([simulation.worker.encode() for simulation in found], dtype=np.bytes_),
+        )
+
+    @classmethod
+    def joined(cls, tables: Sequence["Table"]) -> "Table":
+        names = [column.name for column in fields(cls)]
+        return cls(**{name: np.concatenate([getattr(t, name) for t in tables]) for name in names})
+
+    def __len__(self) -> int:
+        return len(self.stage)
+
+    def __getitem__(self, rows: Any) -> "Table":
+        return Table(**{name: column[rows] for name, column in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Population:
+    """Weighted samples of the posterior at one tolerance: the answer after some stage."""
+
+    rows: Ints
+    """Rows of the table of all simulations. A state that a chain repeats is listed again."""
+    weights: Floats
+    """They sum to 1."""
+    groups: Ints
+    """Error bars take samples of different groups as independent, and those of one as related."""
+    tolerance: float
+    log_evidence: float
+    log_evidence_se: float
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One finished batch of jobs, such as a level. It is the unit of checkpoints."""
+
+    kind: str
+    population: Population
+    info: dict[str, Any] = field(default_factory=dict)
+    """What else the method needs or reports, as JSON values."""
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class History:
+    """All that a method knows: the finished stages and every simulation in them."""
+
+    stages: tuple[Stage, ...]
+    table: Table
+
+    def of_kind(self, *kinds: str) -> list[Stage]:
+        return [stage for stage in self.stages if stage.kind in kinds]
+
+    def latest_rows(self) -> Ints:
+        """While a plan is being finished, the rows of its own simulations."""
+        return np.flatnonzero(self.table.stage == len(self.stages))
+
+
+def equal_weights(count: int) -> Floats:
+    return np.full(count, 1 / max(count, 1))
