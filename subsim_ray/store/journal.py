@@ -1,0 +1,128 @@
+"""A stage's journal: one line for each finished simulation, written as it arrives.
+
+A line is the CRC-32 of a JSON object in hex, a space, and the object. A line that fails its check
+is passed over, which costs that one simulation.
+"""
+
+import base64
+import json
+import os
+import time
+import zlib
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from subsim_ray.method.machine import Goal
+from subsim_ray.method.records import Key, Simulation
+from subsim_ray.model.types import Floats
+from subsim_ray.store.files import sync_folder, writing
+
+_SYNC_SECONDS = 1.0
+
+
+@dataclass
+class Entries:
+    """What a journal holds."""
+
+    goal: Goal | None = None
+    """The goal under which the stage was planned, and must be planned again to be replayed."""
+    simulations: dict[Key, Simulation] = field(default_factory=dict)
+    whole_bytes: int = 0
+    """Where the last complete line ends."""
+
+
+def read_journal(path: Path) -> Entries:
+    entries = Entries()
+    if not path.exists():
+        return entries
+    with path.open("rb") as file:
+        for line in file:
+            if not line.endswith(b"\n"):
+                break
+            entries.whole_bytes += len(line)
+            if line[:8] != b"%08x" % zlib.crc32(line[9:-1]) or len(line) < 11:
+                continue
+            record = json.loads(line[9:])
+            if "goal" in record:
+                entries.goal = Goal(**record["goal"])
+            else:
+                simulation = _decode(record)
+                entries.simulations[simulation.key] = simulation
+    return entries
+
+
+class Journal:
+    """Appends to a journal, after trimming a torn tail."""
+
+    def __init__(self, path: Path, entries: Entries, goal: Goal, *, durable: bool) -> None:
+        self._path, self._durable = path, durable
+        self._synced, self._unsynced = time.monotonic(), False
+        self._header = None if goal == entries.goal else {"goal": asdict(goal)}
+        with writing(path):
+            self._file = path.open("ab", buffering=0)
+            self._file.truncate(entries.whole_bytes)
+        if durable:
+            sync_folder(path.parent)
+
+    def append(self, simulations: list[Simulation]) -> None:
+        """Hand the lines to the kernel at once, which keeps them if this process is killed."""
+        records = [_encode(simulation) for simulation in simulations]
+        if self._header is not None:
+            records, self._header = [self._header, *records], None
+        texts = [json.dumps(record, separators=(",", ":")).encode() for record in records]
+        data = b"".join(b"%08x %b\n" % (zlib.crc32(text), text) for text in texts)
+        with writing(self._path):
+            while data:
+                data = data[self._file.write(data) :]
+        self._unsynced = True
+        self.sync(now=any(simulation.seconds >= _SYNC_SECONDS for simulation in simulations))
+
+    def sync(self, *, now: bool = False) -> None:
+        """Put the lines on the disk itself: for quick simulations, only about once a second."""
+        due = now or time.monotonic() - self._synced >= _SYNC_SECONDS
+        if self._durable and self._unsynced and due:
+            with writing(self._path):
+                os.fsync(self._file.fileno())
+            self._synced, self._unsynced = time.monotonic(), False
+
+    def close(self) -> None:
+        with self._file:
+            self.sync(now=True)
+
+
+def _encode(simulation: Simulation) -> dict[str, Any]:
+    record = {
+        "chain": simulation.chain,
+        "step": simulation.step,
+        "u": _text(simulation.u),
+        "values": _text(simulation.values),
+        "summary": _text(simulation.summary),
+        "distance": repr(simulation.distance),  # As text, since JSON has no infinity.
+        "failure": simulation.failure,
+        "started": simulation.started,
+        "seconds": simulation.seconds,
+        "worker": simulation.worker,
+    }
+    if simulation.output is not None:
+        record |= {"output": _text(simulation.output), "shape": simulation.output.shape}
+    return record
+
+
+def _decode(record: dict[str, Any]) -> Simulation:
+    for name in ("u", "values", "summary"):
+        record[name] = _array(record[name])
+    if "output" in record:
+        record["output"] = _array(record["output"]).reshape(record.pop("shape"))
+    record["distance"] = float(record["distance"])
+    return Simulation(**record)
+
+
+def _text(array: Floats) -> str:
+    return base64.b64encode(array.astype("<f8", copy=False).tobytes()).decode()
+
+
+def _array(text: str) -> Floats:
+    return np.frombuffer(base64.b64decode(text), dtype="<f8")
