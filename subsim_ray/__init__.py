@@ -1,1 +1,58 @@
 """Bayesian inference for expensive simulators: ABC by Subset Simulation, on Ray."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from subsim_ray._version import __version__
+
+if TYPE_CHECKING:
+    from subsim_ray import external as external
+    from subsim_ray.api.execute import Interrupted as Interrupted
+    from subsim_ray.api.sample import sample as sample
+    from subsim_ray.engine.embedded import local_ray as local_ray
+    from subsim_ray.external import Command as Command
+    from subsim_ray.model.errors import InputError as InputError
+    from subsim_ray.model.errors import ResultWarning as ResultWarning
+    from subsim_ray.model.errors import SimulationFailed as SimulationFailed
+    from subsim_ray.model.errors import SubsimError as SubsimError
+    from subsim_ray.model.problem import Problem as Problem
+    from subsim_ray.readers import read_observed as read_observed
+    from subsim_ray.results.loading import load as load
+    from subsim_ray.results.result import Result as Result
+
+# Each name is imported when it is first used, so that the command answers at once.
+_HOMES = {
+    "Command": "external",
+    "InputError": "model.errors",
+    "Interrupted": "api.execute",
+    "Problem": "model.problem",
+    "Result": "results.result",
+    "ResultWarning": "model.errors",
+    "SimulationFailed": "model.errors",
+    "SubsimError": "model.errors",
+    "calibrate": "api.calibrate",
+    "compare": "results.compare",
+    "failure_probability": "api.failure",
+    "load": "results.loading",
+    "local_ray": "engine.embedded",
+    "mcmc": "api.baselines",
+    "predict": "api.predict",
+    "read_observed": "readers",
+    "rejection": "api.baselines",
+    "sample": "api.sample",
+}
+_NAMESPACES = {"external": "external", "noise": "model.noise", "plots": "results.plots"}
+
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _NAMESPACES:
+        return importlib.import_module(f"{__name__}.{_NAMESPACES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_NAMESPACES])

@@ -1,0 +1,104 @@
+"""ABC-SubSim, as users call it."""
+
+from typing_extensions import Unpack
+
+from subsim_ray.api import settings
+from subsim_ray.api.execute import check_problem, execute
+from subsim_ray.api.options import RunOptions, chosen_seed, number, whole
+from subsim_ray.method.machine import Goal
+from subsim_ray.method.steps import Step
+from subsim_ray.method.stopping import Quantity, squared_norm
+from subsim_ray.method.subsim import SubSim
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.user_code import check_arguments
+from subsim_ray.results.result import Result
+
+
+def sample(
+    problem: Problem,
+    n_samples: int | None = None,
+    p0: float = 0.2,
+    *,
+    tolerance: float | None = None,
+    max_levels: int | None = None,
+    max_simulations: int | None = None,
+    step: Step = "auto",
+    min_acceptance: float | None = None,
+    stable: bool | Quantity = False,
+    seed: int | None = None,
+    **options: Unpack[RunOptions],
+) -> Result:
+    """Sample the posterior and estimate the evidence by ABC-SubSim.
+
+    Parameters
+    ----------
+    problem
+        The prior, the simulator and the data.
+    n_samples
+        Samples in each level, N: 1000 unless given.
+    p0
+        The share of a level that seeds the next, P0.
+    tolerance
+        The distance to reach. With None, the run stops where a further level no longer pays.
+    max_levels
+        The most conditional levels: 20 unless given.
+    max_simulations
+        Never exceeded: a level that might not fit is not begun.
+    step
+        "auto" (from the seeds' spread), "paper" (tuned to an acceptance rate of 0.2 to 0.4), or
+        standard deviations in the parameters' units: one, one for each level, or a dict of those.
+    min_acceptance
+        Stop after a level that accepts fewer of its moves: 0.15, or 0.01 with a `tolerance`.
+    stable
+        Stop when the mean of this function of the parameters no longer changes. True stands for
+        the paper's ‖θ‖².
+    seed
+        With None, one is drawn, recorded, and used again when the run is resumed.
+    run_dir
+        Where the run is recorded. The same call again resumes it, and a lower tolerance or a
+        larger budget carries it further.
+    backend
+        "ray", or "serial" for debuggers and very cheap simulators.
+    workers
+        The most simulations at once. An embedded Ray gets this many slots.
+    address
+        A cluster to join. With None: the Ray already connected, else RAY_ADDRESS, else an
+        embedded one.
+    progress
+        On in a terminal or notebook unless given. A function gets each `Progress` snapshot.
+    max_time
+        Seconds after which this call starts no more simulations.
+    on_failure
+        By default `SimulationFailed` and NaN count as failed simulations, and other exceptions
+        stop the run. "raise" stops at both, and "reject" counts both.
+    resources
+        What one simulation needs, such as ``{"cpus": 4, "memory": "8 GB", "licence": 1}``.
+    keep_outputs
+        Keep raw outputs in the run folder, for `Result.outputs`.
+    allow_changed_simulator
+        Resume although the simulator's code or files have changed.
+    dashboard
+        Have an embedded Ray serve its dashboard.
+    """
+    check_problem(problem)
+    size, share = settings.level_shape(1000 if n_samples is None else n_samples, p0, problem.prior)
+    quantity = squared_norm if stable is True else stable or None
+    if quantity is not None:
+        check_arguments("stable", quantity, ("params",))
+    rule = settings.step_rule(step, problem.prior)
+    method = SubSim(problem, chosen_seed(seed), size, share, rule, quantity)
+    least = 0.0 if isinstance(problem.distance, str) else -float("inf")
+    goal = Goal(
+        tolerance=None if tolerance is None else number("tolerance", tolerance, least),
+        max_levels=None if max_levels is None else whole("max_levels", max_levels, 0),
+        max_simulations=None
+        if max_simulations is None
+        else whole("max_simulations", max_simulations),
+        min_acceptance=None
+        if min_acceptance is None
+        else number("min_acceptance", min_acceptance, 0, 1),
+    )
+    left_open = [
+        name for name, value in (("seed", seed), ("n_samples", n_samples)) if value is None
+    ]
+    return execute(method, goal, options, left_open)

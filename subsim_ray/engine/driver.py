@@ -1,0 +1,116 @@
+"""The driver actor, which holds the run's state, and the client that keeps one alive."""
+
+import contextlib
+import pickle
+import sys
+import uuid
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray import exceptions
+
+from subsim_ray.engine.dispatch import RayExecutor
+from subsim_ray.engine.loop import Halted, Loop
+from subsim_ray.engine.progress import Progress
+from subsim_ray.engine.serial import Watch
+from subsim_ray.engine.task import Shipment
+from subsim_ray.model.errors import SimulatorUnavailable, SubsimError
+from subsim_ray.store.run import Run
+
+_MOST_RESTARTS = 10
+
+
+class Driver:
+    """Runs the loop in one thread, while others take the tasks' reports and the client's calls."""
+
+    def __init__(self, name: str, shipment: Shipment, fixed_size: bool) -> None:
+        self._name, self._shipment, self._fixed_size = name, shipment, fixed_size
+        self._executor: RayExecutor | None = None
+        self._loop: Loop | None = None
+
+    def run(self, handover: bool) -> bytes:
+        """The pickled run, or the error that stopped it, free of Ray's wrapping."""
+        try:
+            request = self._shipment.open()
+            self._executor = RayExecutor(request, self._name, fixed_size=self._fixed_size)
+            self._loop = Loop(request, self._executor)
+            return pickle.dumps(self._loop.run(handover=handover))
+        except (SubsimError, Halted) as error:
+            return pickle.dumps(error)
+
+    def shipment(self) -> Shipment:
+        if self._executor is not None:
+            self._executor.has_workers = True
+        return self._shipment
+
+    def report(self, stage: int, packed: bytes) -> None:
+        if self._executor is not None:
+            self._executor.report(stage, packed)
+
+    def progress(self) -> Progress:
+        return Progress() if self._loop is None else self._loop.progress()
+
+    def halt(self) -> None:
+        if self._executor is not None:
+            self._executor.halt()
+
+
+def run_on_ray(packed: bytes, watch: Watch, *, fixed_size: bool) -> Run:
+    """Run a packed request on the Ray that is connected.
+
+    A driver that dies is replaced by one that goes on from the run folder.
+    """
+    shipment = Shipment(packed, [str(Path(entry).resolve()) for entry in sys.path])
+    seen, restarts = 0, 0
+
+    def counting(progress: Progress) -> None:
+        nonlocal seen, restarts
+        if progress.n_simulations > seen:
+            seen, restarts = progress.n_simulations, 0
+        watch(progress)
+
+    handover = False
+    while True:
+        try:
+            return _attempt(shipment, counting, fixed_size=fixed_size, handover=handover)
+        except (exceptions.RayActorError, exceptions.OutOfMemoryError) as error:
+            restarts, handover = restarts + 1, True
+            if restarts > _MOST_RESTARTS:
+                raise SimulatorUnavailable(
+                    f"The driver actor died {restarts} times without getting further. Every node "
+                    f"needs subsim_ray installed, and this one some free memory. Ray says:\n{error}"
+                ) from error
+            watch(Progress(notices=("The driver died, and is restarted from the run folder.",)))
+
+
+def _attempt(shipment: Shipment, watch: Watch, *, fixed_size: bool, handover: bool) -> Run:
+    name = f"subsim-driver-{uuid.uuid4().hex}"
+    # It takes no CPU, or it would leave none for the tasks on a machine with one.
+    options = {"name": name, "num_cpus": 0, "max_concurrency": 4, **_beside_run_folder()}
+    actor: Any = ray.remote(Driver).options(**options).remote(name, shipment, fixed_size)
+    try:
+        running = actor.run.remote(handover)
+        try:
+            while not ray.wait([running], timeout=0.25)[0]:
+                watch(ray.get(actor.progress.remote()))
+        except KeyboardInterrupt:
+            with contextlib.suppress(exceptions.RayError):
+                actor.halt.remote()
+                ray.wait([running], timeout=2)  # A job that is being stopped has three seconds.
+            raise
+        outcome: Run | BaseException = pickle.loads(ray.get(running))
+        with contextlib.suppress(exceptions.RayError):
+            watch(ray.get(actor.progress.remote()))
+    finally:
+        with contextlib.suppress(Exception):
+            ray.kill(actor)  # Its tasks end with it.
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome
+
+
+def _beside_run_folder() -> dict[str, Any]:
+    if ray.util.client.ray.is_connected():
+        return {"resources": {"node:__internal_head__": 0.001}}
+    return {"label_selector": {"ray.io/node-id": ray.get_runtime_context().get_node_id()}}

@@ -1,0 +1,155 @@
+"""A Ray of our own, which listens on loopback only, contacts nobody, and is gone afterwards."""
+
+import contextlib
+import importlib.util
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from subsim_ray.model.errors import InputError, MissingExtra
+
+
+@contextlib.contextmanager
+def quiet_ray(*, dashboard: bool = False) -> Iterator[None]:
+    """Keep any Ray head that is started in this block from contacting the outside.
+
+    By default Ray probes the route to a public address, and its API server asks the cloud metadata
+    addresses where it runs, even with the dashboard and statistics off.
+    """
+    import ray._private.node
+    from ray._private import ray_constants
+
+    settings = {
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        # Under `uv run`, Ray would upload this folder and build an environment for each worker.
+        "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or secrets.token_hex(32),
+    }
+    with contextlib.ExitStack() as stack:
+        stack.callback(_reload_token)
+        stack.enter_context(_environment(settings))
+        _reload_token()
+        constants = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
+        stack.enter_context(mock.patch.multiple(ray_constants, **constants))
+        node = ray._private.node.Node
+        start = _without_cloud_probe(node.start_api_server, stack) if dashboard else _do_nothing
+        stack.enter_context(mock.patch.object(node, "start_api_server", start))
+        yield
+
+
+@contextlib.contextmanager
+def local_ray(
+    workers: int | None = None,
+    *,
+    resources: Mapping[str, float] | None = None,
+    dashboard: bool = False,
+) -> Iterator[None]:
+    """Keep one embedded Ray for all the runs in a block, which saves each its start of 3 s.
+
+    Parameters
+    ----------
+    workers
+        How many CPUs Ray may hand out; by default those of the machine.
+    resources
+        Custom resources, such as ``{"licence": 2}``.
+    dashboard
+        Serve Ray's dashboard on 127.0.0.1. It needs the ``cluster`` extra.
+    """
+    import ray
+
+    if ray.is_initialized():
+        raise InputError("Ray is already running in this process. Runs use it without local_ray.")
+    if dashboard:
+        _need_dashboard()
+    # Ray puts sockets in it, whose paths have to be short.
+    parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= 24 else "/tmp"
+    with contextlib.ExitStack() as stack:
+        folder = tempfile.mkdtemp(prefix="ssray", dir=parent)
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        stack.enter_context(quiet_ray(dashboard=dashboard))
+        context = stack.enter_context(
+            ray_session(
+                address="local",
+                num_cpus=workers,
+                resources=dict(resources or {}),
+                include_dashboard=dashboard,
+                _temp_dir=folder,
+            )
+        )
+        if dashboard:
+            token = os.environ["RAY_AUTH_TOKEN"]
+            print(f"Ray dashboard: http://{context.dashboard_url} (token {token})", file=sys.stderr)
+        yield
+
+
+@contextlib.contextmanager
+def ray_session(**options: Any) -> Iterator[Any]:
+    """`ray.init` and `ray.shutdown`, leaving the process's hooks as they were."""
+    import ray
+
+    hook, on_term = sys.excepthook, signal.getsignal(signal.SIGTERM)
+    try:
+        context = ray.init(logging_level=logging.ERROR, **options)
+        sys.excepthook = hook
+        if on_term is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, on_term)
+        yield context
+    finally:
+        ray.shutdown()
+
+
+@contextlib.contextmanager
+def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+    """Set some variables, and put back those alone: the user may change others meanwhile."""
+    before = {name: os.environ.get(name) for name in settings}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def _reload_token() -> None:
+    """Ray reads its token once in each process, and ours is not that of the user's cluster."""
+    from ray._raylet import AuthenticationTokenLoader
+
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def _do_nothing(*args: Any, **kwargs: Any) -> None:
+    pass
+
+
+def _without_cloud_probe(start: Any, stack: contextlib.ExitStack) -> Any:
+    """The API server asks no metadata address if its home holds a cluster's configuration."""
+    home = stack.enter_context(tempfile.TemporaryDirectory(prefix="subsim-ray-home"))
+    Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
+
+    def start_api_server(*args: Any, **kwargs: Any) -> None:
+        # Packages installed for the user alone are found through the real home.
+        with _environment({"PYTHONUSERBASE": site.getuserbase(), "HOME": home}):
+            start(*args, **kwargs)
+
+    return start_api_server
+
+
+def _need_dashboard() -> None:
+    if importlib.util.find_spec("aiohttp_cors") is None:
+        raise MissingExtra.of("ray[default]", "cluster")

@@ -1,0 +1,129 @@
+"""The account of one stage: what is to be simulated, and what has been."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from subsim_ray.engine.progress import Progress
+from subsim_ray.engine.worker import Finished, Order
+from subsim_ray.method.machine import Job, Plan
+from subsim_ray.method.records import Key, Simulation
+from subsim_ray.model.errors import SimulatorError
+from subsim_ray.model.layout import show_params
+from subsim_ray.store.journal import Entries, Journal
+from subsim_ray.store.writer import KEPT_FAILURES, Writer
+
+HOPELESS_AFTER = 100
+
+
+class Ledger:
+    """Journals each simulation as it arrives, from any thread."""
+
+    def __init__(
+        self, plan: Plan, order: Order, entries: Entries, journal: Journal, writer: Writer
+    ) -> None:
+        self.plan, self.stage = plan, order.stage
+        self._order, self._journal, self._writer = order, journal, writer
+        self._lock = threading.Lock()
+        self._by_chain: dict[int, dict[Key, Simulation]] = defaultdict(dict)
+        self._used: set[Key] = set()
+        self._closed = False
+        self._total = sum(job.cost for job in plan.jobs)
+        self._count = self._failed = self._within = 0
+        self._seconds = 0.0
+        # By number, not by arrival: failures tend to come back first.
+        self._first = set(range(min(HOPELESS_AFTER, len(plan.jobs))))
+        self._may_be_hopeless = order.stage == 0
+        for simulation in entries.simulations.values():
+            self._enter(simulation)
+        self._replayed = self._count
+        self._opened = self._latest = time.monotonic()
+
+    def order(self, jobs: Sequence[Job]) -> Order:
+        with self._lock:
+            known = {k: s for job in jobs for k, s in self._by_chain.get(job.chain, {}).items()}
+        keep_files = len(self._writer.run.failures) + self._failed < KEPT_FAILURES
+        return replace(self._order, jobs=jobs, known=known, keep_files=keep_files)
+
+    def record(self, finished: Iterable[Finished]) -> None:
+        """Take in simulations. One that arrives twice is written once."""
+        with self._lock:
+            new = [pair for pair in finished if not self._closed and self._is_new(pair[0])]
+            if not new:
+                return
+            self._journal.append([simulation for simulation, _ in new])
+            self._latest = time.monotonic()
+            for simulation, files in new:
+                self._enter(simulation)
+                if simulation.failure is not None:
+                    self._writer.keep_failure(simulation, files)
+
+    def complete(self, used: Iterable[Key]) -> None:
+        """Note that jobs are done, and which simulations they consist of."""
+        self._used.update(used)
+        if self._may_be_hopeless and not self._first:
+            self._give_up()
+
+    def sync(self) -> None:
+        with self._lock:
+            self._journal.sync()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            self._journal.close()
+
+    def simulations(self) -> list[Simulation]:
+        return [self._by_chain[key[0]][key] for key in self._used]
+
+    def mean_seconds(self) -> float | None:
+        """How long one of the stage's simulations takes."""
+        return self._seconds / self._count if self._count else None
+
+    def progress(self, before: Progress, expected: int | None) -> Progress:
+        """`before`, the progress when the stage began, brought up to date."""
+        now, new = time.monotonic(), self._count - self._replayed
+        pace = (self._latest - self._opened) / new if new else None
+        left = max(self._total - self._count, 0)
+        in_all = None if expected is None else expected - before.n_simulations - self._count
+        counted = self._count and self.plan.tolerance is not None
+        return replace(
+            before,
+            label=self.plan.label,
+            tolerance=self.plan.tolerance,
+            done=self._count,
+            total=self._total,
+            acceptance_rate=self._within / self._count if counted else None,
+            n_simulations=before.n_simulations + self._count,
+            n_failed=before.n_failed + self._failed,
+            stage_seconds_left=None if pace is None else pace * left,
+            seconds_left=None if pace is None or in_all is None else pace * max(in_all, left),
+            quiet_seconds=now - self._latest,
+        )
+
+    def _is_new(self, simulation: Simulation) -> bool:
+        known = self._by_chain[simulation.chain].get(simulation.key)
+        return known is None or not (known.u == simulation.u).all()
+
+    def _enter(self, simulation: Simulation) -> None:
+        self._by_chain[simulation.chain][simulation.key] = simulation
+        self._count += 1
+        self._seconds += simulation.seconds
+        self._failed += simulation.failure is not None
+        if self.plan.tolerance is not None:
+            self._within += simulation.distance <= self.plan.tolerance
+        self._first.discard(simulation.chain)
+        self._may_be_hopeless &= simulation.failure is not None
+
+    def _give_up(self) -> None:
+        first = next(iter(self._by_chain[0].values()))
+        params = self._writer.run.manifest.problem.layout.params(first.values)
+        with self._lock:
+            self._writer.set_journal_aside()
+        raise SimulatorError(
+            f"The first {min(HOPELESS_AFTER, len(self.plan.jobs))} simulations all failed. The "
+            f"first, at {show_params(params)}:\n\n{first.failure}\n\nMend the simulator, or narrow "
+            "the prior to where it works."
+        )

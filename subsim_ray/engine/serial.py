@@ -1,0 +1,60 @@
+"""The back end without Ray."""
+
+import time
+from collections.abc import Callable
+
+from subsim_ray.engine.ledger import Ledger
+from subsim_ray.engine.loop import Loop
+from subsim_ray.engine.progress import Progress
+from subsim_ray.engine.request import Request
+from subsim_ray.engine.worker import Finished, Worker, global_generators_kept
+from subsim_ray.store.run import Run
+
+Watch = Callable[[Progress], None]
+
+
+class SerialExecutor:
+    """Runs the jobs one after another, where a debugger can reach them."""
+
+    def __init__(self, watch: Watch) -> None:
+        self._watch = watch
+        self._shown = 0.0
+
+    def run(self, ledger: Ledger, loop: Loop) -> None:
+        def on_finish(finished: Finished) -> None:
+            ledger.record([finished])
+            if time.monotonic() - self._shown > 0.1:
+                self._shown = time.monotonic()
+                self._watch(loop.progress())
+
+        self._watch(loop.progress())
+        for job in ledger.plan.jobs:
+            worker = Worker(loop.request.method.problem, ledger.order([job]), on_finish)
+            worker.run()
+            ledger.complete(worker.used)
+
+
+def run_serial(request: Request, watch: Watch) -> Run:
+    loop = Loop(request, SerialExecutor(watch))
+    with global_generators_kept():
+        run = loop.run()
+    watch(loop.progress())
+    return run
+
+
+class _NeedsWorkers(BaseException):
+    """There is something to simulate."""
+
+
+class _NoExecutor:
+    def run(self, ledger: Ledger, loop: Loop) -> None:
+        if ledger.plan.jobs:
+            raise _NeedsWorkers
+
+
+def run_without_simulating(request: Request) -> Run | None:
+    """The run, if it is finished already. Its errors come before Ray has had to start."""
+    try:
+        return Loop(request, _NoExecutor()).run()
+    except _NeedsWorkers:
+        return None

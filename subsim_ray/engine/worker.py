@@ -1,0 +1,185 @@
+"""Running jobs against the simulator: the same code in a serial run and in a Ray task."""
+
+import contextlib
+import math
+import os
+import random
+import socket
+import time
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from subsim_ray.engine.request import Policy
+from subsim_ray.method.machine import Job, Metric
+from subsim_ray.method.records import Key, Simulation
+from subsim_ray.method.streams import simulator_seed
+from subsim_ray.model.errors import (
+    InputError,
+    SimulationFailed,
+    SimulatorError,
+    SimulatorUnavailable,
+)
+from subsim_ray.model.layout import show_params
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats
+
+_LONGEST_MESSAGE = 8000
+
+Finished = tuple[Simulation, Mapping[str, bytes]]
+"""A new simulation, and the files that it left if it failed."""
+
+
+class OutOfTime(Exception):
+    """The deadline has passed."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """Jobs for one worker, with what is known of them from earlier attempts."""
+
+    seed: int
+    stage: int
+    policy: Policy
+    metric: Metric | None
+    jobs: Sequence[Job] = ()
+    known: Mapping[Key, Simulation] = field(default_factory=dict)
+    keep_files: bool = True
+    fatal: str | None = None
+    """If set, the first new simulation is known to kill its worker: it fails with this message."""
+
+
+class Worker:
+    """Carries out an order. `used` lists the simulations, old and new, that its jobs consist of."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        order: Order,
+        on_finish: Callable[[Finished], None],
+        on_start: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._problem, self._order = problem, order
+        self._on_finish, self._on_start = on_finish, on_start
+        self._fatal = order.fatal
+        self._name = f"{socket.gethostname()}:{os.getpid()}"
+        self.used: list[Key] = []
+
+    def run(self) -> None:
+        for job in self._order.jobs:
+            job.run(self._evaluate)
+
+    def _evaluate(self, chain: int, step: int, u: Floats) -> float | None:
+        simulation = self._order.known.get((chain, step))
+        # Another machine may round differently, but anything more is another simulation.
+        if simulation is None or np.abs(simulation.u - u).max() > 1e-7:
+            values = self._problem.prior.values(u)
+            if not self._allows(values):
+                return None
+            deadline = self._order.policy.deadline
+            if deadline is not None and time.time() >= deadline:
+                raise OutOfTime
+            self._on_start()
+            simulation, files = self._simulate(chain, step, u, values)
+            self._on_finish((simulation, files))
+        self.used.append(simulation.key)
+        return simulation.distance
+
+    def _allows(self, values: Floats) -> bool:
+        try:
+            return self._problem.allows(values)
+        except Exception as error:
+            raise self._stop("The constraint raised an exception", error, values) from error
+
+    def _simulate(self, chain: int, step: int, u: Floats, values: Floats) -> Finished:
+        problem, order = self._problem, self._order
+        simulate = self._simulator(values)
+        rng = seed_generators(simulator_seed(order.seed, order.stage, chain, step))
+        params = problem.prior.layout.params(values)
+        failure, kept = None, None
+        files: Mapping[str, bytes] = {}
+        started, clock = time.time(), time.perf_counter()
+        try:
+            if self._fatal is not None:
+                message, self._fatal = self._fatal, None
+                raise SimulationFailed(message)
+            output = simulate(params, rng)
+            if order.policy.keep_outputs:
+                kept = _plain(output)
+            score = problem.score(output, values)
+            summary, distance = score.summary, score.distance
+            if order.metric is not None:
+                distance = float(order.metric(summary[None])[0])
+        except (InputError, SimulatorUnavailable) as error:
+            where = show_params(problem.prior.layout.params(values))
+            raise type(error)(f"{error}\nThat was at {where}.") from error
+        except (Exception, SystemExit) as error:
+            failure = self._failure(error, values)[:_LONGEST_MESSAGE]
+            summary, distance = np.full(problem.observed_summary.size, np.nan), math.inf
+            if order.keep_files and isinstance(error, SimulationFailed):
+                files = error.files
+        seconds = time.perf_counter() - clock
+        return Simulation(
+            chain, step, u, values, summary, distance, failure, started, seconds, self._name, kept
+        ), files
+
+    def _simulator(self, values: Floats) -> Callable[..., Any]:
+        try:
+            return self._problem.simulate
+        except Exception as error:  # Whatever `on_failure` says: the parameters are not at fault.
+            raise self._stop("The simulator could not be built", error, values) from error
+
+    def _failure(self, error: BaseException, values: Floats) -> str:
+        """Why a simulation failed, unless the error is one that stops the run."""
+        on_failure = self._order.policy.on_failure
+        expected = isinstance(error, SimulationFailed | SystemExit)
+        if on_failure == "raise" or not (expected or on_failure == "reject"):
+            what = "A simulation failed" if expected else "The simulation raised an exception"
+            cure = 'To count such calls as failed simulations and go on, set on_failure="reject".'
+            raise self._stop(what, error, values, cure) from error
+        if isinstance(error, SimulationFailed):
+            return str(error) or "The simulator gave no reason."
+        return f"{type(error).__name__}: {error}\n{_trace(error)}"
+
+    def _stop(
+        self, what: str, error: BaseException, values: Floats, cure: str = ""
+    ) -> SimulatorError:
+        where = show_params(self._problem.prior.layout.params(values))
+        return SimulatorError(f"{what} at {where}:\n\n{_trace(error)}\n{cure}".rstrip())
+
+
+def seed_generators(seed: np.random.SeedSequence) -> np.random.Generator:
+    """A call's generator. NumPy's and Python's global ones are seeded too: simulators use them."""
+    words = seed.generate_state(16)[8:]  # The first eight go to the generator itself.
+    np.random.seed(words[:4])
+    random.seed(int.from_bytes(words[4:].tobytes(), "little"))
+    return np.random.Generator(np.random.PCG64(seed))
+
+
+@contextlib.contextmanager
+def global_generators_kept() -> Iterator[None]:
+    """Leave the user's global generators as they were."""
+    numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
+    try:
+        yield
+    finally:
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
+
+
+def _plain(output: Any) -> Floats:
+    try:
+        return np.array(output, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"keep_outputs needs outputs that are arrays of real numbers ({error}). Turn it off."
+        ) from error
+
+
+def _trace(error: BaseException) -> str:
+    """The traceback from the user's code on, without the frame that called it."""
+    frames = error.__traceback__.tb_next if error.__traceback__ else None
+    return "".join(traceback.format_exception(type(error), error, frames))

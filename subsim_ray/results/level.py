@@ -1,0 +1,86 @@
+"""One conditional level, as users see it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subsim_ray.method.estimates import gamma, moments
+from subsim_ray.model.types import Floats
+from subsim_ray.store.run import Run
+
+
+@dataclass(frozen=True)
+class Level:
+    """The record of one conditional level.
+
+    Attributes
+    ----------
+    probability
+        The evidence at this tolerance: the product of the counted fractions so far.
+    fraction
+        The share of the level before that lay within this tolerance.
+    gamma, gamma_h
+        The paper's autocorrelation factor, of each parameter and of h(θ) = ‖θ‖². It leaves out
+        the kinship of chains, which `ess` takes in.
+    ancestors
+        The effective number of draws from the prior that the samples descend from.
+    n_simulations
+        Those of this level, its tuning included.
+    """
+
+    index: int
+    tolerance: float
+    probability: float
+    log_evidence: float
+    log_evidence_se: float
+    fraction: float
+    acceptance_rate: float
+    n_chains: int
+    n_simulations: int
+    n_failed: int
+    ancestors: float
+    gamma_h: float
+    gamma: dict[str, Any] = field(repr=False)
+    ess: dict[str, Any] = field(repr=False)
+    samples: dict[str, NDArray[Any]] = field(repr=False)
+    distances: Floats = field(repr=False)
+
+
+def levels_of(run: Run) -> list[Level]:
+    layout, table = run.manifest.problem.layout, run.history.table
+    found: list[Level] = []
+    first = 0
+    for number, stage in enumerate(run.history.stages):
+        if stage.kind == "level":
+            population, states = stage.population, stage.arrays["states"]
+            values = table.values[population.rows]
+            chains = values.reshape(*states.shape, -1)
+            own = (first <= table.stage) & (table.stage <= number)
+            found.append(
+                Level(
+                    index=len(found) + 1,
+                    tolerance=population.tolerance,
+                    probability=math.exp(population.log_evidence),
+                    log_evidence=population.log_evidence,
+                    log_evidence_se=population.log_evidence_se,
+                    fraction=stage.info["fraction"],
+                    acceptance_rate=stage.info["acceptance_rate"],
+                    n_chains=len(states),
+                    n_simulations=int(own.sum()),
+                    n_failed=int(table.failed[own].sum()),
+                    ancestors=stage.info["ancestors"],
+                    gamma_h=gamma(np.sum(chains**2, axis=2)),
+                    gamma=layout.statistics(np.array([gamma(column.T) for column in chains.T])),
+                    ess=layout.statistics(
+                        moments(values, population.weights, population.groups).ess
+                    ),
+                    samples=layout.arrays(values),
+                    distances=table.distance[population.rows],
+                )
+            )
+        if stage.kind != "tuning":
+            first = number + 1
+    return found
