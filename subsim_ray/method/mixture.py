@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.model.types import Floats
+from subsim_ray.model.types import Floats, Ints
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MAX_ITERATIONS = 60
@@ -26,6 +26,13 @@ def effective_size(weights: Floats) -> float:
     """The number of equally weighted points that `weights` are worth (Kish)."""
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / (scaled**2).sum())
+
+
+def pick(log_weights: Floats, uniforms: Floats) -> Ints:
+    """For each uniform number, a place along the first axis, with chances as the weights."""
+    edges = np.cumsum(np.exp(log_weights - log_sum_exp(log_weights)), axis=0)
+    places: Ints = (edges[:-1] <= uniforms).sum(axis=0)
+    return places
 
 
 @dataclass(frozen=True, eq=False)

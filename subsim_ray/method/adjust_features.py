@@ -1,0 +1,94 @@
+"""Summaries in a form that Gaussian mixtures can be fitted to.
+
+Every function takes summaries as rows, the observed one last, and treats them all alike.
+"""
+
+import numpy as np
+from scipy import special
+
+from subsim_ray.model.types import Floats
+
+_MAX_AXES = 100
+_MAX_FITTED = 32
+_SPARE_AXES = 8
+_MAX_ROWS = 2000
+_NEIGHBOURS = 60
+_REMOTE = 1.5
+
+
+def principal(summaries: Floats) -> Floats:
+    """Summaries that are too many for the rows, cut down to the nearest rows' principal axes.
+
+    The rows must be in order of distance.
+    """
+    count = min(_MAX_AXES, max(len(summaries) // 20, 4))
+    if summaries.shape[1] <= count:
+        return summaries
+    return _whitened(summaries, min(len(summaries) // 2, _MAX_ROWS))[:, :count]
+
+
+def is_remote(summaries: Floats) -> bool:
+    """Whether the observed summary lies further from the others than they do from each other.
+
+    The rows must be in order of distance.
+    """
+    near = min(max(len(summaries) // 4, 2 * _NEIGHBOURS), len(summaries) - 1, _MAX_ROWS)
+    simulated, observed = np.unique(summaries[:near], axis=0), summaries[-1]
+    if (simulated == observed).all(axis=1).any():
+        return False
+    if ((np.ptp(simulated, axis=0) == 0) & ~np.isclose(observed, simulated[0], atol=0)).any():
+        return True
+    points = _whitened(np.vstack([simulated, observed]), len(simulated))
+    gaps = np.linalg.norm(points[:-1] - points[-1], axis=1)
+    rank = min(4, len(gaps) - 1)
+    usual = max(
+        np.sort(np.linalg.norm(points[:-1] - points[neighbour], axis=1))[rank]
+        for neighbour in np.argsort(gaps)[:_NEIGHBOURS]
+    )
+    return bool(gaps.min() > _REMOTE * usual)
+
+
+def features(summaries: Floats, ranked: bool, rng: np.random.Generator) -> Floats:
+    """Standardised columns, or the normal scores of their ranks, without the redundant ones.
+
+    Ties are spread over the gap between values, or a component would collapse onto them.
+    """
+    columns = []
+    for column in summaries.T:
+        levels, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        if len(levels) == 1:
+            continue
+        jitter = np.append(rng.uniform(-0.499, 0.499, len(column) - 1), 0.0)
+        if ranked:
+            ranks = np.cumsum(counts)[places] + counts[places] * (jitter - 0.5)
+            columns.append(special.ndtri(ranks / len(column)))
+        else:
+            gap = np.median(np.diff(levels)) if counts.max() > 1 else 0.0
+            columns.append((column - column[-1] + gap * jitter) / np.ptp(levels))
+    table = np.array(columns).reshape(len(columns), len(summaries)).T
+    table = (table - table.mean(axis=0)) / table.std(axis=0)
+    novelty = np.abs(np.diag(np.linalg.qr(table, mode="r")))
+    independent: Floats = table[:, np.flatnonzero(novelty > 1e-5 * np.sqrt(len(table)))]
+    return independent
+
+
+def projection(table: Floats, u: Floats) -> Floats:
+    """A matrix that cuts many features down to those that predict `u`, and a few of the widest."""
+    width = table.shape[1]
+    if width <= max(_MAX_FITTED, u.shape[1] + _SPARE_AXES):
+        return np.eye(width)
+    centred = table - table.mean(axis=0)
+    slopes = np.linalg.lstsq(centred, u - u.mean(axis=0), rcond=None)[0]
+    widest = np.linalg.eigh(centred.T @ centred)[1][:, -_SPARE_AXES:]
+    return np.linalg.qr(np.hstack([slopes, widest]))[0]
+
+
+def _whitened(summaries: Floats, leading: int) -> Floats:
+    """All rows along the principal axes of the leading ones, widest first, with unit spread."""
+    centred = summaries - summaries[:leading].mean(axis=0)
+    reach = np.abs(centred[:leading]).max(axis=0)
+    scaled = centred / np.where(np.ptp(summaries[:leading], axis=0) > 0, reach, np.inf)
+    _, spreads, axes = np.linalg.svd(scaled[:leading], full_matrices=False)
+    # The floor keeps rounding errors in summaries that follow from the others from counting.
+    whitened: Floats = scaled @ axes.T / np.maximum(spreads, 1e-4 * spreads[0] + 1e-100)
+    return whitened

@@ -1,0 +1,113 @@
+"""One regression of the scores u on the summaries z, and the posterior that it implies.
+
+A Gaussian mixture f(z, u) is fitted to the simulations inside a window of distance. Given z, it is
+a mixture of linear regressions f(u | z): the posterior, had the prior been the density q(u) that
+the simulations were drawn from. So the posterior is proportional to f(u | z) × prior(u) / q(u).
+
+q is the mixture's own marginal plus a mixture for the simulations outside the window, failed ones
+included. Errors in f and q then cancel, no importance weights enter the fit, and it does not matter
+which method chose the parameters.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from subsim_ray.method.mixture import Mixture, fit_mixture, log_sum_exp, pick
+from subsim_ray.model.types import Floats
+
+_MAX_ROWS = 10_000
+_PRIOR_SHARE = 1e-3  # Every run starts from the prior, so q is nowhere far below it.
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """`joint` is f, with the columns of z first. `share` of the simulations are in its window."""
+
+    joint: Mixture
+    width: int
+    outside: Mixture | None
+    share: float
+
+    @classmethod
+    def fit(
+        cls, z: Floats, u: Floats, others: Floats, components: int, rng: np.random.Generator
+    ) -> "Regression":
+        """Fit to the rows `z` and `u` in the window, given the scores of the `others`."""
+
+        def mixture(points: Floats, size: int) -> Mixture:
+            return fit_mixture(rng.permutation(points)[:_MAX_ROWS], None, rng, size)
+
+        joint = mixture(np.hstack([z, u]), components)
+        outside = mixture(others, max(components // 2, 4)) if len(others) else None
+        return cls(joint, z.shape[1], outside, len(u) / (len(u) + len(others)))
+
+    def log_posterior(self, z: Floats, u: Floats) -> Floats:
+        """The log posterior density at each row of `u` given that of `z`, less a constant in u."""
+        given = self.joint.marginal(self.width).log_density(z)
+        return self.joint.log_density(np.hstack([z, u])) - given + self._log_ratio(u)
+
+    def propose(self, z: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Importance samples of the posterior for each of n rows of `z`.
+
+        Returns draws, shape (n, count, d), and log weights, shape (n, count). The mean weight
+        estimates the constant that `log_posterior` leaves out.
+        """
+        m, k = self.width, len(self.joint.weights)
+        log_gates = self.joint.marginal(m).log_terms(z)
+        log_gates -= log_sum_exp(log_gates)
+        centres, factors = self._proposals(z)
+        d = centres.shape[2]
+        tilted = log_gates + self._log_ratio(centres[:k].reshape(-1, d)).reshape(k, len(z))
+        log_shares = np.tile(tilted - log_sum_exp(tilted) - math.log(2), (2, 1))
+        strata = (np.arange(count) + rng.random((len(z), count))) / count
+        chosen = pick(log_shares[:, :, None], strata)
+        draws = rng.standard_normal((len(z), count, d))
+        for index, factor in enumerate(factors):
+            own = chosen == index
+            draws[own] = centres[index, np.nonzero(own)[0]] + draws[own] @ factor.T
+        kernels = np.empty((2 * k, len(z), count))
+        for index, inverse in enumerate(np.linalg.inv(factors)):
+            standard = (draws - centres[index, :, None]).reshape(-1, d) @ inverse.T
+            squares = np.einsum("nd,nd->n", standard, standard).reshape(len(z), count)
+            kernels[index] = np.linalg.slogdet(inverse)[1] - squares / 2
+        log_weights = log_sum_exp(kernels[:k] + log_gates[:, :, None])
+        log_weights -= log_sum_exp(kernels + log_shares[:, :, None])
+        return draws, log_weights + self._log_ratio(draws.reshape(-1, d)).reshape(len(z), count)
+
+    def _proposals(self, z: Floats) -> tuple[Floats, Floats]:
+        """Centres (2k, n, d) and factors (2k, d, d) of two normals for each component.
+
+        The first k are the regressions. The others are the posteriors if each component were all
+        there is: exact for one component, and otherwise a cover for the tails.
+        """
+        m, factors, means = self.width, self.joint.factors, self.joint.means
+        slopes = factors[:, m:, :m] @ np.linalg.inv(factors[:, :m, :m])
+        centres = means[:, None, m:] + (z - means[:, None, :m]) @ slopes.transpose(0, 2, 1)
+        inverse = np.linalg.inv(factors[:, m:, m:])
+        given, marginal = inverse.transpose(0, 2, 1) @ inverse, self._marginal.covariances
+        removed = np.linalg.inv(marginal)
+        precisions, axes = np.linalg.eigh(given - removed)
+        roots = axes / np.sqrt(1 + np.maximum(precisions, 0))[:, None, :]
+        alone = (centres @ given - means[:, None, m:] @ removed) @ roots @ roots.transpose(0, 2, 1)
+        return np.concatenate([centres, alone]), np.concatenate([factors[:, m:, m:], roots])
+
+    @cached_property
+    def _marginal(self) -> Mixture:
+        m = self.width
+        factors = np.linalg.cholesky(self.joint.covariances[:, m:, m:])
+        return Mixture(self.joint.weights, self.joint.means[:, m:], factors)
+
+    def _log_ratio(self, u: Floats) -> Floats:
+        """log(prior / q) at each row."""
+        log_prior = -0.5 * (np.einsum("nd,nd->n", u, u) + u.shape[1] * math.log(2 * math.pi))
+        terms = [
+            math.log(_PRIOR_SHARE) + log_prior,
+            math.log(self.share) + self._marginal.log_density(u),
+        ]
+        if self.outside is not None:
+            terms.append(math.log1p(-self.share) + self.outside.log_density(u))
+        ratio: Floats = log_prior - log_sum_exp(np.array(terms))
+        return ratio
