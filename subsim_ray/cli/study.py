@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import ValidationError
 
 import subsim_ray
+from subsim_ray.cli.run_folder import run_dir_of, study_path
 from subsim_ray.cli.study_errors import explain
 from subsim_ray.cli.study_priors import build_prior
 from subsim_ray.cli.study_schema import METHODS, ObservedTable, StudyFile
@@ -74,8 +75,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 
     Raises `InputError` with the line at fault.
     """
-    file = Path(path) / "study.toml" if Path(path).is_dir() else Path(path)
-    text = read_study_text(file)
+    text = read_study_text(study_path(Path(path)))
     try:
         stated = StudyFile.model_validate(text.content)
     except ValidationError as error:
@@ -112,7 +112,7 @@ class _Builder:
         options = table.given() if table else {}
         if isinstance(options.get("stable"), str):
             options["stable"] = self._function(options["stable"], stated.method, "stable")
-        run_dir = Path(options.pop("run_dir", Path("runs", self.text.path.stem))).expanduser()
+        options.pop("run_dir", None)
         with self._at():
             problem = Problem(prior, simulator, data, **parts) if observed else None
         return Study(
@@ -124,7 +124,7 @@ class _Builder:
             constraint=parts.get("constraint"),
             problem=problem,
             observed=observed,
-            run_dir=self.text.path.parent / run_dir,
+            run_dir=run_dir_of(self.text),
             _files=tuple(self.files),
         )
 

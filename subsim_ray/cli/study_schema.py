@@ -8,8 +8,6 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from subsim_ray.cli.study_simulator import SimulatorSpec
 from subsim_ray.cli.units import parse_duration
 
-METHODS = ("sample", "rejection", "mcmc", "failure_probability")
-
 
 def _not_a_switch(value: Any) -> Any:
     if isinstance(value, bool):
@@ -76,15 +74,6 @@ class ObservedTable(Table):
         return self
 
 
-class ResourcesTable(Table):
-    """What one simulation needs."""
-
-    cpus: Annotated[Number, Field(ge=0)] | None = None
-    gpus: Annotated[Number, Field(ge=0)] | None = None
-    memory: Positive | str | None = None
-    custom: dict[str, Positive] | None = None
-
-
 class RunTable(Table):
     """The options that every method takes."""
 
@@ -96,8 +85,8 @@ class RunTable(Table):
     workers: Count | None = None
     address: str | None = None
     progress: bool | None = None
-    on_failure: Annotated[Literal["auto", "raise", "reject"], Keyword] | None = None
-    resources: ResourcesTable | None = None
+    on_failure: Annotated[Literal["raise", "reject"], Keyword] | None = None
+    resources: dict[str, Any] | None = None
     keep_outputs: bool | None = None
     allow_changed_simulator: bool | None = None
     dashboard: bool | None = None
@@ -134,6 +123,14 @@ class FailureProbabilityTable(LevelsTable):
     """The keywords of `failure_probability`."""
 
     threshold: Number
+
+
+METHODS: dict[str, type[RunTable]] = {
+    "sample": SampleTable,
+    "rejection": RejectionTable,
+    "mcmc": McmcTable,
+    "failure_probability": FailureProbabilityTable,
+}
 
 
 class StudyFile(Table):

@@ -1,0 +1,119 @@
+"""A result on the terminal, and as JSON."""
+
+import re
+import shutil
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from subsim_ray.api.progress import duration
+from subsim_ray.cli.output import command_line
+from subsim_ray.results.result import Result
+
+_MOST_ROWS = 40
+
+
+def result_json(result: Result) -> dict[str, Any]:
+    """Everything that `show_state` and `show_summary` tell, with all its digits."""
+    run, summary = result.run, result.summary()
+    figures = ["stop_reason", "seed", "n_simulations", "n_failed", "tolerance"]
+    figures += ["evidence", "log_evidence", "log_evidence_se"]
+    if run.manifest.method == "failure_probability":
+        figures += ["threshold", "probability", "cov"]
+    return {
+        "run_dir": result.run_dir,
+        "method": run.manifest.method,
+        "state": run.status.state,
+        "message": run.status.message,
+        **{name: getattr(result, name) for name in figures},
+        "parameters": summary.rows,
+        "levels": [
+            {field.name: getattr(level, field.name) for field in fields(level) if field.repr}
+            for level in result.levels
+        ],
+        "warnings": [_in_study_terms(text) for text in summary.warnings],
+        "advice": [_in_study_terms(text) for text in summary.advice],
+        "settings": run.manifest.settings | asdict(run.status.goal),
+        "seconds": run.status.seconds,
+        "retries": run.status.retries,
+        "created": run.manifest.created,
+        "updated": run.status.updated,
+        "versions": run.manifest.versions,
+    }
+
+
+def show_state(result: Result) -> None:
+    """Print how the run stands, and its levels."""
+    run = result.run
+    table, stages = run.history.table, run.history.stages
+    facts = {"run folder": str(result.run_dir), "method": run.manifest.method}
+    facts |= {"state": run.status.state, "begun": run.manifest.created.replace("T", " ")}
+    if len(table):
+        facts["simulator time"] = duration(float(table.seconds.sum()))
+    if unfinished := int((table.stage >= len(stages)).sum()):
+        facts["open stage"] = f"{unfinished:,} simulations done and kept"
+    if run.status.retries:
+        facts["lost workers"] = f"{run.status.retries:,} jobs were sent again"
+    if run.status.message:
+        facts["message"] = run.status.message
+    _show_facts(facts)
+    if result.levels:
+        click.echo()
+        rows = [["level", "tolerance", "probability", "accepted", "simulations", "failed"]]
+        for level in result.levels:
+            rates = [f"{level.probability:.3g}", f"{level.acceptance_rate:.0%}"]
+            counts = [f"{level.n_simulations:,}", f"{level.n_failed:,}"]
+            rows.append([str(level.index), f"{level.tolerance:.4g}", *rates, *counts])
+        _show_table(rows)
+
+
+def show_summary(result: Result) -> None:
+    """Print the posterior's table, the headline figures, and what they are worth."""
+    summary = result.summary()
+    click.echo()
+    # Before the first stage ends, the table would only describe the prior.
+    if result.run.history.stages:
+        cells = summary.cells()
+        _show_table(cells[: _MOST_ROWS + 1])
+        if (hidden := len(cells) - 1 - _MOST_ROWS) > 0:
+            click.echo(f"... and {hidden:,} more; --json has them all")
+        click.echo()
+    _show_facts(summary.facts)
+    width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    notes = [("Warning:", "yellow", text) for text in summary.warnings]
+    for label, colour, text in notes + [("Next:", "cyan", text) for text in summary.advice]:
+        lines = textwrap.fill(f"{label} {_in_study_terms(text)}", width, subsequent_indent="  ")
+        click.echo("\n" + click.style(label, fg=colour, bold=True) + lines.removeprefix(label))
+
+
+def show_next_steps(folder: Path) -> None:
+    """Print the commands that take a finished run further."""
+    click.echo()
+    _show_facts(
+        {
+            "for a report": command_line("report", folder),
+            "for the samples": command_line("export", folder),
+        }
+    )
+
+
+def _in_study_terms(text: str) -> str:
+    """Spell Python's keywords as a study file does."""
+    return re.sub(r"(\w)=(True|False)\b", lambda found: f"{found[1]} = {found[2].lower()}", text)
+
+
+def _show_facts(facts: Mapping[str, str]) -> None:
+    width = max(map(len, facts), default=0) + 1
+    for label, text in facts.items():
+        click.echo(f"{click.style(f'{label}:'.ljust(width), bold=True)} {text}")
+
+
+def _show_table(rows: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for index, (label, *cells) in enumerate(rows):
+        line = "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        click.secho(line, bold=not index)

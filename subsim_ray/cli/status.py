@@ -1,0 +1,31 @@
+"""``subsim-ray status``: how far a run is, and its result so far."""
+
+from pathlib import Path
+
+import click
+
+from subsim_ray.cli.output import ExitCode, json_option, print_json
+
+
+@click.command("status")
+@click.argument("run", default=".", type=click.Path(path_type=Path))
+@click.option("--strict", is_flag=True, help="Exit with 6 if the result has a warning.")
+@json_option
+def command(run: Path, strict: bool, as_json: bool) -> None:
+    """Show how far the RUN is, and its result so far.
+
+    RUN is a run folder, or the study file that ran in its usual one. The run may be finished,
+    running or killed. This needs neither Ray nor the simulator, and changes nothing.
+    """
+    from subsim_ray.cli.result_view import result_json, show_state, show_summary
+    from subsim_ray.cli.run_folder import find_run
+    from subsim_ray.results.loading import load
+
+    result = load(find_run(run))
+    if as_json:
+        print_json(result_json(result))
+    else:
+        show_state(result)
+        show_summary(result)
+    if strict and result.warnings:
+        click.get_current_context().exit(ExitCode.DOUBTFUL)
