@@ -7,15 +7,21 @@ from subsim_ray.method.prior_draws import prior_population
 from subsim_ray.model.description import describe
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
+from subsim_ray.results.baselines import McmcResult, RejectionResult
 from subsim_ray.results.result import Result
 from subsim_ray.store.run import Run, read_run
+
+_CLASSES: dict[str, type[Result]] = {
+    "rejection": RejectionResult,
+    "mcmc": McmcResult,
+}
 
 
 def result_of(run: Run, problem: Problem | None = None) -> Result:
     history = run.history
     population = history.stages[-1].population if history.stages else prior_population(history)
-    rows = population.rows
-    return Result(run, population, history.table.u[rows], history.table.values[rows], problem)
+    rows, kind = population.rows, _CLASSES.get(run.manifest.method, Result)
+    return kind(run, population, history.table.u[rows], history.table.values[rows], problem)
 
 
 def load(run_dir: str | os.PathLike[str], problem: Problem | None = None) -> Result:

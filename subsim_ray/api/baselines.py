@@ -1,0 +1,126 @@
+"""The paper's two baselines, as users call them."""
+
+from typing import Any, cast
+
+from typing_extensions import Unpack
+
+from subsim_ray.api import settings
+from subsim_ray.api.execute import check_problem, execute
+from subsim_ray.api.options import RunOptions, chosen_seed, number, one_of, whole
+from subsim_ray.method.machine import Goal
+from subsim_ray.method.mcmc import Mcmc
+from subsim_ray.method.rejection import Rejection
+from subsim_ray.method.steps import Step
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.problem import Problem
+from subsim_ray.results.baselines import McmcResult, RejectionResult
+
+
+def rejection(
+    problem: Problem,
+    n_samples: int | None = None,
+    *,
+    tolerance: float | None = None,
+    max_simulations: int | None = None,
+    seed: int | None = None,
+    **options: Unpack[RunOptions],
+) -> RejectionResult:
+    """Sample the posterior and estimate the evidence by rejection, the paper's Algorithm 1.
+
+    Parameters
+    ----------
+    problem
+        The prior, the simulator and the data.
+    n_samples
+        With a tolerance: go on until at least this many draws lie within it (1000, unless
+        `max_simulations` is given). Without one: keep this many, the closest (1% unless given).
+    tolerance
+        The largest distance that is accepted. The same run folder with another tolerance uses
+        every draw again.
+    max_simulations
+        Never exceeded. Unless both `n_samples` and `tolerance` are given, all of it is spent.
+    seed, **options
+        As for `sample`.
+    """
+    _check_abc_problem(problem)
+    budget = None if max_simulations is None else whole("max_simulations", max_simulations)
+    count = None if n_samples is None else whole("n_samples", n_samples, most=settings.MAX_SAMPLES)
+    if tolerance is not None:
+        tolerance = _tolerance(tolerance, problem)
+        count = count or (None if budget else 1000)
+    elif budget is None:
+        raise InputError(
+            "Give a tolerance, or max_simulations to keep the closest of that many draws."
+        )
+    else:
+        count = count or max(budget // 100, 1)
+    if count and budget and count > budget:
+        raise InputError(
+            f"n_samples is {count:,}, which {budget:,} simulations cannot give. Raise "
+            "max_simulations, or lower n_samples."
+        )
+    goal = Goal(tolerance=tolerance, max_simulations=budget, n_draws=count)
+    method = Rejection(problem, chosen_seed(seed))
+    return cast(RejectionResult, execute(method, goal, options, ["seed"] if seed is None else []))
+
+
+def mcmc(
+    problem: Problem,
+    n_samples: int = 10_000,
+    *,
+    tolerance: float,
+    n_chains: int = 20,
+    step: Step = "auto",
+    max_simulations: int | None = None,
+    seed: int | None = None,
+    **options: Unpack[RunOptions],
+) -> McmcResult:
+    """Sample the posterior by ABC-MCMC, the paper's Algorithm 2.
+
+    The chains start from draws that rejection accepts, which costs about `n_chains` divided by the
+    evidence, and leaves nothing to discard.
+
+    Parameters
+    ----------
+    problem
+        The prior, the simulator and the data.
+    n_samples
+        States in all chains together, rounded up to fill them equally. The same run folder with a
+        larger number lengthens the chains.
+    tolerance
+        The largest distance that is accepted.
+    n_chains
+        Independent chains, each a task of its own. The error bars come from their differences.
+    step
+        "auto" (from the spread of the starting points), or a standard deviation in the
+        parameters' units: one, or a dict of one for each.
+    max_simulations
+        Never exceeded. The search for starting points counts.
+    seed, **options
+        As for `sample`.
+    """
+    _check_abc_problem(problem)
+    chains = whole("n_chains", n_chains, most=settings.MAX_SAMPLES)
+    count = whole("n_samples", n_samples, least=2 * chains, most=settings.MAX_SAMPLES)
+    if isinstance(step, str):
+        one_of("step", step, ["auto"])
+    tolerance = _tolerance(tolerance, problem)
+    method = Mcmc(
+        problem, chosen_seed(seed), tolerance, chains, settings.step_rule(step, problem.prior)
+    )
+    budget = None if max_simulations is None else whole("max_simulations", max_simulations, chains)
+    goal = Goal(tolerance=tolerance, max_simulations=budget, n_draws=count)
+    return cast(McmcResult, execute(method, goal, options, ["seed"] if seed is None else []))
+
+
+def _check_abc_problem(problem: Problem) -> None:
+    check_problem(problem)
+    if getattr(problem, "noise", None) is not None:
+        raise InputError(
+            "This method accepts by distance, and a problem with a noise model has a likelihood "
+            "instead. Use `sample`, or add the noise in the simulator and leave `noise` out."
+        )
+
+
+def _tolerance(tolerance: Any, problem: Problem) -> float:
+    return number("tolerance", tolerance, 0 if isinstance(problem.distance, str) else -float("inf"))
