@@ -10,6 +10,8 @@ from subsim_ray.engine.request import Request
 from subsim_ray.engine.worker import Finished, Worker, global_generators_kept
 from subsim_ray.store.run import Run
 
+_BATCH = 20
+
 Watch = Callable[[Progress], None]
 
 
@@ -28,8 +30,10 @@ class SerialExecutor:
                 self._watch(loop.progress())
 
         self._watch(loop.progress())
-        for job in ledger.plan.jobs:
-            worker = Worker(loop.request.method.problem, ledger.order([job]), on_finish)
+        jobs = ledger.plan.jobs
+        for start in range(0, len(jobs), _BATCH):
+            order = ledger.order(jobs[start : start + _BATCH])
+            worker = Worker(loop.request.method.problem, order, on_finish)
             worker.run()
             ledger.complete(worker.used)
 

@@ -153,9 +153,9 @@ class Worker:
 
 def seed_generators(seed: np.random.SeedSequence) -> np.random.Generator:
     """A call's generator. NumPy's and Python's global ones are seeded too: simulators use them."""
-    words = seed.generate_state(16)[8:]  # The first eight go to the generator itself.
-    np.random.seed(words[:4])
-    random.seed(int.from_bytes(words[4:].tobytes(), "little"))
+    first, second, third, _ = np.asarray(seed.pool).tolist()
+    np.random.seed(first)
+    random.seed(second << 32 | third)
     return np.random.Generator(np.random.PCG64(seed))
 
 

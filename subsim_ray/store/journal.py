@@ -21,6 +21,7 @@ from subsim_ray.model.types import Floats
 from subsim_ray.store.files import sync_folder, writing
 
 _SYNC_SECONDS = 1.0
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Journal:
         records = [_encode(simulation) for simulation in simulations]
         if self._header is not None:
             records, self._header = [self._header, *records], None
-        texts = [json.dumps(record, separators=(",", ":")).encode() for record in records]
+        texts = [_to_json(record).encode() for record in records]
         data = b"".join(b"%08x %b\n" % (zlib.crc32(text), text) for text in texts)
         with writing(self._path):
             while data:
