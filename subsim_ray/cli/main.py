@@ -21,6 +21,8 @@ COMMANDS = {
     "report": "Write a run's report as one HTML page.",
     "export": "Write a run's samples as CSV or for ArviZ.",
     "compare": "Weigh several models against each other.",
+    "predict": "Simulate from a run's posterior, and hold that against the data.",
+    "calibrate": "Check a study's inference on synthetic data.",
     "submit": "Run a study as a job on a Ray cluster.",
     "job": "Follow, stop or fetch a submitted job.",
     "completion": "Print the script for shell completion.",

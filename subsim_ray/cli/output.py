@@ -9,8 +9,8 @@ import os
 import shlex
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
@@ -100,6 +100,28 @@ def command_line(*arguments: object) -> str:
 def notice(label: str, message: object, colour: str = "yellow") -> None:
     """Print a labelled message on standard error."""
     click.echo(f"{click.style(label + ':', fg=colour, bold=True)} {message}", err=True)
+
+
+def show_sections(sections: Mapping[str, Sequence[str]], *, err: bool = False) -> None:
+    """Print each section's lines beside its title."""
+    for title, lines in sections.items():
+        for index, line in enumerate(lines):
+            heading = click.style(f"{'' if index else title:<11}", bold=True)
+            click.echo(f"{heading} {line}", err=err)
+
+
+@contextmanager
+def stdout_to_stderr() -> Iterator[None]:
+    """Keep what a simulator prints, from Python or from compiled code, out of the JSON."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 @contextmanager

@@ -45,6 +45,7 @@ class Study:
     options: dict[str, Any]
     prior: Prior
     simulator: Any
+    summary: Any
     constraint: Any
     problem: Problem | None
     observed: Observed | None
@@ -67,7 +68,8 @@ class Study:
         method = getattr(subsim_ray, self.method)
         if self.problem is not None:
             return method(self.problem, **options)
-        return method(self.simulator, self.prior, constraint=self.constraint, **options)
+        parts = {"summary": self.summary, "constraint": self.constraint}
+        return method(self.simulator, self.prior, **parts, **options)
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -121,6 +123,7 @@ class _Builder:
             options=options,
             prior=prior,
             simulator=simulator,
+            summary=parts.get("summary"),
             constraint=parts.get("constraint"),
             problem=problem,
             observed=observed,

@@ -30,7 +30,8 @@ Count = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=1)]
 Seconds = Annotated[float, BeforeValidator(parse_duration)]
 Keyword = BeforeValidator(_keyword)
 OneOrMany = BeforeValidator(_one_or_many)
-Steps = Positive | list[Positive]
+_Steps = Positive | list[Positive]
+Step = _Steps | dict[str, _Steps] | Annotated[str, Keyword]
 
 
 class Table(BaseModel):
@@ -106,7 +107,7 @@ class SampleTable(LevelsTable):
     tolerance: Number | None = None
     refine: bool | None = None
     target_ess: Positive | None = None
-    step: Steps | dict[str, Steps] | Annotated[str, Keyword] | None = None
+    step: Step | None = None
     min_acceptance: Annotated[Number, Field(ge=0, le=1)] | None = None
     stable: bool | str | None = None
 
@@ -114,15 +115,27 @@ class SampleTable(LevelsTable):
 class RejectionTable(RunTable):
     """The keywords of `rejection`."""
 
+    n_samples: Count | None = None
+    tolerance: Number | None = None
+
 
 class McmcTable(RunTable):
     """The keywords of `mcmc`."""
+
+    tolerance: Number
+    n_samples: Count | None = None
+    n_chains: Count | None = None
+    step: Step | None = None
 
 
 class FailureProbabilityTable(LevelsTable):
     """The keywords of `failure_probability`."""
 
     threshold: Number
+    direction: Annotated[str, Keyword] | None = None
+    no_answer: Annotated[str, Keyword] | None = None
+    last_level: Any = None
+    step: Step | None = None
 
 
 METHODS: dict[str, type[RunTable]] = {
