@@ -2,12 +2,10 @@
 
 import numpy as np
 
-LENGTH = 1000
 
-
-def simulate(params: dict[str, float], rng: np.random.Generator) -> np.ndarray:
+def simulate(params: dict[str, float], rng: np.random.Generator, length: int = 1000) -> np.ndarray:
     """The sums of x[t] x[t - 1] and of x[t] x[t - 2] over one series."""
-    noise = rng.standard_normal(LENGTH + 2)
+    noise = rng.standard_normal(length + 2)
     x = noise[2:] + params["theta1"] * noise[1:-1] + params["theta2"] * noise[:-2]
     return np.array([x[1:] @ x[:-1], x[2:] @ x[:-2]])
 
