@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +17,13 @@ from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.results import diagnosis
+from subsim_ray.results.files import Where
 from subsim_ray.results.level import Level, levels_of
 from subsim_ray.results.summary import COLUMNS, Summary
 from subsim_ray.store.run import Run, read_outputs
+
+if TYPE_CHECKING:
+    from subsim_ray.results.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -202,6 +206,46 @@ class Result:
         from subsim_ray.results.adjust import draw
 
         return draw(self, n, seed)
+
+    @property
+    def verdict(self) -> "Verdict":
+        """Whether this result can be trusted, and what to do next."""
+        from subsim_ray.results.verdict import verdict_of
+
+        return verdict_of(self)
+
+    def report(self, path: Where | None = None, *, title: str | None = None) -> Path:
+        """Write one self-contained HTML page, by default `report.html` in the run folder."""
+        from subsim_ray.results.report import write_report
+
+        return write_report(self, path, title)
+
+    def to_pandas(self, table: str = "samples") -> Any:
+        """A data frame of "samples" (weighted), "draws", "simulations", "summary" or "levels"."""
+        from subsim_ray.results.tables import to_pandas
+
+        return to_pandas(self, table)
+
+    def to_csv(self, path: Where, table: str = "samples") -> Path:
+        """Write one of the tables of `to_pandas`, with every digit. It needs no extra."""
+        from subsim_ray.results.tables import columns_of, write_csv
+
+        return write_csv(columns_of(self, table), path)
+
+    def to_arviz(self, *, simulations: bool = False) -> Any:
+        """ArviZ's `InferenceData` (0.x) or `DataTree` (1.x), with weights turned into repeats."""
+        from subsim_ray.results.inference_data import to_arviz
+
+        return to_arviz(self, simulations=simulations)
+
+    def to_netcdf(self, path: Where, *, simulations: bool = False) -> Path:
+        """Write what `to_arviz` gives, for `arviz.from_netcdf` of either series."""
+        from subsim_ray.results.inference_data import to_netcdf
+
+        return to_netcdf(self, path, simulations=simulations)
+
+    def _repr_html_(self) -> str:
+        return self.verdict.banner() + self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return repr(self.summary())

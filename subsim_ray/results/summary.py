@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from subsim_ray.results.markup import notebook
+
 COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "mcse")
 
 
@@ -38,10 +40,17 @@ class Summary(Mapping[str, dict[str, float]]):
             lines.append([label, *figures, f"{row['ess']:,.0f}", figure(row["mcse"], None)])
         return lines
 
-    def __repr__(self) -> str:
+    def _first_cells(self) -> list[list[str]]:
         cells = self.cells()
-        if len(cells) > 42:
-            cells = [*cells[:41], [f"({len(cells) - 41} more)", *[""] * len(COLUMNS)]]
+        if len(cells) <= 42:
+            return cells
+        return [*cells[:41], [f"({len(cells) - 41} more)", *[""] * (len(cells[0]) - 1)]]
+
+    def _repr_html_(self) -> str:
+        return notebook(self._first_cells(), self.facts, self.warnings, self.advice)
+
+    def __repr__(self) -> str:
+        cells = self._first_cells()
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()

@@ -1,0 +1,126 @@
+"""A result for ArviZ: its groups as xarray data sets, and those as netCDF."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subsim_ray._version import __version__
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.types import Floats
+from subsim_ray.results.files import Where, creating, optional, target
+from subsim_ray.results.kinds import kind_of, n_chains, scores
+from subsim_ray.results.result import Result
+from subsim_ray.results.tables import equal_places, is_even, simulation_columns, unused
+
+_OURS = ("chain", "draw", "sample", "simulation", "summary_dim_0")
+
+
+def to_arviz(result: Result, *, simulations: bool) -> Any:
+    arviz = optional("arviz", "arviz")
+    groups = _groups(result, simulations=simulations)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return optional("xarray", "arviz").DataTree.from_dict(groups)
+
+
+def to_netcdf(result: Result, path: Where, *, simulations: bool) -> Path:
+    path = target(path, "netCDF", ".nc", ".netcdf")
+    for package in ("xarray", "h5netcdf", "h5py"):
+        optional(package, "arviz")
+    groups = _groups(result, simulations=simulations)
+    with creating(path) as file, tempfile.TemporaryDirectory() as folder:
+        # HDF5 locks and reopens its file, which a network disk may refuse.
+        draft = Path(folder, "draft.nc")
+        for name, group in groups.items():
+            numeric = [key for key, column in group.items() if column.dtype.kind in "fi"]
+            packed = {key: {"zlib": True} for key in numeric if group[key].size > 1000}
+            mode = "a" if draft.exists() else "w"
+            group.to_netcdf(draft, mode, group=name, engine="h5netcdf", encoding=packed)
+        with draft.open("rb") as finished:
+            shutil.copyfileobj(finished, file)
+    return path
+
+
+def _groups(result: Result, *, simulations: bool) -> dict[str, Any]:
+    if not len(result.weights):
+        raise InputError(
+            "This run has no samples yet. Its simulations can be exported as a table: "
+            'to_csv(path, "simulations"), or subsim-ray export --table simulations.'
+        )
+    kind, places = kind_of(result), equal_places(result)
+    # Only ABC-MCMC has chains in ArviZ's sense.
+    places = places.reshape(n_chains(result), -1)
+    rows, by_draw = result.population.rows, ("chain", "draw")
+    table, problem = result.run.history.table, result.run.manifest.problem
+    groups = {
+        kind.group: _data_set(result, by_draw, result.values[places]),
+        "sample_stats": _data_set(result, by_draw, None, scores(result, rows[places])),
+    }
+    if kind.is_posterior:
+        observed = {"summary": ("summary_dim_0", problem.observed_summary)}
+        groups["observed_data"] = optional("xarray", "arviz").Dataset(observed)
+    if not is_even(result.weights):
+        own = {"weight": result.weights, **scores(result, rows)}
+        groups["weighted_samples"] = _data_set(result, ("sample",), result.values, own)
+    if simulations:
+        own = simulation_columns(result) | {"summary": table.summary}
+        groups["simulations"] = _data_set(result, ("simulation",), table.values, own)
+    groups[kind.group].attrs |= _attributes(result)
+    return groups
+
+
+def _data_set(
+    result: Result,
+    dimensions: tuple[str, ...],
+    values: Floats | None,
+    own: Mapping[str, NDArray[Any]] | None = None,
+) -> Any:
+    """The parameters in `values`, whose last axis is flat, and then some other arrays."""
+    variables: dict[str, Any] = {}
+    if values is not None:
+        for parameter, name in zip(result.layout, _names(result), strict=True):
+            array = values[..., parameter.columns].reshape(*values.shape[:-1], *parameter.shape)
+            axes = [f"{name}_dim_{axis}" for axis in range(len(parameter.shape))]
+            stated = {} if name == parameter.name else {"long_name": parameter.name}
+            typed = array.astype(int if parameter.integer else float)
+            variables[name] = ([*dimensions, *axes], typed, stated)
+    for name, array in (own or {}).items():
+        axes = [f"{name}_dim_0"] * (array.ndim - len(dimensions))
+        variables[unused(name, variables)] = ([*dimensions, *axes], array)
+    found = optional("xarray", "arviz").Dataset(variables)
+    return found.assign_coords({name: np.arange(size) for name, size in found.sizes.items()})
+
+
+def _names(result: Result) -> list[str]:
+    """The parameters' names, changed only where netCDF or ArviZ cannot take them."""
+    stated = [parameter.name for parameter in result.layout]
+    reserved = {*_OURS, "."}
+    reserved |= {f"{p.name}_dim_{axis}" for p in result.layout for axis in range(len(p.shape))}
+    names: list[str] = []
+    for name in stated:
+        plain = "".join(c if c.isprintable() and c != "/" else "_" for c in name)
+        if plain != name or name in reserved:
+            plain = unused(plain, {*reserved, *stated, *names})
+        names.append(plain)
+    return names
+
+
+def _attributes(result: Result) -> dict[str, Any]:
+    figures = {name: getattr(result, name) for name in kind_of(result).figures}
+    return {
+        "inference_library": "subsim_ray",
+        "inference_library_version": __version__,
+        "created_at": result.run.manifest.created,
+        "method": result.run.manifest.method,
+        "seed": str(result.seed),  # It may not fit in 64 bits.
+        "stop_reason": result.stop_reason,
+        "n_simulations": result.n_simulations,
+        "warnings": "\n".join(result.warnings),
+        **{name: value for name, value in figures.items() if not math.isnan(value)},
+    }

@@ -1,0 +1,65 @@
+"""What each method's samples are, for the plots, the report and the exports to name them truly."""
+
+from dataclasses import dataclass
+
+from subsim_ray.model.types import Floats, Ints
+from subsim_ray.results.result import Result
+
+
+@dataclass(frozen=True)
+class Kind:
+    """How the result of one method is presented."""
+
+    title: str
+    samples: str = "posterior"
+    """What the samples are, in a legend."""
+    heading: str = "Posterior"
+    """What the summary's table is."""
+    group: str = "posterior"
+    """The samples' group in ArviZ."""
+    figures: tuple[str, ...] = ("tolerance", "log_evidence", "log_evidence_se")
+    """The attributes that state the answer."""
+
+    @property
+    def is_posterior(self) -> bool:
+        return self.samples == "posterior"
+
+
+_KINDS = {
+    "subsim": Kind("ABC-SubSim"),
+    "rejection": Kind("Rejection ABC"),
+    "mcmc": Kind("ABC-MCMC"),
+    "failure_probability": Kind(
+        "Failure probability by Subset Simulation",
+        "failing",
+        "Parameters at failure",
+        figures=("threshold", "probability", "cov"),
+    ),
+    "predict": Kind("Posterior predictive simulation", "simulated at", "Prediction", figures=()),
+    "calibrate": Kind("Calibration check", "true values", "Calibration", "prior", ()),
+}
+
+
+def kind_of(result: Result) -> Kind:
+    method = result.run.manifest.method
+    return _KINDS.get(method) or Kind(method)
+
+
+def has_noise(result: Result) -> bool:
+    return bool(result.run.manifest.problem.identity.get("noise"))
+
+
+def n_chains(result: Result) -> int:
+    """How many chains of equal length the samples are, one after another."""
+    chained = result.run.history.of_kind("chains") and not result.adjustment
+    return int(result.run.manifest.settings["n_chains"]) if chained else 1
+
+
+def scores(result: Result, rows: Ints) -> dict[str, Floats]:
+    """The distances of some simulations, as what they stand for; nothing if they mean nothing."""
+    distances, manifest = result.run.history.table.distance[rows], result.run.manifest
+    if manifest.method == "failure_probability":
+        return {"performance": result.run.history.table.summary[rows, 0]}
+    if not kind_of(result).is_posterior:
+        return {}
+    return {"log_likelihood": -distances} if has_noise(result) else {"distance": distances}

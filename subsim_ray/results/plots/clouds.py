@@ -1,0 +1,166 @@
+"""Pairs of parameters: the levels closing in, and where simulations failed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.lines import Line2D
+
+from subsim_ray.model.types import Floats
+from subsim_ray.results.kinds import kind_of
+from subsim_ray.results.plots.canvas import FAINT, ORANGE, RED, Panel, Plot, legend
+from subsim_ray.results.plots.posterior import NO_SAMPLES, prior_draws
+from subsim_ray.results.plots.scales import (
+    Names,
+    Scale,
+    choose,
+    per_cent,
+    scale_of,
+    selection_note,
+    typical,
+)
+from subsim_ray.results.result import Result
+
+_MOST_POINTS = 1000
+_MOST_LEVELS = 8
+_SHADES = LinearSegmentedColormap.from_list("levels", ["#9fd8cb", "#3f9fc4", "#1f5f9e", "#0b1f4b"])
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Points of one colour."""
+
+    label: str
+    values: Floats
+    colour: Any
+
+
+def levels_plot(result: Result, names: Names = None) -> Plot:
+    columns = choose(result, names, 4)
+    title = "The levels closing in" if result.levels else "Samples within the prior"
+    if not len(result.values):
+        return Plot(title, NO_SAMPLES)
+    clouds = _level_clouds(result)
+    # The prior's draws set the scale, unless the samples have left them behind.
+    extent = np.concatenate([_thinned(clouds[0].values), clouds[-1].values])
+    scales = {column: scale_of(result, column, extent[:, column]) for column in columns}
+    caption = "Grey points are draws from the prior."
+    if result.levels:
+        caption += " Each level is darker than the one before, and lies within it."
+    caption += selection_note(result, columns, names)
+    if len(columns) == 1:
+        draw = partial(_strips, clouds, columns[0], scales[columns[0]])
+        return Plot(title, caption, [Panel("The samples of each level", draw, wide=True)])
+    across = len(columns) - 1
+    cells = [(row, cell) for row in range(across) for cell in range(row + 1)]
+    panels = [_pair(clouds, scales, columns[c], columns[r + 1], key=not r) for r, c in cells]
+    return Plot(title, caption, panels, across, [row * across + cell for row, cell in cells])
+
+
+def _level_clouds(result: Result) -> list[Cloud]:
+    history, clouds = result.run.history, []
+    if len(drawn := prior_draws(result)):
+        clouds.append(Cloud("prior", _thinned(drawn), FAINT))
+    levels = history.of_kind("level")
+    shown = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).round().astype(int)
+    for index, shade in zip(shown, np.linspace(1, 0, len(shown))[::-1], strict=True):
+        values = history.table.values[np.unique(levels[index].population.rows)]
+        clouds.append(Cloud(f"level {index + 1}", _thinned(values), _SHADES(float(shade))))
+    last = history.of_kind("prior", "level")[-1:]
+    rows = result.population.rows
+    if result.adjustment or not (last and np.array_equal(last[0].population.rows, rows)):
+        values = result.values[np.unique(typical(result.weights, _MOST_POINTS))]
+        clouds.append(Cloud(kind_of(result).samples, values, ORANGE))
+    return clouds
+
+
+def _thinned(values: Floats, most: int = _MOST_POINTS) -> Floats:
+    return values[np.linspace(0, len(values) - 1, min(len(values), most)).astype(int)]
+
+
+def _spread(values: Floats, scale: Scale, rng: np.random.Generator) -> Floats:
+    """Whole numbers are shaken a little, or their points would hide each other."""
+    return values + rng.uniform(-0.3, 0.3, len(values)) if scale.integer else values
+
+
+def _dots(axes: Axes, x: Floats, y: Floats, colour: Any) -> None:
+    size = 2.6 if len(x) > 100 else 4
+    axes.plot(x, y, "o", color=colour, ms=size, markeredgewidth=0, alpha=0.85, rasterized=True)
+
+
+def _pair(clouds: Sequence[Cloud], scales: dict[int, Scale], x: int, y: int, *, key: bool) -> Panel:
+    def draw(axes: Axes) -> None:
+        rng = np.random.default_rng(0)
+        for cloud in clouds:
+            across, up = (_spread(cloud.values[:, c], scales[c], rng) for c in (x, y))
+            _dots(axes, across, up, cloud.colour)
+        scales[x].apply(axes, "x")
+        scales[y].apply(axes, "y")
+        if key:
+            named = clouds if len(clouds) <= 3 else [clouds[0], clouds[1], clouds[-1]]
+            marks = [Line2D([], [], marker="o", linestyle="", color=c.colour) for c in named]
+            legend(axes, marks, [cloud.label for cloud in named])
+
+    return Panel(f"{scales[y].label} against {scales[x].label}", draw)
+
+
+def _strips(clouds: Sequence[Cloud], column: int, scale: Scale, axes: Axes) -> None:
+    rng = np.random.default_rng(0)
+    for row, cloud in enumerate(clouds):
+        values = _spread(cloud.values[:, column], scale, rng)
+        _dots(axes, values, row + rng.uniform(-0.32, 0.32, len(values)), cloud.colour)
+    scale.apply(axes, "x")
+    axes.set_yticks(range(len(clouds)), [cloud.label for cloud in clouds])
+    axes.set_ylim(len(clouds) - 0.4, -0.6)
+
+
+def failures_plot(result: Result, names: Names = None) -> Plot:
+    table, title = result.run.history.table, "Where simulations failed"
+    failed = table.failed
+    merit = _separation(result) if failed.any() else np.zeros(result.layout.dimension)
+    columns = choose(result, names, 2 if result.layout.dimension > 5 else 5, merit)
+    if not failed.any():
+        return Plot(title, "No simulation failed.")
+    scales = {c: scale_of(result, c, table.values[table.stage == 0, c]) for c in columns}
+    panels = [
+        Panel(f"Failures against {scales[c].label}", partial(_failure_rate, result, c, scales[c]))
+        for c in columns
+    ]
+    if len(columns) > 1:
+        clouds = [
+            Cloud("ran", _thinned(table.values[~failed], 2000), FAINT),
+            Cloud("failed", _thinned(table.values[failed]), RED),
+        ]
+        x, y = sorted(sorted(columns, key=lambda column: -merit[column])[:2])
+        panels.insert(0, _pair(clouds, scales, x, y, key=True))
+    caption = (
+        "The result holds no sample where the simulator failed. Failures that gather in one region "
+        "cut that region out of the answer; scattered ones mostly waste time."
+    )
+    if names is None and len(columns) < result.layout.dimension:
+        caption += " These are the parameters that the failures depend on most."
+    return Plot(title, caption, panels, 2 if len(panels) == 4 else 3)
+
+
+def _separation(result: Result) -> Floats:
+    """How much the share of failures varies along each column."""
+    table = result.run.history.table
+    order = np.argsort(table.u[:5000], axis=0)
+    parts = np.array_split(table.failed[order], min(8, len(order)))
+    return np.asarray(np.var([part.mean(axis=0) for part in parts], axis=0))
+
+
+def _failure_rate(result: Result, column: int, scale: Scale, axes: Axes) -> None:
+    table, edges = result.run.history.table, scale.edges(16)
+    tried = np.histogram(table.values[:, column], edges)[0]
+    failed = np.histogram(table.values[table.failed, column], edges)[0]
+    share = failed / np.maximum(tried, 1)
+    axes.stairs(share, edges, fill=True, color=RED, alpha=0.3)
+    axes.stairs(share, edges, color=RED)
+    scale.apply(axes, "x")
+    axes.set(ylabel="simulations that failed", ylim=(0, 1.05 * share.max() or 1))
+    per_cent(axes)

@@ -1,0 +1,72 @@
+"""The plots as users call them."""
+
+from typing import Any, TypeVar
+
+from matplotlib.figure import Figure
+
+from subsim_ray.model.errors import InputError
+from subsim_ray.results.plots.canvas import compose
+from subsim_ray.results.plots.catalogue import fit_plot
+from subsim_ray.results.plots.clouds import failures_plot, levels_plot
+from subsim_ray.results.plots.posterior import intervals_plot, marginals_plot
+from subsim_ray.results.plots.progress import efficiency_plot, tolerances_plot, traces_plot
+from subsim_ray.results.plots.scales import Names
+from subsim_ray.results.plots.timing import workers_plot
+from subsim_ray.results.result import Result
+
+_T = TypeVar("_T")
+
+
+def levels(result: Result, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
+    """The levels closing in: pairs of up to 4 parameters (12 if named), shaded by level."""
+    return compose(levels_plot(_result(result), parameters), figure)
+
+
+def marginals(result: Result, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
+    """Weighted histograms of up to 12 parameters (36 if named), each against its prior."""
+    return compose(marginals_plot(_result(result), parameters), figure)
+
+
+def intervals(result: Result, *, figure: Figure | None = None) -> Figure:
+    """The 95% interval of every parameter, however many, on the scale of its prior."""
+    return compose(intervals_plot(_result(result)), figure)
+
+
+def fit(result: Result, *, figure: Figure | None = None) -> Figure:
+    """The data, in a band of the posterior's own simulations or of a prediction's new ones."""
+    return compose(fit_plot(_result(result)), figure)
+
+
+def tolerances(result: Result, *, figure: Figure | None = None) -> Figure:
+    """The tolerance of each level, and the evidence at each tolerance."""
+    return compose(tolerances_plot(_result(result)), figure)
+
+
+def efficiency(result: Result, *, figure: Figure | None = None) -> Figure:
+    """The acceptance rate of each level, and the least ESS against the simulations spent."""
+    return compose(efficiency_plot(_result(result)), figure)
+
+
+def traces(result: Result, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
+    """The first chains of `mcmc`, move by move, for up to 6 parameters (18 if named)."""
+    return compose(traces_plot(_result(result), parameters), figure)
+
+
+def failures(result: Result, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
+    """Where simulations failed, along the parameters that this depends on most."""
+    return compose(failures_plot(_result(result), parameters), figure)
+
+
+def workers(result: Result, *, figure: Figure | None = None) -> Figure:
+    """When each worker was in the simulator, and how long simulations took."""
+    return compose(workers_plot(_result(result)), figure)
+
+
+def _result(given: Any) -> Result:
+    return _checked(given, Result, "a run, or of load(run_dir)")
+
+
+def _checked(given: Any, kind: type[_T], source: str) -> _T:
+    if not isinstance(given, kind):
+        raise InputError(f"This plot takes the result of {source}, not a {type(given).__name__}.")
+    return given

@@ -1,0 +1,152 @@
+"""Each parameter by itself: its posterior against its prior."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import special
+
+from subsim_ray.method.estimates import quantiles
+from subsim_ray.model.types import Floats
+from subsim_ray.results.kinds import kind_of
+from subsim_ray.results.plots.canvas import (
+    BLUE,
+    FAINT,
+    INK,
+    LITERAL,
+    PALE,
+    Panel,
+    Plot,
+    legend,
+    shorten,
+)
+from subsim_ray.results.plots.scales import (
+    Names,
+    Scale,
+    choose,
+    scale_of,
+    selection_note,
+    typical,
+    whole_ticks,
+)
+from subsim_ray.results.result import Result
+
+NO_SAMPLES = "There are no samples yet."
+
+
+def prior_draws(result: Result) -> Floats:
+    """The values that the run drew from the prior, failed ones too."""
+    history = result.run.history
+    from_prior = [n for n, stage in enumerate(history.stages) if stage.kind in ("prior", "draws")]
+    return history.table.values[np.isin(history.table.stage, from_prior or [0])]
+
+
+def marginals_plot(result: Result, names: Names = None) -> Plot:
+    columns, title = choose(result, names, 12), "Each parameter against its prior"
+    if not len(result.values):
+        return Plot(title, NO_SAMPLES)
+    labels = result.layout.labels
+    panels = [
+        Panel(f"Histogram of {labels[c]}, with its prior", partial(_marginal, result, c))
+        for c in columns
+    ]
+    caption = (
+        "The bar under each histogram spans its central 95%, and the dot is its median. Where the "
+        "histogram follows the dashed prior, the run has learned little about that parameter."
+    )
+    across = 2 if len(panels) == 4 else 3
+    return Plot(title, caption + selection_note(result, columns, names), panels, across)
+
+
+def _marginal(result: Result, column: int, axes: Axes) -> None:
+    values, weights = result.values[:, column], result.weights
+    shown, drawn = values[typical(weights, 2000)], prior_draws(result)[:, column]
+    scale = scale_of(result, column, shown, margin=0.2)
+    if len(drawn) and np.ptp(shown) > np.ptp(np.quantile(drawn, [0.02, 0.98])) / 2:
+        scale = scale_of(result, column, np.concatenate([shown, drawn[:2000]]), margin=0.06)
+    edges = scale.edges(int(np.clip(2.5 * np.sqrt(result.moments.ess[column]), 18, 45)))
+    heights = _density(np.histogram(values, edges, weights=weights)[0], edges, scale)
+    handles: list[Any] = [axes.stairs(heights, edges, fill=True, color=PALE)]
+    axes.stairs(heights, edges, color=BLUE, linewidth=1.1)
+    top = heights.max()
+    if (prior := _prior_density(result, column, scale, drawn, edges)) is not None:
+        handles += axes.plot(*prior, color=INK, linestyle=(0, (4, 2)), linewidth=1.1)
+        top = max(top, min(prior[1].max(), 2 * top))
+    low, median, high = quantiles(values[:, None], weights, [0.025, 0.5, 0.975])[:, 0]
+    axes.plot([low, high], [-0.05 * top] * 2, color=BLUE, linewidth=2.5, solid_capstyle="butt")
+    axes.plot(median, -0.05 * top, "o", color=BLUE, markeredgecolor="white", markersize=7)
+    scale.apply(axes, "x")
+    axes.set(ylim=(-0.1 * top, 1.04 * top), yticks=[])
+    axes.spines["left"].set_visible(False)
+    legend(axes, handles, [kind_of(result).samples, "prior"][: len(handles)])
+
+
+def _density(mass: Floats, edges: Floats, scale: Scale) -> Floats:
+    """Heights for the mass in some bins, as if the axis were of length 1."""
+    places, ends = edges, np.array([scale.low, scale.high])
+    if scale.log:
+        places, ends = np.log(np.maximum(edges, scale.low / 2)), np.log(ends)
+    return np.asarray(mass * (np.ptp(ends) / np.diff(places)))
+
+
+def _prior_density(
+    result: Result, column: int, scale: Scale, drawn: Floats, edges: Floats
+) -> tuple[Floats, Floats] | None:
+    """A line for the prior: exact where it is known, and else from the run's draws of it."""
+    fine = edges if scale.integer else scale.edges(200)
+    if (below := _prior_cdf(result, column, fine)) is not None:
+        edges, mass = fine, np.diff(below)
+        if not scale.integer:
+            return (edges[1:] + edges[:-1]) / 2, _density(mass, edges, scale)
+    elif len(drawn) >= 50:
+        edges = edges if scale.integer else scale.edges(10)
+        mass = np.histogram(drawn, edges)[0] / len(drawn)
+    else:
+        return None
+    return np.repeat(edges, 2)[1:-1], np.repeat(_density(mass, edges, scale), 2)
+
+
+def _prior_cdf(result: Result, column: int, points: Floats) -> Floats | None:
+    if result.prior is None or result.run.manifest.problem.constrained:
+        return None
+    parameter = next(p for p in result.layout if column < p.columns.stop)
+    stated, index = result.prior[parameter.name], column - parameter.start
+    if hasattr(stated, "cov_object"):  # A multivariate normal.
+        spread = np.sqrt(stated.cov[index, index])
+        return np.asarray(special.ndtr((points - stated.mean[index]) / spread))
+    if not hasattr(stated, "cdf"):
+        return None
+    below = stated.cdf(points.reshape(-1, *[1] * len(parameter.shape)))
+    return np.reshape(below, (len(points), -1))[:, index]
+
+
+def intervals_plot(result: Result) -> Plot:
+    title = "All parameters at once"
+    if not len(result.values):
+        return Plot(title, NO_SAMPLES)
+    caption = (
+        "Each parameter's median and central 95%, as normal scores: on that scale every prior is "
+        "the standard normal, whose central 95% is the grey band. A bar that fills the band is a "
+        "parameter that the run has learned little about."
+    )
+    panel = Panel("The interval of every parameter", partial(_intervals, result), wide=True)
+    return Plot(title, caption, [panel])
+
+
+def _intervals(result: Result, axes: Axes) -> None:
+    low, median, high = quantiles(result.u, result.weights, [0.025, 0.5, 0.975])
+    places, few = np.arange(len(median)), len(median) <= 60
+    prior = axes.axhspan(-1.96, 1.96, color=FAINT, alpha=0.6, linewidth=0)
+    bars = axes.vlines(places, low, high, color=BLUE, linewidth=1.6 if few else 0.6)
+    bars.set(alpha=1 if few else 0.4, rasterized=not few)
+    axes.plot(places, median, "o", color=BLUE, markersize=4 if few else 1.5, rasterized=not few)
+    if len(places) <= 20:
+        names = [shorten(label, 14) for label in result.layout.labels]
+        axes.set_xticks(places, names, rotation=90 if len(places) > 3 else 0, **LITERAL)
+        axes.set_xlim(-0.6, len(places) - 0.4)
+    else:
+        whole_ticks(axes)
+        axes.set_xlabel("parameter, from 0 in the prior's order")
+    axes.set_ylabel("normal score")
+    legend(axes, [bars, prior], ["samples", "prior"])

@@ -1,0 +1,175 @@
+"""How a run went: its tolerances and evidence, its acceptance and ESS, and its chains."""
+
+import math
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from subsim_ray.method.estimates import moments
+from subsim_ray.model.types import Floats
+from subsim_ray.results.kinds import n_chains
+from subsim_ray.results.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
+from subsim_ray.results.plots.scales import (
+    Names,
+    choose,
+    logarithmic,
+    per_cent,
+    scale_of,
+    selection_note,
+    whole_ticks,
+)
+from subsim_ray.results.result import Result
+
+_MOST_STAGES = 25
+
+
+def tolerances_plot(result: Result) -> Plot:
+    title = "Tolerance and evidence"
+    if not result.levels:
+        if result.run.history.of_kind("draws") and len(_finite_draws(result)):
+            caption = "The share of the draws from the prior that came within each tolerance."
+            return Plot(title, caption, [Panel(caption, partial(_hit_rate, result))])
+        return Plot(title, "No level has been finished.")
+    caption = (
+        "Each level narrows the tolerance, and lowers the chance that a draw from the prior comes "
+        "so close, which is the evidence; bars span 95%. A tolerance that stops falling has met "
+        "the simulator's noise, or the model's misfit."
+    )
+    panels = [
+        Panel("The tolerance of each level", partial(_tolerances, result)),
+        Panel("The evidence at each tolerance", partial(_evidence, result)),
+    ]
+    return Plot(title, caption, panels)
+
+
+def _spans_decades(values: Floats) -> bool:
+    return bool(values.min() > 0 and values.max() > 20 * values.min())
+
+
+def _tolerances(result: Result, axes: Axes) -> None:
+    values = np.array([level.tolerance for level in result.levels])
+    axes.plot(np.arange(len(values)) + 1, values, "o-", color=BLUE, markersize=5)
+    if (asked := result.run.status.goal.tolerance) is not None:
+        legend(axes, [axes.axhline(asked, color=GREY, linestyle="--", zorder=1)], ["asked for"])
+        values = np.append(values, asked)
+    if _spans_decades(values):
+        logarithmic(axes, "y")
+    whole_ticks(axes)
+    axes.set(xlabel="level", ylabel="tolerance")
+
+
+def _evidence(result: Result, axes: Axes) -> None:
+    def points(records: list[tuple[float, float, float]], style: str, colour: str) -> object:
+        tolerance, log, error = np.array(records).T
+        value, factor = np.exp(np.maximum(log, -690)), np.exp(1.96 * np.nan_to_num(error))
+        axes.vlines(tolerance, value / factor, value * factor, color=colour, linewidth=1.2)
+        return axes.plot(tolerance, value, style, color=colour, markersize=4)[0]
+
+    records = [(lv.tolerance, lv.log_evidence, lv.log_evidence_se) for lv in result.levels]
+    levels = points(records, "o-", BLUE)
+    final = result.tolerance, result.log_evidence, result.log_evidence_se
+    if final[1] != records[-1][1] and math.isfinite(final[0] + final[1]):
+        legend(axes, [levels, points([final], "D", ORANGE)], ["levels", "refined"])
+        records.append(final)
+    if _spans_decades(np.array(records)[:, 0]):
+        logarithmic(axes, "x")
+    logarithmic(axes, "y")
+    axes.set(xlabel="tolerance", ylabel="evidence")
+
+
+def _draws(result: Result) -> Floats:
+    history = result.run.history
+    return history.table.distance[history.table.stage < len(history.of_kind("draws"))]
+
+
+def _finite_draws(result: Result) -> Floats:
+    return np.sort((distances := _draws(result))[np.isfinite(distances)])
+
+
+def _hit_rate(result: Result, axes: Axes) -> None:
+    distances = _finite_draws(result)
+    counts = np.unique(np.geomspace(1, max(0.95 * len(distances), 1), 200).astype(int))
+    x = distances[counts - 1]
+    shares = np.searchsorted(distances, x, "right") / len(_draws(result))
+    axes.plot(x, shares, color=BLUE, drawstyle="steps-post")
+    legend(axes, [axes.axvline(result.tolerance, color=GREY, linestyle="--")], ["the run's"])
+    if _spans_decades(np.append(x, result.tolerance)):
+        logarithmic(axes, "x")
+    logarithmic(axes, "y")
+    axes.set(xlabel="tolerance", ylabel="evidence")
+
+
+def efficiency_plot(result: Result) -> Plot:
+    title, stages = "Acceptance and effective sample size", result.run.history.stages
+    # Draws from the prior, and trials of a step, are no answer yet.
+    numbers = [
+        number
+        for number, stage in enumerate(stages)
+        if stage.kind not in ("prior", "tuning") and len(stage.population.rows)
+    ]
+    if not numbers:
+        return Plot(title, "No stage with samples has been finished.")
+    caption = (
+        "The effective sample size (ESS) is the number of independent samples that would give a "
+        "mean as precisely; the line follows the parameter for which it is least."
+    )
+    panels = [Panel("The ESS against the simulations spent", partial(_ess, result, numbers))]
+    if result.levels:
+        panels.insert(0, Panel("The moves accepted in each level", partial(_acceptance, result)))
+        caption = f"A level that accepts few moves mostly copies its seeds. {caption}"
+    return Plot(title if result.levels else "Effective sample size", caption, panels)
+
+
+def _acceptance(result: Result, axes: Axes) -> None:
+    rates = [level.acceptance_rate for level in result.levels]
+    axes.plot(np.arange(len(rates)) + 1, rates, "o-", color=BLUE, markersize=5, clip_on=False)
+    whole_ticks(axes)
+    axes.set(xlabel="level", ylabel="moves accepted", ylim=(0, 1.1 * max(rates) or 1))
+    per_cent(axes)
+
+
+def _ess(result: Result, numbers: list[int], axes: Axes) -> None:
+    stages, table = result.run.history.stages, result.run.history.table
+    kept = np.linspace(0, len(numbers) - 1, min(len(numbers), _MOST_STAGES)).astype(int)
+    chosen = np.array(numbers)[kept]
+    spent = np.searchsorted(table.stage, chosen, "right")
+    populations = [stages[number].population for number in chosen]
+    least = np.array(
+        [moments(table.values[p.rows], p.weights, p.groups).ess.min() for p in populations]
+    )
+    in_level = np.array([stages[number].kind in ("level", "within") for number in chosen])
+    axes.plot(spent, least, color=GREY, linewidth=1)
+    both = in_level.any() and not in_level.all()
+    marks = [
+        axes.plot(spent[part], least[part], "o", color=colour, markersize=5, clip_on=False)[0]
+        for part, colour in ((in_level, BLUE), (~in_level, ORANGE if both else BLUE))
+        if part.any()
+    ]
+    if both:
+        legend(axes, marks, ["levels", "refinement"])
+    axes.set(xlabel="simulations", ylabel="least ESS")
+    axes.set(xlim=(0, 1.05 * spent[-1]), ylim=(0, 1.1 * least.max()))
+
+
+def traces_plot(result: Result, names: Names = None) -> Plot:
+    columns, title = choose(result, names, 6), "The chains"
+    if not result.run.history.of_kind("chains"):
+        return Plot(title, "Only a run of mcmc has long chains, once they have begun.")
+    labels, count = result.layout.labels, n_chains(result)
+    panels = [Panel(f"The trace of {labels[c]}", partial(_trace, result, c)) for c in columns]
+    caption = (
+        f"{min(count, 4)} of the {count:,} chains. Chains that mix wander over the same range; a "
+        "flat stretch is a run of refused moves."
+    )
+    return Plot(title, caption + selection_note(result, columns, names), panels)
+
+
+def _trace(result: Result, column: int, axes: Axes) -> None:
+    chains = result.values[:, column].reshape(n_chains(result), -1)
+    steps = np.arange(0, chains.shape[1], -(-chains.shape[1] // 1000))
+    for chain, colour in zip(chains[:4], SERIES, strict=False):
+        axes.plot(steps, chain[steps], color=colour, linewidth=0.8, drawstyle="steps-post")
+    scale_of(result, column, chains.ravel()).apply(axes, "y")
+    whole_ticks(axes)
+    axes.set_xlabel("move")

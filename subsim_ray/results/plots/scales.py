@@ -1,0 +1,160 @@
+"""Choosing what to show of a parameter, and on which scale."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from subsim_ray.method.estimates import quantiles
+from subsim_ray.method.smoothing import resample
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.spelling import did_you_mean
+from subsim_ray.model.types import Floats, Ints
+from subsim_ray.results.plots.canvas import LITERAL, shorten
+from subsim_ray.results.result import Result
+
+Names = str | Sequence[str] | None
+Side = Literal["x", "y"]
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The axis of one parameter."""
+
+    label: str
+    low: float
+    high: float
+    log: bool
+    integer: bool
+
+    def apply(self, axes: Axes, side: Side) -> None:
+        if self.log:
+            logarithmic(axes, side)
+        elif self.integer:
+            whole_ticks(axes, side)
+        getattr(axes, f"set_{side}lim")(self.low, self.high)
+        getattr(axes, f"set_{side}label")(shorten(self.label, 30 if side == "x" else 24), **LITERAL)
+
+    def edges(self, bins: int) -> Floats:
+        """Bins of equal width on this scale. Each holds equally many whole numbers."""
+        if self.log:
+            edges = np.geomspace(self.low, self.high, bins + 1)
+            return np.unique(np.round(edges + 0.5) - 0.5) if self.integer else edges
+        if not self.integer:
+            return np.unique(np.linspace(self.low, self.high, bins + 1))
+        first, last = math.ceil(self.low), math.floor(self.high)
+        width = 1 if last - first < 50 else math.ceil((last - first + 1) / bins)
+        return first - 0.5 + width * np.arange((last - first) // width + 2.0)
+
+
+def scale_of(result: Result, column: int, values: Floats, margin: float = 0.04) -> Scale:
+    """An axis for these values of a parameter, which a few far ones cannot stretch."""
+    integer = next(p.integer for p in result.layout if column < p.columns.stop)
+    values = values[np.isfinite(values)]
+    least, lower, middle, upper, most = np.quantile(values, [0, 0.02, 0.5, 0.98, 1])
+    log = bool(least > 0 and upper > 100 * lower and upper > 12 * middle)
+    if log:
+        least, lower, upper, most = np.log([least, lower, upper, most])
+    reach = (upper - lower) or np.inf
+    low, high = max(least, lower - reach / 2), min(most, upper + reach / 2)
+    room = margin * (high - low) or 0.05 * abs(low) or 1.0
+    if integer and not log:
+        room = max(margin * (high - low), 0.7)
+    low, high = low - room, high + room
+    if log:
+        low, high = np.exp([low, high])
+    return Scale(result.layout.labels[column], float(low), float(high), log, integer)
+
+
+def typical(weights: Floats, count: int) -> Ints:
+    """The places of equally weighted samples, the same each time."""
+    return resample(weights, count, np.random.default_rng(0))
+
+
+def logarithmic(axes: Axes, side: Side) -> None:
+    """A log scale whose ticks are plain text, which is quicker to set than formulas."""
+    getattr(axes, f"set_{side}scale")("log")
+    axis = getattr(axes, f"{side}axis")
+    axis.set_major_locator(_LogTicks(numticks=6))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _tick(value)))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+class _LogTicks(ticker.LogLocator):
+    """Round numbers between the powers of ten too, where those are few."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        low, high = sorted((vmin, vmax))
+        if not 0 < low < high or high > 300 * low:
+            return super().tick_values(vmin, vmax)
+        if high < 5 * low:
+            return [tick for tick in ticker.MaxNLocator(4).tick_values(low, high) if tick > 0]
+        powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+        steps = (1, 2, 5) if high < 40 * low else (1, 3)
+        return [step * 10.0**power for power in powers for step in steps]
+
+
+def _tick(value: float) -> str:
+    if 1e-3 <= value < 1e5:
+        return f"{value:g}"
+    digits, power = f"{value:.4e}".split("e")
+    factor = "" if float(digits) == 1 else f"{float(digits):g}×"
+    return f"{factor}10{str(int(power)).translate(_RAISED)}"
+
+
+def whole_ticks(axes: Axes, side: Side = "x") -> None:
+    locator = ticker.MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
+    getattr(axes, f"{side}axis").set_major_locator(locator)
+
+
+def per_cent(axes: Axes) -> None:
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
+
+
+def choose(result: Result, names: Names, most: int, merit: Floats | None = None) -> list[int]:
+    """The columns that the user named, or else the `most` of greatest merit."""
+    labels = result.layout.labels
+    if names is None:
+        if len(labels) <= most:
+            return list(range(len(labels)))
+        order = np.argsort(-(learned(result) if merit is None else merit), kind="stable")
+        return sorted(order[:most].tolist())
+    known = {label: [column] for column, label in enumerate(labels)}
+    known |= {p.name: list(range(p.start, p.columns.stop)) for p in result.layout}
+    columns: list[int] = []
+    for name in [names] if isinstance(names, str) else names:
+        if name not in known:
+            raise InputError(
+                f"There is no parameter {name!r}. {did_you_mean(str(name), known)}"
+                f"This run has {', '.join(labels[:12])}{', ...' if len(labels) > 12 else '.'}"
+            )
+        columns += known[name]
+    columns = list(dict.fromkeys(columns))
+    if not 0 < len(columns) <= 3 * most:
+        raise InputError(
+            f"This plot takes 1 to {3 * most} parameters, and {len(columns):,} were named. Name "
+            'single components, such as "x[0]"; plots.intervals shows all at once.'
+        )
+    return columns
+
+
+def learned(result: Result) -> Floats:
+    """How far each column lies from its prior: a divergence of normal scores."""
+    if not len(result.u):
+        return np.zeros(result.layout.dimension)
+    low, middle, high = quantiles(result.u, result.weights, [0.1587, 0.5, 0.8413])
+    variance = np.maximum((high - low) ** 2 / 4, 1e-12)
+    return np.asarray(middle**2 + variance - np.log(variance))
+
+
+def selection_note(result: Result, columns: Sequence[int], names: Names) -> str:
+    total = result.layout.dimension
+    if names is not None or len(columns) == total:
+        return ""
+    return f" Of {total:,} parameters, these {len(columns)} moved furthest from their prior."

@@ -1,0 +1,163 @@
+"""A result as tables of named columns, and those as CSV or for pandas."""
+
+import csv
+import io
+from collections.abc import Callable, Collection
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subsim_ray.method.smoothing import resample
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.spelling import did_you_mean
+from subsim_ray.model.types import Floats, Ints
+from subsim_ray.results.files import Where, creating, optional, target
+from subsim_ray.results.kinds import scores
+from subsim_ray.results.level import Level
+from subsim_ray.results.result import Result
+
+Columns = dict[str, NDArray[Any]]
+
+_DRAWS_PER_SAMPLE = 10
+_MOST_VALUES = 20_000_000
+_CELLS_AT_ONCE = 100_000
+
+
+def equal_places(result: Result) -> Ints:
+    """The places of samples that stand for the result with equal weights.
+
+    Unequal weights become repeats, by systematic resampling, with so many draws that it adds next
+    to no error. Related samples stay together, so that an autocorrelation shows their kinship.
+    """
+    order = np.argsort(result.population.groups, kind="stable")
+    weights = result.weights[order]
+    if is_even(weights):
+        return order
+    effective = 1 / (weights @ weights)
+    count = min(_DRAWS_PER_SAMPLE * effective, _MOST_VALUES / result.layout.dimension)
+    return order[resample(weights, int(max(count, effective, 1000)), np.random.default_rng(0))]
+
+
+def is_even(weights: Floats) -> bool:
+    return not len(weights) or bool(np.ptp(weights) <= 1e-12 * weights.max())
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """`name`, with as many underscores after it as set it apart."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _beside_parameters(result: Result, values: Floats, own: Columns) -> Columns:
+    """A column for each component, and then the table's own. Parameters keep their names."""
+    columns: Columns = {}
+    for parameter in result.layout:
+        part = values[:, parameter.columns].astype(int if parameter.integer else float)
+        for label, column in zip(parameter.labels, part.T, strict=True):
+            columns[unused(label, columns)] = column
+    for name, column in own.items():
+        columns[unused(name, columns)] = column
+    return columns
+
+
+def _samples(result: Result) -> Columns:
+    own = {"weight": result.weights, **scores(result, result.population.rows)}
+    return _beside_parameters(result, result.values, own)
+
+
+def _draws(result: Result) -> Columns:
+    places = np.random.default_rng(0).permutation(equal_places(result))
+    return _beside_parameters(result, result.values[places], {})
+
+
+def simulation_columns(result: Result) -> Columns:
+    """What the table of all simulations holds beside parameters and summaries."""
+    table, found = result.run.history.table, result.simulations
+    failure = np.full(len(table), "", dtype=object)
+    failure[table.failed] = [message.partition("\n")[0] for message in result.run.failures]
+    names = ("stage", "chain", "step", "started", "seconds", "worker")
+    own = scores(result, np.arange(len(table)))
+    return {**own, "failed": table.failed, "failure": failure} | {n: found[n] for n in names}
+
+
+def _simulations(result: Result) -> Columns:
+    table, problem = result.run.history.table, result.run.manifest.problem
+    places = np.delete(np.arange(len(problem.observed) + len(problem.missing)), problem.missing)
+    summaries = {f"summary[{p}]": column for p, column in zip(places, table.summary.T, strict=True)}
+    return _beside_parameters(result, table.values, simulation_columns(result) | summaries)
+
+
+def _summary(result: Result) -> Columns:
+    rows = result.summary().rows
+    names = next(iter(rows.values()), {})
+    figures = {name: np.array([row[name] for row in rows.values()]) for name in names}
+    return {"parameter": np.array(list(rows), dtype=object), **figures}
+
+
+def _levels(result: Result) -> Columns:
+    names = [field.name for field in fields(Level) if field.repr]
+    return {name: np.array([getattr(level, name) for level in result.levels]) for name in names}
+
+
+_TABLES: dict[str, Callable[[Result], Columns]] = {
+    "samples": _samples,
+    "draws": _draws,
+    "simulations": _simulations,
+    "summary": _summary,
+    "levels": _levels,
+}
+
+
+def columns_of(result: Result, table: str) -> Columns:
+    if table not in _TABLES:
+        raise InputError(
+            f"There is no table {table!r}. {did_you_mean(str(table), _TABLES)}"
+            f"The tables are {', '.join(_TABLES)}."
+        )
+    return _TABLES[table](result)
+
+
+def to_pandas(result: Result, table: str) -> Any:
+    frame = optional("pandas", "pandas").DataFrame(columns_of(result, table))
+    return frame.set_index("parameter") if table == "summary" else frame
+
+
+def write_csv(columns: Columns, path: Where) -> Path:
+    path = target(path, "CSV", ".csv")
+    texts = [*columns, *(t for c in columns.values() if c.dtype.kind in "OU" for t in c)]
+    # Excel reads UTF-8 only after a byte-order mark, which other programs are better without.
+    encoding = "utf-8" if all(text.isascii() for text in texts) else "utf-8-sig"
+    batch = max(_CELLS_AT_ONCE // len(columns), 1)
+    with creating(path) as file:
+        text = io.TextIOWrapper(file, encoding, errors="replace", newline="")
+        csv.writer(text, quoting=_quoting(texts[: len(columns)])).writerow(map(_inert, columns))
+        writer = csv.writer(text, quoting=_quoting(texts[len(columns) :]))
+        for start in range(0, n_rows(columns), batch):
+            cells = (_cells(column[start : start + batch]) for column in columns.values())
+            writer.writerows(zip(*cells, strict=True))
+        text.detach()
+    return path
+
+
+def n_rows(columns: Columns) -> int:
+    return len(next(iter(columns.values())))
+
+
+def _quoting(texts: list[str]) -> Any:
+    """Where a spreadsheet splits at semicolons or tabs, no cell may begin inside a text."""
+    splits = any(";" in text or "\t" in text for text in texts)
+    return csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
+
+
+def _cells(column: NDArray[Any]) -> list[Any]:
+    cells: list[Any] = column.tolist()
+    return list(map(_inert, cells)) if column.dtype.kind in "OU" else cells
+
+
+def _inert(text: str) -> str:
+    """Text that no spreadsheet takes for a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
