@@ -1,14 +1,17 @@
 """ABC-SubSim, as users call it."""
 
+from dataclasses import replace
+
 from typing_extensions import Unpack
 
 from subsim_ray.api import settings
 from subsim_ray.api.execute import check_problem, execute
-from subsim_ray.api.options import RunOptions, chosen_seed, number, whole
+from subsim_ray.api.options import RunOptions, chosen_seed, number, one_of, whole
 from subsim_ray.method.machine import Goal
-from subsim_ray.method.steps import Step
+from subsim_ray.method.refine import DEFAULT_ESS, RefinedSubSim, level_size
+from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR, Step
 from subsim_ray.method.stopping import Quantity, squared_norm
-from subsim_ray.method.subsim import SubSim
+from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.user_code import check_arguments
 from subsim_ray.results.result import Result
@@ -22,6 +25,8 @@ def sample(
     tolerance: float | None = None,
     max_levels: int | None = None,
     max_simulations: int | None = None,
+    refine: bool = False,
+    target_ess: float | None = None,
     step: Step = "auto",
     min_acceptance: float | None = None,
     stable: bool | Quantity = False,
@@ -35,15 +40,23 @@ def sample(
     problem
         The prior, the simulator and the data.
     n_samples
-        Samples in each level, N: 1000 unless given.
+        Samples in each level, N. Unless given: 1000, or with `refine`, what suits the budget.
     p0
         The share of a level that seeds the next, P0.
     tolerance
-        The distance to reach. With None, the run stops where a further level no longer pays.
+        The distance to reach. With None, the run stops where a further level no longer pays;
+        with `refine`, it is as low as the budget can fill.
     max_levels
-        The most conditional levels: 20 unless given.
+        The most conditional levels: 20 unless given, or 200 on the way to a refinement.
     max_simulations
-        Never exceeded: a level that might not fit is not begun.
+        Never exceeded: a level that might not fit is not begun. It counts the whole run,
+        with what a resumed one has spent before.
+    refine
+        Use the levels only to find the region, and fill it by importance sampling, which gives
+        several times more effective samples for each simulation. It goes on to `max_simulations`
+        or `target_ess`. A problem with `noise` is always refined.
+    target_ess
+        Refine until every parameter has this effective sample size: 400 if there is no budget.
     step
         "auto" (from the seeds' spread), "paper" (tuned to an acceptance rate of 0.2 to 0.4), or
         standard deviations in the parameters' units: one, one for each level, or a dict of those.
@@ -81,12 +94,6 @@ def sample(
         Have an embedded Ray serve its dashboard.
     """
     check_problem(problem)
-    size, share = settings.level_shape(1000 if n_samples is None else n_samples, p0, problem.prior)
-    quantity = squared_norm if stable is True else stable or None
-    if quantity is not None:
-        check_arguments("stable", quantity, ("params",))
-    rule = settings.step_rule(step, problem.prior)
-    method = SubSim(problem, chosen_seed(seed), size, share, rule, quantity)
     least = 0.0 if isinstance(problem.distance, str) else -float("inf")
     goal = Goal(
         tolerance=None if tolerance is None else number("tolerance", tolerance, least),
@@ -98,7 +105,32 @@ def sample(
         if min_acceptance is None
         else number("min_acceptance", min_acceptance, 0, 1),
     )
+    goal = _with_refinement(goal, problem, refine, target_ess)
+    size = 1000 if n_samples is None else n_samples
+    if n_samples is None and goal.refine:
+        size = level_size(goal, problem.prior.dimension, round(1 / number("p0", p0, 1e-4, 0.5)))
+    size, share = settings.level_shape(size, p0, problem.prior)
+    quantity = squared_norm if stable is True else stable or None
+    if quantity is not None:
+        check_arguments("stable", quantity, ("params",))
+    rule = settings.step_rule(step, problem.prior)
+    floor = NOISY_FLOOR if problem.noise is None else DETERMINISTIC_FLOOR
+    method = RefinedSubSim(problem, chosen_seed(seed), size, share, rule, quantity, floor)
     left_open = [
         name for name, value in (("seed", seed), ("n_samples", n_samples)) if value is None
     ]
     return execute(method, goal, options, left_open)
+
+
+def _with_refinement(goal: Goal, problem: Problem, refine: bool, target_ess: float | None) -> Goal:
+    one_of("refine", refine, (True, False))
+    if problem.noise is not None and goal.tolerance is not None:
+        raise InputError(
+            "With a noise model the posterior is exact, and has no tolerance. Leave it out, and "
+            "give max_simulations or target_ess."
+        )
+    if target_ess is not None:
+        return replace(goal, refine=True, target_ess=number("target_ess", target_ess, low=1))
+    if not refine and problem.noise is None:
+        return goal
+    return replace(goal, refine=True, target_ess=None if goal.max_simulations else DEFAULT_ESS)

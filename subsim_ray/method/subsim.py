@@ -10,6 +10,7 @@ import numpy as np
 from subsim_ray.method import ancestry, steps, stopping, tuning
 from subsim_ray.method.levels import Survivors, choose_seeds, level_stages, next_tolerance
 from subsim_ray.method.machine import Draw, Goal, Metric, Plan, Stop, draws
+from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.metropolis import Chain, Kernel, acceptance_rate, chain_states
 from subsim_ray.method.prior_draws import draw_prior, prior_population
 from subsim_ray.method.records import History, Population, Stage, equal_weights
@@ -76,7 +77,7 @@ class SubSim:
         return Level(f"level {len(levels)}", tolerance, chains, survivors, parents, factor)
 
     def metric(self, history: History) -> Metric | None:
-        return None
+        return fitted_metric(self.problem.distance, self.problem.observed_summary, history)
 
     def expected_simulations(self, history: History, goal: Goal) -> int | None:
         tolerances = [level.population.tolerance for level in level_stages(history)[1:]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from subsim_ray.model.fingerprint import digest
 from subsim_ray.model.layout import Layout, Parameter
+from subsim_ray.model.noise import Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
@@ -27,6 +28,8 @@ class Description:
     constrained: bool
     identity: dict[str, Any]
     simulator: str
+    noise: str | None = None
+    """The noise model's name, or "custom". Distances are then negative log-likelihoods."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -67,6 +70,10 @@ def describe(problem: Problem) -> Description:
         "summary": problem.summary and digest(problem.summary),
         "distance": distance if isinstance(distance, str) else digest(distance),
     }
+    noise = None
+    if problem.noise is not None:
+        noise = problem.noise.name if isinstance(problem.noise, Noise) else "custom"
+        identity["noise"] = digest(problem.noise)
     return Description(
         parameters=[asdict(p) | {"shape": list(p.shape)} for p in prior.layout],
         prior=recipes,
@@ -77,6 +84,7 @@ def describe(problem: Problem) -> Description:
         constrained=problem.constraint is not None,
         identity=identity,
         simulator=digest(problem.simulator),
+        noise=noise,
     )
 
 

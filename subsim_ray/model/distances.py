@@ -1,6 +1,5 @@
 """Distances between a simulated summary and the observed one."""
 
-import difflib
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -8,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats
 
 Distance: TypeAlias = Callable[[Floats, Floats], float]
@@ -36,6 +36,8 @@ DISTANCES: dict[str, Distance] = {
     "rms": rms,
     "manhattan": manhattan,
 }
+FITTED = ("scaled", "mahalanobis", "learned")
+"""Distances that a method fits to its first simulations, which it then scores again."""
 
 
 def find_distance(distance: str | Distance) -> Distance:
@@ -44,9 +46,10 @@ def find_distance(distance: str | Distance) -> Distance:
         return distance
     if isinstance(distance, str) and distance in DISTANCES:
         return DISTANCES[distance]
-    near = difflib.get_close_matches(str(distance).lower(), DISTANCES, n=1)
+    if isinstance(distance, str) and distance in FITTED:
+        return manhattan  # A stand-in until the fit.
+    names = [*DISTANCES, *FITTED]
     raise InputError(
-        f"There is no distance {distance!r}. "
-        + (f"Did you mean {near[0]!r}? " if near else "")
-        + f"Give one of {', '.join(DISTANCES)}, or a function (simulated, observed) -> float."
+        f"There is no distance {distance!r}. {did_you_mean(str(distance).lower(), names)}"
+        f"Give one of {', '.join(names)}, or a function (simulated, observed) -> float."
     )

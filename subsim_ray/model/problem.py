@@ -11,6 +11,7 @@ import numpy as np
 
 from subsim_ray.model.distances import Distance, find_distance
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
+from subsim_ray.model.noise import LogDensity, Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Params, Shaped, Simulator
 from subsim_ray.model.user_code import check_arguments
@@ -41,9 +42,14 @@ class Problem:
     summary
         A function `output -> vector`, applied to `observed` too.
     distance
-        A name, or a function `(simulated_summary, observed_summary) -> float`.
+        "euclidean", "squared", "rms" or "manhattan"; "scaled", "mahalanobis" or "learned", which
+        do not depend on units; or a function `(simulated_summary, observed_summary) -> float`.
     constraint
         A function `params -> bool`. The prior is restricted to where it holds.
+    noise
+        For a deterministic simulator, the measurement error: a model from `subsim_ray.noise`, or
+        a function `(output, observed, params) -> log density`. It takes the place of the distance,
+        and makes the posterior exact.
     """
 
     def __init__(
@@ -54,6 +60,7 @@ class Problem:
         summary: Callable[[Any], Any] | None = None,
         distance: str | Distance = "euclidean",
         constraint: Callable[[Params], Any] | None = None,
+        noise: Noise | LogDensity | None = None,
     ) -> None:
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.simulator = simulator
@@ -61,6 +68,7 @@ class Problem:
         self.summary = summary
         self.distance = distance
         self.constraint = constraint
+        self.noise = noise
         self._distance = find_distance(distance)
         check_arguments("simulator", simulator, () if isinstance(simulator, type) else _CALL)
         check_arguments("distance", self._distance, ("simulated", "observed"))
@@ -80,6 +88,10 @@ class Problem:
         self.observed_summary: Floats = self._target.ravel()
         """Flat, and without the missing values, as `Score.summary` is."""
         self._check_observed()
+        self._whole = whole
+        whole.flags.writeable = False
+        if noise is not None:
+            self._check_noise()
 
     def allows(self, values: Floats) -> bool:
         """Whether the constraint holds at a flat vector of parameter values."""
@@ -87,7 +99,11 @@ class Problem:
 
     def spare_parameters(self) -> list[str]:
         """The parameters that have a use even if the simulator ignores them."""
-        return self.prior.conditions()
+        if self.noise is None:
+            return self.prior.conditions()
+        # The user's own function may read any of them.
+        used = self.noise.parameters() if isinstance(self.noise, Noise) else list(self.prior)
+        return list(dict.fromkeys([*self.prior.conditions(), *used]))
 
     @cached_property
     def simulate(self) -> Simulator:
@@ -112,17 +128,42 @@ class Problem:
         summary = self._summarise(output, "The simulator's output")
         if summary.shape != self._shape:
             summary = self._reshape(summary)
+        whole = summary
         if not self._complete:
             summary = summary[self.present]
         if not np.isfinite(summary).all():
             raise SimulationFailed("The output holds NaN or infinity.")
         flat = summary.flatten()  # A copy, which the user's distance cannot change.
+        if self.noise is not None:
+            return Score(flat, -self._log_likelihood(self.noise, output, whole, values))
         distance = self._distance(summary, self._target)
         if not isinstance(distance, float):
             distance = _one_number(distance)
         if math.isnan(distance):
             raise SimulationFailed("The distance is NaN.")
         return Score(flat, float(distance))
+
+    def _log_likelihood(
+        self, noise: LogDensity, output: Any, summary: Floats, values: Floats
+    ) -> float:
+        params = self.prior.layout.params(values)
+        if isinstance(noise, Noise):
+            terms: Any = noise(summary, self._whole, params)
+        elif self.summary is None and isinstance(self.observed, Mapping):
+            terms = noise(output, self.observed, params)
+        else:
+            terms = noise(
+                summary if self._complete else summary[self.present], self._target, params
+            )
+        if terms is None or np.size(terms) not in (1, self._target.size):
+            raise InputError(
+                "The noise must return a log density, in all or for each point, and returned "
+                f"{terms!r}."
+            )
+        total = float(np.sum(terms))
+        if not total < math.inf:
+            raise SimulationFailed(f"The log density of the noise is {total}.")
+        return total
 
     def _summarise(self, output: Any, subject: str) -> Floats:
         if self.summary is not None:
@@ -180,6 +221,25 @@ class Problem:
                 InputWarning,
                 stacklevel=3,
             )
+
+    def _check_noise(self) -> None:
+        noise = self.noise
+        if isinstance(noise, str | type):
+            raise InputError(
+                f"The noise is {noise!r}. Give a model with its settings, such as "
+                "subsim_ray.noise.Gaussian(sd=0.1), or a function (output, observed, params)."
+            )
+        check_arguments("noise", noise, ("output", "observed", "params"))
+        if self.distance != "euclidean":
+            raise InputError(
+                "A noise model takes the place of the distance. Give only one of them."
+            )
+        if isinstance(noise, Noise):
+            # The prior's middle and its ends, where a scale would turn negative.
+            scores = np.outer([0.0, -6.0, 6.0], np.ones(self.prior.dimension))
+            for values in self.prior.values(scores):
+                if self.allows(values):
+                    noise.check(self._whole, self.prior.layout.params(values))
 
     def __getstate__(self) -> dict[str, Any]:
         # Each process builds its own instance of a simulator class.

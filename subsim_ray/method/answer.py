@@ -1,0 +1,106 @@
+"""What a refined run reports: the independent draws and the chains, each for what it is worth."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subsim_ray.method.estimates import moments
+from subsim_ray.method.final_chains import chained_pool
+from subsim_ray.method.importance import evidence_error, tail_shape
+from subsim_ray.method.pools import Pool, Target, drawn_pool, level_evidence_error, worth
+from subsim_ray.method.records import History, Population, Stage
+from subsim_ray.model.types import Floats
+
+_LEAST_SHARE = 0.15
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The target to report, if the run has samples of it that are worth `least`.
+
+    If not, the nearest wider target of which it has.
+    """
+
+    target: Target
+    least: float
+
+
+def answered(history: History, stage: Stage, aim: Aim) -> Stage:
+    """A new stage of the refinement, with the population that the run now amounts to."""
+    history = History((*history.stages, stage), history.table)
+    drawn, chained = drawn_pool(history), chained_pool(history, aim.target)
+    target = aim.target if aim.target.power else nearest_target(drawn, chained, aim)
+    if target != aim.target:
+        chained = chained_pool(history, target)
+    weights = drawn.weights(target)
+    sizes = np.array([_trusted_worth(weights), chain_worth(history, chained, target)])
+    if not sizes.any():
+        sizes[0] = 1.0
+    # A minor part adds little, and its own errors are the least reliable.
+    shares = np.where(sizes >= _LEAST_SHARE * sizes.sum(), sizes, 0.0)
+    shares /= shares.sum()
+
+    evidences = []
+    if shares[0]:
+        evidences.append((drawn.log_evidence(target), evidence_error(history, weights)))
+    if shares[1] and not (shares[0] and _trusted_worth(weights) > 100):
+        error = level_evidence_error(history, chained, target)
+        evidences.append((chained.log_evidence(target), error))
+    both = Pool.joined([drawn, replace(chained, groups=chained.groups + len(history.table))])
+    mixed = np.concatenate([shares[0] * weights, shares[1] * chained.weights(target)])
+    kept = np.flatnonzero(mixed > _NEGLIGIBLE)
+    population = Population(
+        both.rows[kept],
+        mixed[kept] / mixed[kept].sum(),
+        both.groups[kept],
+        target.tolerance,
+        *_combined(evidences),
+    )
+    found = moments(history.table.values[population.rows], population.weights, population.groups)
+    info = {
+        "ess": float(found.ess.min()),
+        "drawn_share": float(shares[0]),
+        "tail_shape": tail_shape(np.where(weights > _NEGLIGIBLE, weights, 0.0)),
+    }
+    return replace(stage, population=population, info=stage.info | info)
+
+
+def nearest_target(drawn: Pool, chained: Pool, aim: Aim) -> Target:
+    """The first of the aim's ever wider targets that the samples do justice, or else the best."""
+    best, most = aim.target, -1.0
+    for target in aim.target.relaxed(np.append(drawn.distances, chained.distances)):
+        states = np.bincount(chained.rows, chained.weights(target))
+        size = max(worth(drawn.weights(target)), worth(states) / 4)
+        if size >= aim.least:
+            return target
+        if size > 1.5 * most:
+            best, most = target, size
+    return best
+
+
+def chain_worth(history: History, chained: Pool, target: Target) -> float:
+    """The effective size of the chains' states, for a typical parameter."""
+    weights = chained.weights(target)
+    kept = np.flatnonzero(weights > _NEGLIGIBLE)
+    # Without a level they are the draws of level 0, which the drawn pool holds already.
+    if not len(kept) or not history.table.stage[chained.rows[kept]].any():
+        return 0.0
+    found = moments(history.table.u[chained.rows[kept]], weights[kept], chained.groups[kept])
+    return min(1 / float(np.mean(1 / found.ess)), worth(np.bincount(chained.rows, weights)))
+
+
+def _trusted_worth(weights: Floats) -> float:
+    """Kish's size flatters weights that rest on a few of many draws: worse ones are yet unseen."""
+    size = worth(weights)
+    return size * min(1.0, size / min(30.0, np.count_nonzero(weights) / 2)) ** 2 if size else 0.0
+
+
+def _combined(estimates: list[tuple[float, float]]) -> tuple[float, float]:
+    """Independent estimates with their errors, weighted by their precision."""
+    values, errors = np.array(estimates).T
+    if not errors.all():
+        return float(values[np.argmin(errors)]), 0.0
+    precision = errors**-2
+    return float(precision @ values / precision.sum()), 1 / math.sqrt(precision.sum())

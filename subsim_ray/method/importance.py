@@ -1,0 +1,182 @@
+"""Rounds of importance sampling, each draw weighted against the mixture of all proposals."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from subsim_ray.method.machine import Draw, draws
+from subsim_ray.method.pools import Pool, Target, drawn_pool, worth
+from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.proposal import FOLDS, Guide, Proposal, fit_proposals, log_prior
+from subsim_ray.method.records import History, Stage
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats, Ints
+
+_FARTHEST_SCORE = 37.0  # Beyond it the prior's tail underflows, and a quantile is infinite.
+_MOST_ATTEMPTS = 1000  # for each draw that meets the constraint
+_CHAIN_DISCOUNT = 0.5  # what a distinct state of a chain is worth, in independent draws
+
+
+@dataclass(frozen=True)
+class Round:
+    """Independent draws, from one proposal for each fold."""
+
+    jobs: Sequence[Draw]
+    target: Target
+    """What the proposals were fitted to."""
+    proposals: Sequence[Proposal]
+    attempts: list[int]
+    """For each fold, its draws and those that the constraint excluded at no cost."""
+    constraint_trials: tuple[int, int]
+    """How many draws from the prior met the constraint, and of how many, in all rounds."""
+
+    def record(self, history: History) -> Stage:
+        """The stage, still with the population of the one before."""
+        table, before, new = history.table, drawn_pool(history), history.latest_rows()
+        rounds = history.of_kind("round")
+        arrays = {
+            name: array
+            for fold, proposal in enumerate(self.proposals)
+            for name, array in proposal.arrays(f"proposal{fold}").items()
+        }
+        info = {"attempts": self.attempts, "constraint_trials": list(self.constraint_trials)}
+        stage = Stage("round", history.stages[-1].population, info, arrays)
+        rows = np.concatenate([before.rows, new])
+        log_mass = -_log_covered(history, [*rounds, stage], rows)
+        arrays |= {"rows": rows, "log_mass": log_mass}
+        own = Pool(new, table.distance[new], log_mass[len(before.rows) :], new)
+        hits = int(np.isfinite(self.target.log_likelihood(own.distances)).sum())
+        info |= {"hits": hits, "worth": worth(own.weights(self.target)) if hits else 0.0}
+        return stage
+
+
+def plan_round(
+    problem: Problem,
+    history: History,
+    chained: Pool,
+    target: Target,
+    sizes: tuple[int, int],
+    rng: np.random.Generator,
+) -> Round:
+    """Fit proposals to `target`, and draw. `sizes` are this round's, and that of all to come."""
+    size, to_come = sizes
+    rows, weights = guiding_weights(drawn_pool(history), chained, target)
+    rows, weights = rows[weights > 0], weights[weights > 0]
+    table, rounds = history.table, history.of_kind("round")
+    guide = Guide(
+        table.u[rows],
+        weights / weights.sum(),
+        _folds(history, rows),
+        target.log_likelihood(table.distance[rows]),
+        _log_covered(history, rounds, rows) + math.log(_constraint_mass(rounds)),
+    )
+    proposals = fit_proposals(guide, to_come, rng)
+    u, attempts = np.empty((size, problem.prior.dimension)), []
+    for fold, proposal in enumerate(proposals):
+        u[fold::FOLDS], tried = _draw_allowed(problem, proposal, len(u[fold::FOLDS]), rng)
+        attempts.append(tried)
+    met, tried = rounds[-1].info["constraint_trials"] if rounds else (0, 0)
+    more = _try_constraint(problem, size, rng)
+    return Round(draws(u), target, proposals, attempts, (met + more[0], tried + more[1]))
+
+
+def guiding_weights(drawn: Pool, chained: Pool, target: Target) -> tuple[Ints, Floats]:
+    """Distinct rows of both pools, with weights for a fit that sum to what they are worth."""
+    weights = drawn.weights(target)
+    # Truncated (Ionides, 2008), so that one heavy draw cannot take the fit over.
+    weights = np.minimum(weights, 1 / math.sqrt(max(np.count_nonzero(weights > 1e-9), 1)))
+    weights /= weights.sum() or 1.0
+    size = max(drawn.rows.max(), chained.rows.max()) + 1
+    states = np.bincount(chained.rows, chained.weights(target), size)
+    total = states * worth(states) * _CHAIN_DISCOUNT
+    total[drawn.rows] += weights * worth(weights)
+    return np.arange(size), total
+
+
+def evidence_error(history: History, weights: Floats) -> float:
+    """The standard error of the log evidence, given the weights of the drawn pool."""
+    rounds, stages = history.of_kind("round"), history.table.stage[drawn_pool(history).rows]
+    numbers = [index for index, stage in enumerate(history.stages) if stage.kind == "round"]
+    counts = [np.count_nonzero(stages == 0), *(sum(stage.info["attempts"]) for stage in rounds)]
+    shares = np.bincount(stages, weights, len(history.stages))[[0, *numbers]]
+    variance = weights @ weights - shares**2 @ (1 / np.array(counts))
+    if rounds:
+        met, tried = rounds[-1].info["constraint_trials"]
+        variance += (1 - shares[0]) ** 2 * (1 / max(met, 1) - 1 / tried)
+    return math.sqrt(max(variance, 0.0))
+
+
+def tail_shape(weights: Floats) -> float | None:
+    """The Pareto shape of the largest weights (Zhang and Stephens, 2009), if they are enough.
+
+    Above 0.7, averages converge too slowly for their errors to hold (Vehtari and others, 2024).
+    """
+    ranked = np.sort(weights[weights > 0])
+    count = int(min(len(ranked) / 5, 3 * math.sqrt(len(ranked))))
+    if count < 5:
+        return None
+    excess = ranked[-count:] / ranked[-count - 1] - 1
+    quartile = excess[int(count / 4 + 0.5) - 1]
+    if quartile < 1e-9:
+        return None
+    points = 30 + int(math.sqrt(count))
+    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    fits = count * (np.log(-rates / shapes) - shapes - 1)
+    rate = np.average(rates, weights=np.exp(fits - fits.max()))
+    return float((count * np.log1p(-rate * excess).mean() + 5) / (count + 10))
+
+
+def _folds(history: History, rows: Ints) -> Ints:
+    return history.table.chain[rows] % FOLDS
+
+
+def _constraint_mass(rounds: Sequence[Stage]) -> float:
+    met, tried = rounds[-1].info["constraint_trials"] if rounds else (1, 1)
+    return float(max(met, 1) / tried)
+
+
+def _log_covered(history: History, rounds: Sequence[Stage], rows: Ints) -> Floats:
+    """The density of all independent draws at `rows`, over that of the constrained prior."""
+    u, folds = history.table.u[rows], _folds(history, rows)
+    total = np.full(len(rows), -np.inf)
+    for fold in range(FOLDS):
+        own = folds == fold
+        points, found = u[own], total[own]
+        for stage in rounds:
+            if attempts := stage.info["attempts"][fold]:
+                density = Proposal.stored(stage.arrays, f"proposal{fold}").log_density(points)
+                found = np.logaddexp(found, density + math.log(attempts * FOLDS))
+        total[own] = found
+    total += math.log(_constraint_mass(rounds)) - log_prior(u)
+    # Level 0 is the defence: thanks to it, no draw stands for more than about 1/N of the prior.
+    from_prior = np.bincount(_folds(history, np.flatnonzero(history.table.stage == 0)))
+    covered: Floats = np.logaddexp(total, np.log(FOLDS * from_prior[folds]))
+    return covered
+
+
+def _draw_allowed(
+    problem: Problem, proposal: Proposal, count: int, rng: np.random.Generator
+) -> tuple[Floats, int]:
+    """`count` draws that meet the constraint, and how many attempts that took."""
+    found, attempts = np.empty((0, problem.prior.dimension)), 0
+    while missing := count - len(found):
+        u = proposal.sample(max(missing, attempts // 10), rng)
+        usable = np.flatnonzero(np.abs(u).max(axis=1) < _FARTHEST_SCORE)
+        kept = usable[allowed(problem, u[usable])][:missing]
+        attempts += int(kept[-1]) + 1 if len(kept) == missing else len(u)
+        found = np.vstack([found, u[kept]])
+    return found, attempts
+
+
+def _try_constraint(problem: Problem, wanted: int, rng: np.random.Generator) -> tuple[int, int]:
+    """How many draws from the prior meet the constraint, and of how many: it costs no call."""
+    if problem.constraint is None:
+        return wanted, wanted
+    met = tried = 0
+    while met < wanted and tried < _MOST_ATTEMPTS * wanted:
+        met += int(allowed(problem, rng.standard_normal((wanted, problem.prior.dimension))).sum())
+        tried += wanted
+    return met, tried

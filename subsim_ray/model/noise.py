@@ -1,0 +1,260 @@
+"""Measurement noise: how the data scatter about a deterministic simulator's output.
+
+Each setting of a model is a number, an array (one value for each point, or for each column), the
+name of a parameter, or a list of names and numbers (one for each column).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from subsim_ray.model.errors import InputError, SimulationFailed
+from subsim_ray.model.spelling import did_you_mean
+from subsim_ray.model.types import Bools, Floats, Params
+
+__all__ = ["MODELS", "Gaussian", "LogNormal", "NegativeBinomial", "Noise", "Poisson", "StudentT"]
+
+Setting: TypeAlias = float | str | Sequence[float | str] | Floats
+LogDensity: TypeAlias = Callable[[Any, Any, Params], Any]
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(ABC):
+    """Base of the built-in models, whose errors are independent from point to point."""
+
+    name: ClassVar[str]
+
+    def __call__(self, output: Any, observed: Any, params: Params) -> float:
+        """The log density of `observed`, without the places where it is NaN."""
+        output, observed = np.asarray(output, dtype=float), np.asarray(observed, dtype=float)
+        present = ~np.isnan(observed)
+        settings = self._settings(params, present)
+        with np.errstate(all="ignore"):  # Far from the data the density is zero, and that is all.
+            return float(self._log_density(output[present], observed[present], *settings).sum())
+
+    def draw(self, output: Any, params: Params, rng: np.random.Generator) -> Floats:
+        """Data as they might be measured, given the simulator's `output`."""
+        mean = np.asarray(output, dtype=float)
+        present = ~np.isnan(mean)
+        data = np.full(mean.shape, np.nan)
+        data[present] = self._draw(rng, mean[present], *self._settings(params, present))
+        return data
+
+    def parameters(self) -> list[str]:
+        """The names of the parameters that the settings refer to."""
+        parts = [part for setting in self._stated().values() for part in _parts(setting)]
+        return list(dict.fromkeys(part for part in parts if isinstance(part, str)))
+
+    def check(self, observed: Floats, params: Params) -> None:
+        """Raise `InputError` if the model cannot describe these data at these parameters."""
+        for name in self.parameters():
+            if name not in params:
+                raise InputError(
+                    f"The noise refers to {name!r}, which is not a parameter. "
+                    f"{did_you_mean(name, list(params))}Add it to the prior, or give a number."
+                )
+        self._settings(params, ~np.isnan(observed))
+
+    def fingerprint(self) -> Any:
+        return self.name, [
+            [part if isinstance(part, str) else np.asarray(part, dtype=float) for part in parts]
+            for parts in map(_parts, self._stated().values())
+        ]
+
+    @abstractmethod
+    def _log_density(self, mean: Floats, data: Floats, /, *settings: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any: ...
+
+    def _stated(self) -> dict[str, Setting]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _settings(self, params: Params, present: Bools) -> list[Floats]:
+        """Each setting's value at each of the points that are `present`."""
+        found = []
+        for label, setting in self._stated().items():
+            subject = f"The noise's {label}"
+            parts = [params[part] if isinstance(part, str) else part for part in _parts(setting)]
+            try:
+                value = np.asarray(parts[0] if len(parts) == 1 else parts, dtype=float)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"{subject} must be a number, an array, a parameter's name, or a list of "
+                    f"names and numbers, and is {setting!r}."
+                ) from None
+            try:
+                value = np.broadcast_to(value, present.shape)[present]
+            except ValueError:
+                raise InputError(
+                    f"{subject} has shape {value.shape}, and the data have {present.shape}. Give "
+                    "one value, one for each column, or one for each point."
+                ) from None
+            if not (valid := (value > 0) & (value < np.inf)).all():
+                named = any(isinstance(part, str) for part in _parts(setting))
+                cure = f" Give {setting!r} a prior on positive values, such as a lognormal."
+                raise InputError(
+                    f"{subject} must be finite and above 0, and is {value[~valid][0]:g}."
+                    + (cure if named else "")
+                )
+            found.append(value)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Noise):
+    """data = output + a normal error.
+
+    Parameters
+    ----------
+    sd
+        The error's standard deviation, in the data's units.
+    """
+
+    name: ClassVar[str] = "gaussian"
+    sd: Setting
+
+    def _log_density(self, mean: Floats, data: Floats, /, *settings: Floats) -> Floats:
+        return _normal(data - mean, settings[0])
+
+    def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
+        return rng.normal(mean, settings[0])
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormal(Noise):
+    """log(data) = log(output) + a normal error, for positive data with relative errors.
+
+    Parameters
+    ----------
+    sigma
+        The standard deviation of the logarithm: 0.1 is an error of about 10%.
+    """
+
+    name: ClassVar[str] = "lognormal"
+    sigma: Setting
+
+    def check(self, observed: Floats, params: Params) -> None:
+        super().check(observed, params)
+        if (observed <= 0).any():
+            raise InputError(
+                f"Lognormal noise needs data above 0, and they hold {np.nanmin(observed):g}. Mark "
+                "that value as missing, or choose another noise model."
+            )
+
+    def _log_density(self, mean: Floats, data: Floats, /, *settings: Floats) -> Floats:
+        logs = np.log(data)
+        return _normal(logs - np.log(_not_negative(mean)), settings[0]) - logs
+
+    def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
+        return _not_negative(mean) * rng.lognormal(0.0, settings[0])
+
+
+@dataclass(frozen=True, eq=False)
+class StudentT(Noise):
+    """data = output + scale × a Student-t error, for data with outliers.
+
+    Parameters
+    ----------
+    scale
+        In the data's units.
+    df
+        Degrees of freedom: the fewer, the less an outlier counts.
+    """
+
+    name: ClassVar[str] = "student_t"
+    scale: Setting
+    df: Setting = 4.0
+
+    def _log_density(self, mean: Floats, data: Floats, /, *settings: Floats) -> Floats:
+        scale, df = settings
+        constant = special.betaln(df / 2, 0.5) + np.log(scale) + np.log(df) / 2
+        found: Floats = -(df + 1) / 2 * np.log1p(((data - mean) / scale) ** 2 / df) - constant
+        return found
+
+    def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
+        return mean + settings[0] * rng.standard_t(settings[1])
+
+
+@dataclass(frozen=True, eq=False)
+class _Counts(Noise):
+    def check(self, observed: Floats, params: Params) -> None:
+        super().check(observed, params)
+        if (wrong := (observed < 0) | (observed % 1 > 0)).any():
+            raise InputError(
+                f"{type(self).__name__} noise needs counts, and the data hold "
+                f"{observed[wrong][0]:g}. Give the raw counts, or choose another noise model."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson(_Counts):
+    """Counts whose mean and variance are the output."""
+
+    name: ClassVar[str] = "poisson"
+
+    def _log_density(self, mean: Floats, data: Floats, /, *settings: Floats) -> Floats:
+        found: Floats = special.xlogy(data, _not_negative(mean)) - mean - special.gammaln(data + 1)
+        return found
+
+    def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
+        return rng.poisson(_not_negative(mean))
+
+
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial(_Counts):
+    """Counts whose mean m is the output, and whose variance is m + dispersion × m².
+
+    Parameters
+    ----------
+    dispersion
+        Towards 0 the counts become Poisson. It is 1/φ of Stan's `neg_binomial_2`.
+    """
+
+    name: ClassVar[str] = "negative_binomial"
+    dispersion: Setting
+
+    def _log_density(self, mean: Floats, data: Floats, /, *settings: Floats) -> Floats:
+        size, odds = 1 / settings[0], settings[0] * _not_negative(mean)
+        # Unlike a difference of log gammas, this keeps its digits as the dispersion nears 0.
+        ways = -special.betaln(size, data + 1) - np.log(size + data)
+        found: Floats = ways + special.xlogy(data, odds) - (size + data) * np.log1p(odds)
+        return found
+
+    def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
+        return rng.poisson(_not_negative(mean) * rng.gamma(1 / settings[0], settings[0]))
+
+
+MODELS: dict[str, type[Noise]] = {
+    "gaussian": Gaussian,
+    "lognormal": LogNormal,
+    "student_t": StudentT,
+    "poisson": Poisson,
+    "negative_binomial": NegativeBinomial,
+}
+"""The built-in models, by their names in a study file."""
+
+
+def _parts(setting: Any) -> list[Any]:
+    """A list with names in it stands for its entries, and anything else for itself."""
+    listed = isinstance(setting, list | tuple) and any(isinstance(part, str) for part in setting)
+    return list(setting) if listed else [setting]
+
+
+def _normal(error: Floats, sd: Floats) -> Floats:
+    found: Floats = -((error / sd) ** 2) / 2 - np.log(sd) - _LOG_ROOT_TWO_PI
+    return found
+
+
+def _not_negative(mean: Floats) -> Floats:
+    """A solver's rounding may take a value that decays to zero just below it."""
+    if mean.min() < -1e-8 * mean.max():
+        raise SimulationFailed("The output is negative, which the noise model does not allow.")
+    return np.maximum(mean, 0.0)
