@@ -96,9 +96,8 @@ class Regression:
 
     @cached_property
     def _marginal(self) -> Mixture:
-        m = self.width
-        factors = np.linalg.cholesky(self.joint.covariances[:, m:, m:])
-        return Mixture(self.joint.weights, self.joint.means[:, m:], factors)
+        joint, m = self.joint, self.width
+        return Mixture.of(joint.weights, joint.means[:, m:], joint.covariances[:, m:, m:])
 
     def _log_ratio(self, u: Floats) -> Floats:
         """log(prior / q) at each row."""

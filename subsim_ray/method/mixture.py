@@ -56,6 +56,11 @@ class Mixture:
     factors: Floats
     degrees: float = math.inf
 
+    @classmethod
+    def of(cls, weights: Floats, means: Floats, covariances: Floats) -> "Mixture":
+        """Normal components with the given covariances, shape (k, d, d)."""
+        return cls(weights, means, np.asarray(np.linalg.cholesky(covariances), dtype=float))
+
     @property
     def covariances(self) -> Floats:
         """Shape (k, d, d). For Student-t components these are the scale matrices."""
@@ -152,7 +157,7 @@ def choose_mixture(
     price = (1 + d + d * (d + 1) / 2) * math.log(max(n, 2.0)) / 2
 
     def merit(mixture: Mixture) -> float:
-        return n * float(weights @ mixture.log_density(points)) - price * len(mixture.weights)
+        return float(n * weights @ mixture.log_density(points) - price * len(mixture.weights))
 
     best, misses = fit_mixture(points, weights, rng, 1), 0
     for size in _SIZES[1:]:
@@ -201,7 +206,7 @@ def _maximise(points: Floats, weights: Floats, shares: Floats) -> Mixture:
     for k, mean in enumerate(means):
         centred = points - mean
         scatters[k] = (centred.T * mass[k]) @ centred
-    return Mixture(totals / totals.sum(), means, np.linalg.cholesky(_shrunk(scatters, counts)))
+    return Mixture.of(totals / totals.sum(), means, _shrunk(scatters, counts))
 
 
 def _shrunk(scatters: Floats, counts: Floats) -> Floats:

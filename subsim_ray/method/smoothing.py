@@ -12,15 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from subsim_ray.method.mixture import Mixture, choose_mixture, fit_mixture, log_sum_exp, pick
+from subsim_ray.model.layout import Layout
 from subsim_ray.model.types import Bools, Floats, Ints
 
 Allowed = Callable[[Floats], Bools]
 """Tells which rows of normal scores meet the constraint."""
 
+MAX_DIMENSION = 200
 _BANDWIDTHS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.15, 0.08, 0.04)
 _MAX_COMPONENTS = 24
 _MAX_TESTED = 1000
 _MAX_KERNELS = 4000
+_MAX_FITTED = 10_000
 _CONSTRAINED_STEPS = 4
 
 
@@ -40,13 +43,13 @@ class Smoother:
 
     def draw(
         self, n: int, rng: np.random.Generator, fixed: Bools, allowed: Allowed | None = None
-    ) -> tuple[Floats, Ints]:
-        """`n` draws that leave the `fixed` columns alone, and the point that each began at."""
-        origins = rng.permutation(resample(self.weights, n, rng))
+    ) -> Floats:
+        """`n` draws, whose `fixed` columns are those of the points that they began at."""
         # With the fixed columns first, the last standardised ones move none but the others.
         order, start = np.argsort(~fixed, kind="stable"), int(fixed.sum())
-        factors = np.linalg.cholesky(self.mixture.covariances[:, order][:, :, order])
-        draws = self.points[origins]
+        means, covariances = self._moments()
+        factors = np.linalg.cholesky(covariances[:, order][:, :, order])
+        draws: Floats = self.points[rng.permutation(resample(self.weights, n, rng))]
         components = pick(self.mixture.log_terms(draws), rng.random(n))
         # A refused move stays where it was: drawing again would thin out the constraint's edge.
         steps = 1 if allowed is None else _CONSTRAINED_STEPS
@@ -55,19 +58,30 @@ class Smoother:
             moved = draws.copy()
             for k, factor in enumerate(factors):
                 rows = np.flatnonzero(components == k)
-                centred = (draws[rows] - self.mixture.means[k])[:, order]
+                centred = (draws[rows] - means[k])[:, order]
                 standard = centred @ np.linalg.inv(factor).T[:, start:]
                 noise = rng.standard_normal(standard.shape)
                 change = (kept - 1) * standard + math.sqrt(1 - kept**2) * noise
                 moved[np.ix_(rows, order[start:])] += change @ factor[start:, start:].T
             draws = moved if allowed is None else np.where(allowed(moved)[:, None], moved, draws)
-        return draws, origins
+        return draws
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        """Each component's points' own mean and covariance, where the mixture's are shrunk."""
+        terms = self.mixture.log_terms(self.points)
+        mass = np.exp(terms - log_sum_exp(terms)) * self.weights + 1e-300
+        mass /= mass.sum(axis=1, keepdims=True)
+        means, covariances = mass @ self.points, 1e-6 * self.mixture.covariances
+        for k, mean in enumerate(means):
+            covariances[k] += ((self.points - mean).T * mass[k]) @ (self.points - mean)
+        return means, covariances
 
 
 def fit_smoother(points: Floats, weights: Floats, rng: np.random.Generator) -> Smoother:
     """Choose the bandwidth by held-out fit. The points must be distinct, the weights positive."""
-    mixture = choose_mixture(points, weights, rng, _MAX_COMPONENTS)
     order = rng.permutation(len(points))
+    fitted = order[:_MAX_FITTED]
+    mixture = choose_mixture(points[fitted], weights[fitted], rng, _MAX_COMPONENTS)
     if len(points) < 4:
         return Smoother(points, weights, mixture, 0.0, order[:0], np.empty(0))
     halves = order[::2], order[1::2]
@@ -82,10 +96,16 @@ def fit_smoother(points: Floats, weights: Floats, rng: np.random.Generator) -> S
     return Smoother(points, weights, mixture, _BANDWIDTHS[best], tested, scores[best])
 
 
+def integer_columns(layout: Layout) -> Bools:
+    """Which columns hold integers, whose neighbouring values need not be alike."""
+    return np.repeat([p.integer for p in layout], [math.prod(p.shape) for p in layout])
+
+
 def resample(weights: Floats, n: int, rng: np.random.Generator) -> Ints:
     """`n` places in order, each as near to its weight's share of them as it can be."""
     edges = np.cumsum(weights)
-    return np.searchsorted(edges[:-1], (np.arange(n) + rng.random()) / n * edges[-1], "right")
+    marks: Floats = (np.arange(n) + rng.random()) / n * edges[-1]
+    return np.searchsorted(edges[:-1], marks, "right")
 
 
 def _log_densities(

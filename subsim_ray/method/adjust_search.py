@@ -1,0 +1,170 @@
+"""The search among regressions, by held-out fit.
+
+Each is fitted to a random half of all the simulations, and scored by the log posterior density that
+it gives the samples in the other half, each at its own summary.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from subsim_ray.method.adjust_features import features, projection
+from subsim_ray.method.adjust_regression import Regression
+from subsim_ray.method.mixture import effective_size, log_sum_exp, pick
+from subsim_ray.method.records import Table
+from subsim_ray.method.smoothing import Allowed, resample
+from subsim_ray.model.types import Bools, Floats, Ints
+
+_WINDOWS = (1.0, 0.6, 0.25, 0.1, 0.03, 0.01)  # shares of the simulations, nearest first
+_SIZES = (1, 3, 8, 20)
+_DRAWS = 800  # from each fit
+_PROPOSALS = 16  # for each held-out sample
+_MIN_EFFICIENCY = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The features of the simulations in one window."""
+
+    inside: Bools
+    z: Floats
+    """A row for every simulation, zero outside the window, and then the observed one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    view: View
+    size: int
+    regression: Regression
+    matrix: Floats
+    scores: Floats
+    """The log posterior density at each tested sample: NaN for those that it was fitted to."""
+
+
+def windows_of(
+    summaries: Floats, nearest: Ints, table: Table, tested: Ints, rng: np.random.Generator
+) -> Iterator[list[View]]:
+    """The plain and the ranked features of ever narrower windows that hold the `tested` rows.
+
+    `summaries` are those of the rows `nearest`, which are in order of distance, then the observed.
+    """
+    distances, total = table.distance[nearest], len(table)
+    edges = np.quantile(distances, _WINDOWS, method="higher")
+    # A window takes in all of a tie: who is in it must depend on the summary alone.
+    edges = np.maximum(edges, table.distance[tested].max())
+    counts = set(np.searchsorted(distances, edges, "right").tolist())
+    for count in sorted(counts, reverse=True):
+        inside = np.zeros(total, dtype=bool)
+        inside[nearest[:count]] = True
+        views = []
+        for ranked in (False, True):
+            found = features(np.vstack([summaries[:count], summaries[-1]]), ranked, rng)
+            z = np.zeros((total + 1, found.shape[1]))
+            z[np.append(nearest[:count], total)] = found
+            views.append(View(inside, z))
+        yield views
+
+
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Fits regressions to some of the scores `u`, and tests them on the samples at `rows`."""
+
+    u: Floats
+    rows: Ints
+    weights: Floats
+    allowed: Allowed | None
+    rng: np.random.Generator
+
+    def search(self, windows: Iterator[list[View]]) -> list[Fit]:
+        """Try more components and narrower windows while they help. The best fit comes first."""
+        train = self._half()
+        fits: list[Fit] = []
+        for index, views in enumerate(windows):
+            latest = [fit for view in views for fit in self._growing(view, train)]
+            fits = sorted(fits + latest, key=self._merit, reverse=True)
+            if index >= 2 and not (fits and fits[0] in latest):
+                break
+        return fits
+
+    def refit(self, model: Fit) -> list[Fit]:
+        """The same regression, fitted to both halves of a new split."""
+        half = self._half()
+        return [fit for train in (half, ~half) if (fit := self._fit(model.view, model.size, train))]
+
+    def lead(self, scores: Floats, others: Floats) -> tuple[float, float]:
+        """The weighted mean difference between two sets of scores, and its standard error."""
+        known = ~np.isnan(scores - others)
+        differences = (scores - others)[known]
+        weights = self.weights[known] / self.weights[known].sum()
+        mean = float(weights @ differences)
+        return mean, float(np.linalg.norm(weights * (differences - mean)))
+
+    def draw(self, fit: Fit) -> Floats:
+        """Equally weighted draws from one fit's posterior at the observed summary."""
+        draws, log_weights = fit.regression.propose(
+            fit.view.z[-1:] @ fit.matrix, 20 * _DRAWS, self.rng
+        )
+        weights = np.exp(log_weights[0] - log_weights.max())
+        found = [np.empty((0, self.u.shape[1]))]
+        for _ in range(10):
+            chosen = draws[0, resample(weights, _DRAWS, self.rng)]
+            found.append(chosen if self.allowed is None else chosen[self.allowed(chosen)])
+            if sum(map(len, found)) >= _DRAWS:
+                break
+        return self.rng.permutation(np.vstack(found))[:_DRAWS]
+
+    def replicate(self, fit: Fit) -> Floats:
+        """For each tested sample, a draw from one fit's posterior at that sample's summary."""
+        z = fit.view.z[self.rows] @ fit.matrix
+        draws, log_weights = fit.regression.propose(z, _PROPOSALS, self.rng)
+        return draws[np.arange(len(z)), pick(log_weights.T, self.rng.random(len(z)))]
+
+    def _half(self) -> Bools:
+        """Half of the simulations at random, and half of the tested samples."""
+        half = self.rng.random(len(self.u)) < 0.5
+        half[self.rows] = self.rng.permutation(len(self.rows)) % 2 == 0
+        return half
+
+    def _merit(self, fit: Fit) -> float:
+        return self.lead(fit.scores, np.zeros(len(self.rows)))[0]
+
+    def _growing(self, view: View, train: Bools) -> list[Fit]:
+        fits: list[Fit] = []
+        for size in _SIZES:
+            if fit := self._fit(view, size, train):
+                fits.append(fit)
+            if len(fits) > 1 and self._merit(fits[-1]) <= self._merit(fits[-2]):
+                break
+        return fits
+
+    def _fit(self, view: View, size: int, train: Bools) -> Fit | None:
+        """Fit and score one regression, if there are simulations enough and it can be sampled."""
+        own = np.flatnonzero(view.inside & train)
+        matrix = projection(view.z[own], self.u[own])
+        if not matrix.size or len(own) < 3 * size * (matrix.shape[1] + self.u.shape[1] + 1):
+            return None
+        others = self.u[train & ~view.inside]
+        regression = Regression.fit(view.z[own] @ matrix, self.u[own], others, size, self.rng)
+        # Weights this uneven would also make the scores too high.
+        trial = regression.propose(view.z[-1:] @ matrix, 1000, self.rng)[1][0]
+        if effective_size(np.exp(trial - trial.max())) < _MIN_EFFICIENCY * len(trial):
+            return None
+        held_out = ~train[self.rows]
+        rows = self.rows[held_out]
+        scores = np.full(len(self.rows), np.nan)
+        scores[held_out] = self._scores(regression, view.z[rows] @ matrix, self.u[rows])
+        return Fit(view, size, regression, matrix, scores)
+
+    def _scores(self, regression: Regression, z: Floats, u: Floats) -> Floats:
+        draws, log_weights = regression.propose(z, _PROPOSALS, self.rng)
+        log_totals = log_sum_exp(log_weights, axis=1)
+        shares = np.exp(log_weights - log_totals[:, None])
+        # The log of a mean of a few weights is low by about half of its squared relative error.
+        bias = ((shares**2).sum(axis=1) - 1 / _PROPOSALS) / 2
+        scores: Floats = regression.log_posterior(z, u) - log_totals + math.log(_PROPOSALS) - bias
+        if self.allowed is not None:
+            probes = draws.reshape(-1, u.shape[1])[resample(shares.ravel(), 200, self.rng)]
+            scores -= math.log((self.allowed(probes).sum() + 1) / (len(probes) + 1))
+        return scores

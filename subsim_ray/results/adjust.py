@@ -1,0 +1,162 @@
+"""Regression adjustment of a result, and smoothed draws from one."""
+
+import numbers
+import warnings
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subsim_ray.method.adjust import REMOTE, Adjustment, Form, adjust
+from subsim_ray.method.estimates import Moments, moments
+from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.smoothing import (
+    MAX_DIMENSION,
+    Allowed,
+    Smoother,
+    fit_smoother,
+    integer_columns,
+    resample,
+)
+from subsim_ray.method.streams import stream
+from subsim_ray.model.errors import InputError, ResultWarning
+from subsim_ray.model.types import Floats, Ints
+from subsim_ray.results.result import Result
+
+_ADJUSTING, _SMOOTHING = range(2)
+_NO_STAGE = 2**31  # These streams belong to no stage of a run.
+_SMOOTHERS: WeakKeyDictionary[Result, Smoother] = WeakKeyDictionary()
+_NEEDS_PROBLEM = (
+    "This result has a constraint, or a prior defined by your code, and was loaded without it. "
+    "Load it with load(run_dir, problem)"
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdjustedResult(Result):
+    """A result after regression adjustment. Its tolerance, evidence and levels are the run's.
+
+    Attributes
+    ----------
+    form
+        "none", "linear" or "mixture". `adjustment` adds the reason. With "none", the samples are
+        the run's own. Otherwise they are draws from the regressions, and `distances` are those of
+        the run's samples nearest to them.
+    errors
+        What `mcse` reports, for each column of `values`, unless the form is "none".
+    """
+
+    form: Form = "none"
+    errors: Floats | None = None
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Mean, sd, error and ESS for each column of `values`."""
+        found = moments(self.values, self.weights, self.population.groups)
+        if self.errors is None:
+            return found
+        ess = np.divide(found.sd, self.errors, out=np.sqrt(found.ess), where=found.sd > 0) ** 2
+        return replace(found, error=self.errors, ess=ess)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each reason to doubt this result, with what to change."""
+        return super().warnings + ([_MISFIT] if self.adjustment == str(REMOTE) else [])
+
+
+_MISFIT = (
+    f"No adjustment was made: {REMOTE.reason}. The model may be unable to produce these data. "
+    "If the simulator is deterministic, state the measurement error with `noise`."
+)
+
+
+def adjusted(result: Result) -> AdjustedResult:
+    """Correct `result` for the gap that its tolerance leaves, if held-out fit favours that."""
+    if isinstance(result, AdjustedResult):
+        return result
+    same = AdjustedResult(**{field.name: getattr(result, field.name) for field in fields(Result)})
+    description, table = result.run.manifest.problem, result.run.history.table
+    if description.noise is not None:
+        return replace(same, adjustment=str(Adjustment("none", "a noise model leaves no gap")))
+    if result.prior is None or _lacks_constraint(result):
+        raise InputError(f"{_NEEDS_PROBLEM} to adjust it.")
+    places, weights = _distinct(result)
+    rows = result.population.rows[places]
+    rng, observed = stream(result.seed, _NO_STAGE, _ADJUSTING), description.observed_summary
+    choice = adjust(table, observed, rows, weights, result.prior, _constraint(result), rng)
+    if choice is REMOTE:
+        warnings.warn(_MISFIT, ResultWarning, stacklevel=3)
+    same = replace(same, adjustment=str(choice), form=choice.form)
+    if (draws := choice.draws) is None:
+        return same
+    kept = draws.weights > 0
+    u, values = draws.u[kept], draws.values[kept]
+    population = replace(
+        result.population,
+        rows=rows[_nearest(table.u[rows], u)],
+        weights=draws.weights[kept],
+        groups=draws.fits[kept],
+    )
+    return replace(same, population=population, u=u, values=values, errors=draws.errors)
+
+
+def draw(result: Result, n: int, seed: int | None = None) -> dict[str, NDArray[Any]]:
+    """`n` smoothed, equally weighted draws from the posterior of `result`."""
+    _check_count("n", n)
+    if seed is not None:
+        _check_count("seed", seed)
+    if not len(result.weights):
+        raise InputError("This result has no samples to draw from yet. Run it further.")
+    rng, layout = np.random.default_rng(seed), result.layout
+    places, weights = _distinct(result)
+    if result.prior is None or _lacks_constraint(result):
+        _say_repeated(f"{_NEEDS_PROBLEM} for smoothed draws.")
+    elif layout.dimension > MAX_DIMENSION:
+        _say_repeated(f"Smoothing is limited to {MAX_DIMENSION} dimensions.")
+    elif not (integers := integer_columns(layout)).all():
+        if result not in _SMOOTHERS:
+            fitting = stream(result.seed, _NO_STAGE, _SMOOTHING)
+            _SMOOTHERS[result] = fit_smoother(result.u[places], weights, fitting)
+        u = _SMOOTHERS[result].draw(n, rng, integers, _constraint(result))
+        return layout.arrays(result.prior.values(u))
+    return layout.arrays(result.values[places[rng.permutation(resample(weights, n, rng))]])
+
+
+def _distinct(result: Result) -> tuple[Ints, Floats]:
+    """The places of the distinct samples that have weight, and their total weights."""
+    _, places, copies = np.unique(result.u, axis=0, return_index=True, return_inverse=True)
+    weights = np.bincount(copies.ravel(), result.weights).astype(float)
+    kept = weights > 1e-15
+    return places[kept], weights[kept]
+
+
+def _lacks_constraint(result: Result) -> bool:
+    return result.problem is None and result.run.manifest.problem.constrained
+
+
+def _constraint(result: Result) -> Allowed | None:
+    problem = result.problem
+    return partial(allowed, problem) if problem and problem.constraint is not None else None
+
+
+def _nearest(points: Floats, targets: Floats) -> Ints:
+    """For each target, the place of the nearest point, in units of the points' spread."""
+    centre, spread = points.mean(axis=0), points.std(axis=0) + 1e-12
+    points, targets = (points - centre) / spread, (targets - centre) / spread
+    halved = (points**2).sum(axis=1) / 2
+    blocks = np.array_split(targets, len(targets) // 100 + 1)
+    return np.concatenate([np.argmin(halved - block @ points.T, axis=1) for block in blocks])
+
+
+def _check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise InputError(f"{name} must be a whole number, 0 or more, and is {value!r}.")
+
+
+def _say_repeated(reason: str) -> None:
+    warnings.warn(
+        f"The draws repeat the samples, unsmoothed. {reason}", ResultWarning, stacklevel=4
+    )
