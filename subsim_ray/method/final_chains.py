@@ -11,9 +11,9 @@ from subsim_ray.method import steps
 from subsim_ray.method.levels import Survivors, level_stages
 from subsim_ray.method.machine import Evaluate
 from subsim_ray.method.metropolis import Kernel, acceptance_rate
-from subsim_ray.method.mixture import pick
 from subsim_ray.method.pools import Pool, Target, level_pool, worth
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.smoothing import resample
 from subsim_ray.method.streams import stream
 from subsim_ray.model.types import Floats, Ints
 
@@ -175,9 +175,8 @@ def _have_forgotten(u: Floats, states: Ints, families: Ints) -> bool:
 
 
 def _resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Systematic resampling."""
     places = np.flatnonzero(weights)
-    return places[pick(np.log(weights[places])[:, None], (np.arange(count) + rng.random()) / count)]
+    return places[resample(weights[places], count, rng)]
 
 
 def _last_places(rows: Ints, wanted: Ints) -> Ints:

@@ -11,6 +11,7 @@ import numpy as np
 
 from subsim_ray.model.distances import Distance, find_distance
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
+from subsim_ray.model.likelihood import Likelihood
 from subsim_ray.model.noise import LogDensity, Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Params, Shaped, Simulator
@@ -88,10 +89,27 @@ class Problem:
         self.observed_summary: Floats = self._target.ravel()
         """Flat, and without the missing values, as `Score.summary` is."""
         self._check_observed()
-        self._whole = whole
-        whole.flags.writeable = False
-        if noise is not None:
-            self._check_noise()
+        self._likelihood = None if noise is None else self._bind_noise(noise, whole)
+
+    def with_observed(self, observed: Any) -> "Problem":
+        """The same problem on other data."""
+        rest = self.summary, self.distance, self.constraint, self.noise
+        return Problem(self.prior, self.simulator, observed, *rest)
+
+    def check_replicable(self) -> None:
+        """Raise `InputError` if `replicate` cannot work."""
+        if self._likelihood is not None:
+            self._likelihood.check_drawable()
+            if self.summary is not None:
+                raise InputError(
+                    "The noise acts on the summary, so raw data cannot be made from it. Let the "
+                    "simulator return the summary, and give the observed summary as the data."
+                )
+
+    def replicate(self, output: Any, params: Params, rng: np.random.Generator) -> Any:
+        """Data as they might be measured: the simulator's output, with any noise added."""
+        self.check_replicable()
+        return output if self._likelihood is None else self._likelihood.draw(output, params, rng)
 
     def allows(self, values: Floats) -> bool:
         """Whether the constraint holds at a flat vector of parameter values."""
@@ -134,36 +152,15 @@ class Problem:
         if not np.isfinite(summary).all():
             raise SimulationFailed("The output holds NaN or infinity.")
         flat = summary.flatten()  # A copy, which the user's distance cannot change.
-        if self.noise is not None:
-            return Score(flat, -self._log_likelihood(self.noise, output, whole, values))
+        if self._likelihood is not None:
+            params = self.prior.layout.params(values)
+            return Score(flat, -self._likelihood.log(output, whole, params))
         distance = self._distance(summary, self._target)
         if not isinstance(distance, float):
             distance = _one_number(distance)
         if math.isnan(distance):
             raise SimulationFailed("The distance is NaN.")
         return Score(flat, float(distance))
-
-    def _log_likelihood(
-        self, noise: LogDensity, output: Any, summary: Floats, values: Floats
-    ) -> float:
-        params = self.prior.layout.params(values)
-        if isinstance(noise, Noise):
-            terms: Any = noise(summary, self._whole, params)
-        elif self.summary is None and isinstance(self.observed, Mapping):
-            terms = noise(output, self.observed, params)
-        else:
-            terms = noise(
-                summary if self._complete else summary[self.present], self._target, params
-            )
-        if terms is None or np.size(terms) not in (1, self._target.size):
-            raise InputError(
-                "The noise must return a log density, in all or for each point, and returned "
-                f"{terms!r}."
-            )
-        total = float(np.sum(terms))
-        if not total < math.inf:
-            raise SimulationFailed(f"The log density of the noise is {total}.")
-        return total
 
     def _summarise(self, output: Any, subject: str) -> Floats:
         if self.summary is not None:
@@ -222,24 +219,16 @@ class Problem:
                 stacklevel=3,
             )
 
-    def _check_noise(self) -> None:
-        noise = self.noise
-        if isinstance(noise, str | type):
-            raise InputError(
-                f"The noise is {noise!r}. Give a model with its settings, such as "
-                "subsim_ray.noise.Gaussian(sd=0.1), or a function (output, observed, params)."
-            )
-        check_arguments("noise", noise, ("output", "observed", "params"))
+    def _bind_noise(self, noise: Noise | LogDensity, whole: Floats) -> Likelihood:
         if self.distance != "euclidean":
-            raise InputError(
-                "A noise model takes the place of the distance. Give only one of them."
-            )
-        if isinstance(noise, Noise):
-            # The prior's middle and its ends, where a scale would turn negative.
-            scores = np.outer([0.0, -6.0, 6.0], np.ones(self.prior.dimension))
-            for values in self.prior.values(scores):
-                if self.allows(values):
-                    noise.check(self._whole, self.prior.layout.params(values))
+            raise InputError("A noise model takes the place of the distance. Give only one.")
+        in_parts = self.summary is None and isinstance(self.observed, Mapping)
+        whole.flags.writeable = False
+        likelihood = Likelihood(noise, whole, self.observed if in_parts else None)
+        # The prior's middle and its ends, where a scale would turn negative.
+        trials = self.prior.values(np.outer([0.0, -6.0, 6.0], np.ones(self.prior.dimension)))
+        likelihood.check([self.prior.layout.params(row) for row in trials if self.allows(row)])
+        return likelihood
 
     def __getstate__(self) -> dict[str, Any]:
         # Each process builds its own instance of a simulator class.

@@ -1,0 +1,30 @@
+"""Telling, without a further simulation, that a simulator has no noise to speak of."""
+
+import numpy as np
+
+from subsim_ray.model.types import Floats
+
+_MOST_ROWS = 1000
+_MOST_FOR_CURVES = 8  # dimensions in which a quadratic is fitted, rather than a plane
+_UNEXPLAINED = 1e-3
+
+
+def looks_deterministic(u: Floats, summaries: Floats) -> bool:
+    """Whether nearby simulations' summaries are, but for rounding, a smooth function of `u`."""
+    u, summaries = u[:_MOST_ROWS], summaries[:_MOST_ROWS]
+    varied = np.ptp(summaries, axis=0) > 0 if len(u) else np.zeros(0, dtype=bool)
+    if not varied.any():
+        return False
+    z = (u - u.mean(axis=0)) / np.maximum(u.std(axis=0), 1e-300)
+    columns = [np.ones((len(z), 1)), z]
+    if z.shape[1] <= _MOST_FOR_CURVES:
+        first, second = np.triu_indices(z.shape[1])
+        columns.append(z[:, first] * z[:, second])
+    design = np.hstack(columns)
+    if len(design) < design.shape[1] + 15:
+        return False
+    centred = summaries[:, varied] - summaries[:, varied].mean(axis=0)
+    centred /= np.abs(centred).max(axis=0)
+    residuals = centred - design @ np.linalg.lstsq(design, centred, rcond=None)[0]
+    unexplained = residuals.var(axis=0, ddof=design.shape[1]) / centred.var(axis=0)
+    return bool(np.mean(unexplained < _UNEXPLAINED) > 0.75)
