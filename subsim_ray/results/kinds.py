@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.result import Result
 
@@ -46,13 +48,19 @@ def kind_of(result: Result) -> Kind:
 
 
 def has_noise(result: Result) -> bool:
-    return bool(result.run.manifest.problem.identity.get("noise"))
+    return result.run.manifest.problem.noise is not None
+
+
+def bound_name(result: Result) -> str:
+    """What a level's tolerance is a bound on."""
+    return "−log likelihood" if has_noise(result) else "tolerance"
 
 
 def n_chains(result: Result) -> int:
     """How many chains of equal length the samples are, one after another."""
-    chained = result.run.history.of_kind("chains") and not result.adjustment
-    return int(result.run.manifest.settings["n_chains"]) if chained else 1
+    chained = result.run.manifest.method == "mcmc" and result.run.history.of_kind("chains")
+    own = np.array_equal(result.values, result.run.history.table.values[result.population.rows])
+    return int(result.run.manifest.settings["n_chains"]) if chained and own else 1
 
 
 def scores(result: Result, rows: Ints) -> dict[str, Floats]:

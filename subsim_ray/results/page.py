@@ -43,10 +43,12 @@ def caption(text: str) -> Html:
 
 
 def verdict_section(verdict: Verdict, *more: Html) -> Html:
-    parts = [tag("h2", verdict.headline), tag("p", verdict.worth), *more]
-    for heading, notes in (("Warnings", verdict.warnings), ("What next", verdict.advice)):
-        if notes:
-            parts += [tag("h3", heading), tag("ul", *(tag("li", note) for note in notes))]
+    parts = [tag("h2", verdict.headline), *more]
+    if verdict.warnings:
+        parts.append(tag("ul", *(tag("li", warning) for warning in verdict.warnings)))
+    for heading, notes in (("What it is worth", [verdict.worth]), ("What next", verdict.advice)):
+        if any(notes):
+            parts += [tag("h3", heading), *(tag("p", note) for note in notes)]
     return tag("section", *parts, class_=f"verdict {verdict.grade}")
 
 
@@ -81,6 +83,10 @@ def plot_sections(subject: Any) -> list[Html]:
                 image = tag("picture", wide, image)
             pictures.append(image)
         if pictures:
-            grid = tag("div", *pictures, class_="panels wide" if plot.panels[0].wide else "panels")
-            sections.append(section(plot.title, caption(plot.caption), grid))
+            is_wide = plot.panels[0].wide
+            # The caption takes the place that a short row of pictures leaves.
+            beside = len(pictures) <= (1 if is_wide else 2)
+            style = " ".join(["panels", *["wide"] * is_wide, *["beside"] * beside])
+            grid = tag("div", caption(plot.caption), *pictures, class_=style)
+            sections.append(section(plot.title, grid))
     return sections

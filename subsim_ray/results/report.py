@@ -10,7 +10,7 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Parameter, show_params
 from subsim_ray.model.quantiles import from_recipe
 from subsim_ray.results.files import Where, target
-from subsim_ray.results.kinds import has_noise, kind_of
+from subsim_ray.results.kinds import bound_name, has_noise, kind_of
 from subsim_ray.results.markup import Html, definitions, tag
 from subsim_ray.results.page import (
     caption,
@@ -69,8 +69,7 @@ def _answer(result: Result) -> Html:
 
 def level_cells(result: Result) -> list[list[str]]:
     """The table of levels as text, heading first."""
-    bound = "−log likelihood" if has_noise(result) else "tolerance"
-    rows = [["level", bound, "probability", "accepted", "simulations", "failed"]]
+    rows = [["level", bound_name(result), "probability", "accepted", "simulations", "failed"]]
     for level in result.levels:
         rates = [f"{level.probability:.3g}", f"{level.acceptance_rate:.0%}"]
         counts = [f"{level.n_simulations:,}", f"{level.n_failed:,}"]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subsim_ray.method.estimates import Moments, moments, quantiles
+from subsim_ray.method.metrics import FrozenDistance, fitted_metric
 from subsim_ray.method.records import Population
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Layout
@@ -152,6 +153,16 @@ class Result:
     def prior(self) -> Prior | None:
         """None if it takes the user's code, and the result was loaded without the problem."""
         return self.problem.prior if self.problem else self.run.manifest.problem.rebuild_prior()
+
+    @cached_property
+    def fitted_distance(self) -> FrozenDistance | None:
+        """The "scaled", "mahalanobis" or "learned" distance as it was fitted; None for any other.
+
+        Give it as `distance` to the problems of all the models that are to be compared.
+        """
+        problem = self.run.manifest.problem
+        metric = fitted_metric(problem.distance, problem.observed_summary, self.run.history)
+        return None if metric is None else metric.between
 
     @cached_property
     def simulations(self) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Collection
 from dataclasses import fields
 from pathlib import Path
@@ -24,6 +25,8 @@ Columns = dict[str, NDArray[Any]]
 _DRAWS_PER_SAMPLE = 10
 _MOST_VALUES = 20_000_000
 _CELLS_AT_ONCE = 100_000
+# In many countries a spreadsheet starts a new cell at a semicolon, even inside quotes.
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[ "]*[-=+@])""")
 
 
 def equal_places(result: Result) -> Ints:
@@ -134,8 +137,8 @@ def write_csv(columns: Columns, path: Where) -> Path:
     batch = max(_CELLS_AT_ONCE // len(columns), 1)
     with creating(path) as file:
         text = io.TextIOWrapper(file, encoding, errors="replace", newline="")
-        csv.writer(text, quoting=_quoting(texts[: len(columns)])).writerow(map(_inert, columns))
-        writer = csv.writer(text, quoting=_quoting(texts[len(columns) :]))
+        writer = csv.writer(text)
+        writer.writerow(map(_inert, columns))
         for start in range(0, n_rows(columns), batch):
             cells = (_cells(column[start : start + batch]) for column in columns.values())
             writer.writerows(zip(*cells, strict=True))
@@ -147,12 +150,6 @@ def n_rows(columns: Columns) -> int:
     return len(next(iter(columns.values())))
 
 
-def _quoting(texts: list[str]) -> Any:
-    """Where a spreadsheet splits at semicolons or tabs, no cell may begin inside a text."""
-    splits = any(";" in text or "\t" in text for text in texts)
-    return csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL
-
-
 def _cells(column: NDArray[Any]) -> list[Any]:
     cells: list[Any] = column.tolist()
     return list(map(_inert, cells)) if column.dtype.kind in "OU" else cells
@@ -160,4 +157,4 @@ def _cells(column: NDArray[Any]) -> list[Any]:
 
 def _inert(text: str) -> str:
     """Text that no spreadsheet takes for a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return _FORMULA.sub("'", text)

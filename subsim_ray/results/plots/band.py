@@ -8,10 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from subsim_ray.method.estimates import quantiles
-from subsim_ray.model.description import Description
-from subsim_ray.model.types import Floats
+from subsim_ray.model.types import Floats, Ints
+from subsim_ray.results.kinds import has_noise
 from subsim_ray.results.plots.canvas import BLUE, INK, PALE, Panel, Plot, legend
+from subsim_ray.results.plots.posterior import NO_SAMPLES
 from subsim_ray.results.plots.scales import whole_ticks
+from subsim_ray.results.result import Result
 
 _MOST_POINTS = 600
 _MOST_SERIES = 6
@@ -21,83 +23,110 @@ _PROBABILITIES = [0.025, 0.25, 0.5, 0.75, 0.975]
 
 @dataclass(frozen=True)
 class Series:
-    """Observed values in order, with NaN where one is missing, and quantiles of simulated ones."""
+    """Observed values in order, and quantiles of simulated ones. NaN marks a gap in either."""
 
     name: str
+    along: str
     places: Floats
     observed: Floats
     bounds: Floats
 
 
-def band_plot(
-    title: str, caption: str, problem: Description, simulated: Floats, weights: Floats
-) -> Plot:
-    """`simulated` has a row for each simulation, laid out as the observed summary is."""
-    found = _series(problem, simulated, weights)
-    along = "place in the summary" if problem.identity.get("summary") else "place in the data"
-    panels = [
-        Panel(f"Simulated and observed {s.name}", partial(_band, s, along), wide=len(found) == 1)
-        for s in found
-    ]
-    if len(found) == 1 and len(found[0].places) > 1:
-        draw = partial(_band, _standardised(found[0]), along)
-        panels.append(Panel("The same, in units of the band's width", draw, wide=True))
-        caption += " The second panel puts every value on one scale, by the band's own width."
+def fit_plot(result: Result) -> Plot:
+    title, problem = "Fit to the data", result.run.manifest.problem
+    if not len(result.weights):
+        return Plot(title, NO_SAMPLES)
+    present = np.ones(problem.observed_shape, dtype=bool)
+    present.flat[problem.missing] = False
+    source = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
+    observed = np.where(present, problem.observed_summary[source], np.nan)
+    simulated = result.run.history.table.summary[result.population.rows]
+    what = "summary" if problem.identity.get("summary") else "output"
+    found = _series(what, observed, source, simulated, result.weights)
+    if has_noise(result):
+        caption = (
+            "The band holds the simulator's output at the posterior's samples, without the "
+            "measurement noise, so the data should scatter about it, with no pattern."
+        )
+        return _plot(title, caption, found, _centred(found[0]))
+    caption = (
+        "The band holds the accepted simulations. They were chosen for being close to the data, so "
+        "new ones at the same parameters would scatter more."
+    )
+    return _plot(title, caption + _outside(found), found, _standardised(found[0]))
+
+
+def _plot(title: str, caption: str, found: list[Series], residuals: Series) -> Plot:
+    if len(found) > 1:
+        panels = [Panel(f"The band and data of {s.name}", partial(_band, s)) for s in found]
+        return Plot(title, caption, panels)
+    panels = [Panel("The band and the data", partial(_band, found[0]), wide=True)]
+    if np.isfinite(residuals.observed).sum() > 1:
+        panels.append(Panel("The same, less the median", partial(_band, residuals), wide=True))
+    return Plot(title, caption, panels, columns=1)
+
+
+def _outside(found: list[Series]) -> str:
     observed = np.concatenate([series.observed for series in found])
     low, *_, high = np.hstack([series.bounds for series in found])
     outside, shown = np.sum((observed < low) | (observed > high)), np.isfinite(observed).sum()
-    caption += f" Observed values outside the 95% band: {outside:,} of the {shown:,} shown."
-    return Plot(title, caption, panels, 1 if len(found) == 1 else min(len(found), 3))
+    return f" Outside the 95% band: {outside:,} of the {shown:,} values shown." if shown else ""
 
 
-def _series(problem: Description, simulated: Floats, weights: Floats) -> list[Series]:
-    """The data as one series, or as one for each column (or row) of a narrow table."""
-    shape = [size for size in problem.observed_shape if size > 1]
-    present = np.ones(np.prod(shape, dtype=int), dtype=bool)
-    present[problem.missing] = False
-    source = np.where(present, np.cumsum(present) - 1, -1)
-    what = "summary" if problem.identity.get("summary") else "value"
-    parts = {what: source}
-    if len(shape) == 2 and min(shape) <= _MOST_SERIES:
-        table, line = source.reshape(shape), "column" if shape[1] <= shape[0] else "row"
-        lines = table.T if line == "column" else table
-        parts = {f"{line} {number}": part for number, part in enumerate(lines, 1)}
+def _series(
+    what: str, observed: Floats, source: Ints, simulated: Floats, weights: Floats
+) -> list[Series]:
+    """The data as one series, or as one for each column (or row) of a narrow table.
+
+    `source` is shaped like `observed`, and gives each place's column of `simulated`, or -1.
+    """
+    every = np.arange(observed.size).reshape(observed.shape).squeeze()
+    parts, along = {what: every.ravel()}, f"place in the {what}"
+    if every.ndim == 2 and min(every.shape) <= _MOST_SERIES:
+        tall = every.shape[1] <= every.shape[0]
+        line, along = ("column", "row") if tall else ("row", "column")
+        parts = {f"{line} {n}": part for n, part in enumerate(every.T if tall else every, 1)}
     found = []
     for name, part in parts.items():
         places = np.arange(0, len(part), -(-len(part) // _MOST_POINTS))
-        columns = part[places]
-        blank = np.where(columns < 0, np.nan, 0)
-        bounds = quantiles(simulated[:, columns], weights, _PROBABILITIES) + blank
-        found.append(Series(name, places + 1.0, problem.observed_summary[columns] + blank, bounds))
+        columns = source.ravel()[part[places]]
+        bounds = quantiles(simulated[:, columns], weights, _PROBABILITIES)
+        bounds[:, columns < 0] = np.nan
+        found.append(Series(name, along, places + 1.0, observed.ravel()[part[places]], bounds))
     return found
 
 
+def _centred(series: Series, unit: Floats | float = 1.0, name: str = "off the median") -> Series:
+    median = series.bounds[2]
+    observed, bounds = (series.observed - median) / unit, (series.bounds - median) / unit
+    return Series(name, series.along, series.places, observed, bounds)
+
+
 def _standardised(series: Series) -> Series:
-    """Centred on the median, with the 95% band about ±2 wide."""
+    """Every place on one scale, on which the 95% band is about ±2 wide."""
     low, _, median, _, high = series.bounds
     unit = np.where(high > low, (high - low) / 3.92, np.abs(series.observed - median) / 4)
-    unit[unit == 0] = 1
-    observed, bounds = (series.observed - median) / unit, (series.bounds - median) / unit
-    return Series("off the median, in sd", series.places, observed, bounds)
+    return _centred(series, np.where(unit > 0, unit, 1), "off the median, in sd")
 
 
-def _band(series: Series, along: str, axes: Axes) -> None:
-    present = np.isfinite(series.observed)
+def _band(series: Series, axes: Axes) -> None:
+    present = np.isfinite(series.bounds[2])
     x, (low, lower, median, upper, high) = series.places[present], series.bounds[:, present]
-    wide: Any
-    inner: Any
+    keys: dict[str, Any] = {}
+    if np.isfinite(series.observed).any():
+        size = 4.5 if len(x) <= 50 else 2
+        dots = axes.plot(series.places, series.observed, "o", color=INK, ms=size, mew=0, zorder=3)
+        keys["data"] = dots[0]
     if len(series.places) >= _FEWEST_FOR_A_LINE:
-        wide = axes.fill_between(x, low, high, color=PALE, alpha=0.7, linewidth=0)
-        inner = axes.fill_between(x, lower, upper, color=BLUE, alpha=0.35, linewidth=0)
+        wide: Any = axes.fill_between(x, low, high, color=PALE, alpha=0.7, linewidth=0)
+        keys["50%"] = axes.fill_between(x, lower, upper, color=BLUE, alpha=0.35, linewidth=0)
         axes.plot(x, median, color=BLUE, linewidth=1.2)
     else:
         wide = axes.bar(x, high - low, 0.4, low, color=PALE, alpha=0.7)
-        inner = axes.bar(x, upper - lower, 0.4, lower, color=BLUE, alpha=0.35)
+        keys["50%"] = axes.bar(x, upper - lower, 0.4, lower, color=BLUE, alpha=0.35)
         axes.hlines(median, x - 0.2, x + 0.2, color=BLUE, linewidth=1.2)
         axes.use_sticky_edges = False
         axes.set_xlim(0.4, series.places[-1] + 0.6)
-    size = 4.5 if len(x) <= 50 else 2
-    (data,) = axes.plot(x, series.observed[present], "o", color=INK, ms=size, markeredgewidth=0)
     whole_ticks(axes)
-    axes.set(xlabel=along, ylabel=series.name)
-    legend(axes, [data, inner, wide], ["data", "50%", "95%"])
+    axes.set(xlabel=series.along, ylabel=series.name)
+    legend(axes, [*keys.values(), wide], [*keys, "95%"])

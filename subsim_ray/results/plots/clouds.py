@@ -13,12 +13,13 @@ from matplotlib.lines import Line2D
 from subsim_ray.model.types import Floats
 from subsim_ray.results.kinds import kind_of
 from subsim_ray.results.plots.canvas import FAINT, ORANGE, RED, Panel, Plot, legend
-from subsim_ray.results.plots.posterior import NO_SAMPLES, prior_draws
+from subsim_ray.results.plots.posterior import NO_SAMPLES
 from subsim_ray.results.plots.scales import (
     Names,
     Scale,
     choose,
     per_cent,
+    prior_draws,
     scale_of,
     selection_note,
     typical,
@@ -27,6 +28,7 @@ from subsim_ray.results.result import Result
 
 _MOST_POINTS = 1000
 _MOST_LEVELS = 8
+_RATE_BINS = 14
 _SHADES = LinearSegmentedColormap.from_list("levels", ["#9fd8cb", "#3f9fc4", "#1f5f9e", "#0b1f4b"])
 
 
@@ -125,9 +127,12 @@ def failures_plot(result: Result, names: Names = None) -> Plot:
     columns = choose(result, names, 2 if result.layout.dimension > 5 else 5, merit)
     if not failed.any():
         return Plot(title, "No simulation failed.")
-    scales = {c: scale_of(result, c, table.values[table.stage == 0, c]) for c in columns}
+    extent = np.concatenate([_thinned(prior_draws(result)), _thinned(table.values[failed])])
+    scales = {column: scale_of(result, column, extent[:, column]) for column in columns}
+    rates = {column: _failure_rates(result, column, scales[column]) for column in columns}
+    top = max(shares.max() for shares in rates.values())
     panels = [
-        Panel(f"Failures against {scales[c].label}", partial(_failure_rate, result, c, scales[c]))
+        Panel(f"Failures against {scales[c].label}", partial(_rates, rates[c], scales[c], top))
         for c in columns
     ]
     if len(columns) > 1:
@@ -154,13 +159,16 @@ def _separation(result: Result) -> Floats:
     return np.asarray(np.var([part.mean(axis=0) for part in parts], axis=0))
 
 
-def _failure_rate(result: Result, column: int, scale: Scale, axes: Axes) -> None:
-    table, edges = result.run.history.table, scale.edges(16)
+def _failure_rates(result: Result, column: int, scale: Scale) -> Floats:
+    table, edges = result.run.history.table, scale.edges(_RATE_BINS)
     tried = np.histogram(table.values[:, column], edges)[0]
     failed = np.histogram(table.values[table.failed, column], edges)[0]
-    share = failed / np.maximum(tried, 1)
-    axes.stairs(share, edges, fill=True, color=RED, alpha=0.3)
-    axes.stairs(share, edges, color=RED)
+    return np.asarray(failed / np.maximum(tried, 1))
+
+
+def _rates(shares: Floats, scale: Scale, top: float, axes: Axes) -> None:
+    axes.stairs(shares, scale.edges(_RATE_BINS), fill=True, color=RED, alpha=0.3)
+    axes.stairs(shares, scale.edges(_RATE_BINS), color=RED)
     scale.apply(axes, "x")
-    axes.set(ylabel="simulations that failed", ylim=(0, 1.05 * share.max() or 1))
+    axes.set(ylabel="simulations that failed", ylim=(0, 1.05 * top or 1))
     per_cent(axes)

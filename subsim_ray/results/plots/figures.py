@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 from matplotlib.figure import Figure
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.results.plots.band import fit_plot
 from subsim_ray.results.plots.canvas import compose
-from subsim_ray.results.plots.catalogue import fit_plot
 from subsim_ray.results.plots.clouds import failures_plot, levels_plot
 from subsim_ray.results.plots.posterior import intervals_plot, marginals_plot
 from subsim_ray.results.plots.progress import efficiency_plot, tolerances_plot, traces_plot

@@ -1,5 +1,6 @@
 """Each parameter by itself: its posterior against its prior."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,7 @@ from subsim_ray.results.plots.scales import (
     Names,
     Scale,
     choose,
+    prior_draws,
     scale_of,
     selection_note,
     typical,
@@ -33,13 +35,6 @@ from subsim_ray.results.plots.scales import (
 from subsim_ray.results.result import Result
 
 NO_SAMPLES = "There are no samples yet."
-
-
-def prior_draws(result: Result) -> Floats:
-    """The values that the run drew from the prior, failed ones too."""
-    history = result.run.history
-    from_prior = [n for n, stage in enumerate(history.stages) if stage.kind in ("prior", "draws")]
-    return history.table.values[np.isin(history.table.stage, from_prior or [0])]
 
 
 def marginals_plot(result: Result, names: Names = None) -> Plot:
@@ -61,11 +56,12 @@ def marginals_plot(result: Result, names: Names = None) -> Plot:
 
 def _marginal(result: Result, column: int, axes: Axes) -> None:
     values, weights = result.values[:, column], result.weights
-    shown, drawn = values[typical(weights, 2000)], prior_draws(result)[:, column]
+    shown, drawn = values[typical(weights, 2000)], prior_draws(result, column)
     scale = scale_of(result, column, shown, margin=0.2)
     if len(drawn) and np.ptp(shown) > np.ptp(np.quantile(drawn, [0.02, 0.98])) / 2:
         scale = scale_of(result, column, np.concatenate([shown, drawn[:2000]]), margin=0.06)
     edges = scale.edges(int(np.clip(2.5 * np.sqrt(result.moments.ess[column]), 18, 45)))
+    edges = _within_support(edges, result, column, scale)
     heights = _density(np.histogram(values, edges, weights=weights)[0], edges, scale)
     handles: list[Any] = [axes.stairs(heights, edges, fill=True, color=PALE)]
     axes.stairs(heights, edges, color=BLUE, linewidth=1.1)
@@ -80,6 +76,16 @@ def _marginal(result: Result, column: int, axes: Axes) -> None:
     axes.set(ylim=(-0.1 * top, 1.04 * top), yticks=[])
     axes.spines["left"].set_visible(False)
     legend(axes, handles, [kind_of(result).samples, "prior"][: len(handles)])
+
+
+def _within_support(edges: Floats, result: Result, column: int, scale: Scale) -> Floats:
+    """The same number of bins, of which none reaches past a bound of the prior."""
+    below = _prior_cdf(result, column, edges)
+    if scale.integer or below is None or not np.ptp(values := result.values[:, column]):
+        return edges
+    low = max(edges[0], values.min()) if below[0] == 0 else edges[0]
+    high = min(edges[-1], values.max()) if below[-1] == 1 else edges[-1]
+    return replace(scale, low=low, high=high).edges(len(edges) - 1)
 
 
 def _density(mass: Floats, edges: Floats, scale: Scale) -> Floats:
@@ -100,7 +106,8 @@ def _prior_density(
         if not scale.integer:
             return (edges[1:] + edges[:-1]) / 2, _density(mass, edges, scale)
     elif len(drawn) >= 50:
-        edges = edges if scale.integer else scale.edges(10)
+        inside = np.sum((scale.low <= drawn) & (drawn <= scale.high))
+        edges = edges if scale.integer else scale.edges(int(np.clip(inside // 60, 1, 12)))
         mass = np.histogram(drawn, edges)[0] / len(drawn)
     else:
         return None

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from subsim_ray.method.estimates import moments
 from subsim_ray.model.types import Floats
-from subsim_ray.results.kinds import n_chains
+from subsim_ray.results.kinds import bound_name, has_noise, n_chains
 from subsim_ray.results.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
 from subsim_ray.results.plots.scales import (
     Names,
@@ -27,15 +27,21 @@ _MOST_STAGES = 25
 def tolerances_plot(result: Result) -> Plot:
     title = "Tolerance and evidence"
     if not result.levels:
-        if result.run.history.of_kind("draws") and len(_finite_draws(result)):
+        if len(_finite_draws(result)):
             caption = "The share of the draws from the prior that came within each tolerance."
             return Plot(title, caption, [Panel(caption, partial(_hit_rate, result))])
         return Plot(title, "No level has been finished.")
-    caption = (
-        "Each level narrows the tolerance, and lowers the chance that a draw from the prior comes "
-        "so close, which is the evidence; bars span 95%. A tolerance that stops falling has met "
-        "the simulator's noise, or the model's misfit."
-    )
+    if has_noise(result):
+        caption = (
+            "With a noise model, the levels only find the region: each asks for a higher "
+            "likelihood, which a smaller share of the prior has. Refinement then gives the answer."
+        )
+    else:
+        caption = (
+            "Each level narrows the tolerance, and lowers the chance that a draw from the prior "
+            "comes so close, which is the evidence; bars span 95%. A tolerance that stops falling "
+            "has met the simulator's noise, or the model's misfit."
+        )
     panels = [
         Panel("The tolerance of each level", partial(_tolerances, result)),
         Panel("The evidence at each tolerance", partial(_evidence, result)),
@@ -56,7 +62,7 @@ def _tolerances(result: Result, axes: Axes) -> None:
     if _spans_decades(values):
         logarithmic(axes, "y")
     whole_ticks(axes)
-    axes.set(xlabel="level", ylabel="tolerance")
+    axes.set(xlabel="level", ylabel=bound_name(result))
 
 
 def _evidence(result: Result, axes: Axes) -> None:
@@ -75,7 +81,9 @@ def _evidence(result: Result, axes: Axes) -> None:
     if _spans_decades(np.array(records)[:, 0]):
         logarithmic(axes, "x")
     logarithmic(axes, "y")
-    axes.set(xlabel="tolerance", ylabel="evidence")
+    axes.set(
+        xlabel=bound_name(result), ylabel="share of the prior" if has_noise(result) else "evidence"
+    )
 
 
 def _draws(result: Result) -> Floats:
@@ -154,7 +162,7 @@ def _ess(result: Result, numbers: list[int], axes: Axes) -> None:
 
 def traces_plot(result: Result, names: Names = None) -> Plot:
     columns, title = choose(result, names, 6), "The chains"
-    if not result.run.history.of_kind("chains"):
+    if result.run.manifest.method != "mcmc" or not result.run.history.of_kind("chains"):
         return Plot(title, "Only a run of mcmc has long chains, once they have begun.")
     labels, count = result.layout.labels, n_chains(result)
     panels = [Panel(f"The trace of {labels[c]}", partial(_trace, result, c)) for c in columns]

@@ -53,12 +53,28 @@ class Scale:
         return first - 0.5 + width * np.arange((last - first) // width + 2.0)
 
 
+def prior_draws(result: Result, columns: int | slice = slice(None)) -> Floats:
+    """The values that the run drew from the prior, failed ones too."""
+    history = result.run.history
+    from_prior = [n for n, stage in enumerate(history.stages) if stage.kind in ("prior", "draws")]
+    return history.table.values[np.isin(history.table.stage, from_prior or [0]), columns]
+
+
+def _is_wild(values: Floats) -> bool:
+    """Whether most of the values would be squeezed against zero on a linear axis."""
+    if not len(values) or values.min() <= 0:
+        return False
+    lower, middle, upper = np.quantile(values, [0.02, 0.5, 0.98])
+    return bool(upper > 100 * lower and upper > 12 * middle)
+
+
 def scale_of(result: Result, column: int, values: Floats, margin: float = 0.04) -> Scale:
     """An axis for these values of a parameter, which a few far ones cannot stretch."""
     integer = next(p.integer for p in result.layout if column < p.columns.stop)
     values = values[np.isfinite(values)]
-    least, lower, middle, upper, most = np.quantile(values, [0, 0.02, 0.5, 0.98, 1])
-    log = bool(least > 0 and upper > 100 * lower and upper > 12 * middle)
+    least, lower, upper, most = np.quantile(values, [0, 0.02, 0.98, 1])
+    wide = bool(least > 0 and upper > 5 * lower)
+    log = wide and (_is_wild(values) or _is_wild(prior_draws(result, column)))
     if log:
         least, lower, upper, most = np.log([least, lower, upper, most])
     reach = (upper - lower) or np.inf

@@ -27,7 +27,7 @@ def workers_plot(result: Result) -> Plot:
     total, span = table.seconds.sum(), max(np.max(starts + table.seconds), 1e-9)
     caption = (
         f"Each row is a worker process, dark while it was in the simulator. On average "
-        f"{total / span:.3g} simulations ran at once, and the median one took "
+        f"{total / span:,.2f} simulations ran at once, and the median one took "
         f"{_spoken(float(np.median(table.seconds)))}."
     )
     if len(pauses):
@@ -82,7 +82,8 @@ def _lanes(busy: Floats, span: float, pauses: Floats, axes: Axes) -> None:
         axes.hlines(np.arange(len(busy) + 1) + 0.5, *extent[:2], color="white", linewidth=2)
     axes.vlines(pauses / _UNITS[unit], *extent[2:], color=RED, linestyle="--", linewidth=1)
     whole_ticks(axes, "y")
-    axes.set(xlabel=f"time ({unit})", ylabel="worker")
+    spare = 0.45 * (len(busy) == 1)
+    axes.set(xlabel=f"time ({unit})", ylabel="worker", ylim=(len(busy) + 0.5 + spare, 0.5 - spare))
 
 
 def _durations(table: Table, axes: Axes) -> None:
