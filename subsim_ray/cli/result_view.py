@@ -12,6 +12,7 @@ import click
 
 from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line
+from subsim_ray.results.report import level_cells
 from subsim_ray.results.result import Result
 
 _MOST_ROWS = 40
@@ -35,6 +36,7 @@ def result_json(result: Result) -> dict[str, Any]:
             {field.name: getattr(level, field.name) for field in fields(level) if field.repr}
             for level in result.levels
         ],
+        "verdict": result.verdict.grade,
         "warnings": [_in_study_terms(text) for text in summary.warnings],
         "advice": [_in_study_terms(text) for text in summary.advice],
         "settings": run.manifest.settings | asdict(run.status.goal),
@@ -63,12 +65,7 @@ def show_state(result: Result) -> None:
     _show_facts(facts)
     if result.levels:
         click.echo()
-        rows = [["level", "tolerance", "probability", "accepted", "simulations", "failed"]]
-        for level in result.levels:
-            rates = [f"{level.probability:.3g}", f"{level.acceptance_rate:.0%}"]
-            counts = [f"{level.n_simulations:,}", f"{level.n_failed:,}"]
-            rows.append([str(level.index), f"{level.tolerance:.4g}", *rates, *counts])
-        _show_table(rows)
+        _show_table(level_cells(result))
 
 
 def show_summary(result: Result) -> None:

@@ -14,10 +14,11 @@ import subsim_ray
 from subsim_ray.cli.run_folder import run_dir_of, study_path
 from subsim_ray.cli.study_errors import explain
 from subsim_ray.cli.study_priors import build_prior
-from subsim_ray.cli.study_schema import METHODS, ObservedTable, StudyFile
+from subsim_ray.cli.study_schema import METHODS, ColumnTable, NoiseTable, ObservedTable, StudyFile
 from subsim_ray.cli.study_text import StudyText, read_study_text
 from subsim_ray.cli.user_code import imported_from, load_object, source_path
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.noise import MODELS
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
@@ -106,6 +107,8 @@ class _Builder:
             if (value := getattr(stated, key)) is not None:
                 named = key != "constraint" and ":" not in value and not value.endswith(".py")
                 parts[key] = value if named else self._function(value, key)
+        if stated.noise is not None and observed is not None:
+            parts["noise"] = self._noise(stated.noise, observed)
         for name in stated.include:
             with self._at("include"):
                 self.files += self._included(name)
@@ -193,14 +196,28 @@ class _Builder:
                 ) from None
         return Observed(values, self.text.path.name), values
 
+    def _noise(self, table: NoiseTable, observed: Observed) -> Any:
+        if table.model is None:
+            return self._function(table.function or "", "noise", "function")
+        settings = table.settings()
+        for key, setting in settings.items():
+            if isinstance(setting, ColumnTable):
+                with self._at("noise", key):
+                    values = self._column(setting.column)
+                # One column beside several holds a value for each row.
+                by_row = len(setting.column) == 1 and observed.values.ndim == 2
+                settings[key] = values[:, None] if by_row else values
+        return MODELS[table.model](**settings)
+
     def _data_file(self) -> Path:
-        assert self.stated.observed is not None and self.stated.observed.file is not None
+        if self.stated.observed is None or self.stated.observed.file is None:
+            raise InputError("A column can only be named where [observed] has a file.")
         return self.text.path.parent / Path(self.stated.observed.file).expanduser()
 
     def _reading(self) -> dict[str, Any]:
         assert self.stated.observed is not None
         return self.stated.observed.model_dump(exclude={"file", "values", "function", "columns"})
 
-    def _column(self, name: str) -> Floats:
+    def _column(self, columns: str | list[Any]) -> Floats:
         """Another column of the data's file, such as its times or its error bars."""
-        return read_observed(self._data_file(), name, **self._reading())
+        return read_observed(self._data_file(), columns, **self._reading())

@@ -1,12 +1,17 @@
 """The keys of a study file. One that is left out is not handed on: defaults live in the API."""
 
 import re
+from dataclasses import MISSING, fields
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from subsim_ray.cli.study_simulator import SimulatorSpec
 from subsim_ray.cli.units import parse_duration
+from subsim_ray.model.noise import MODELS
+from subsim_ray.model.spelling import did_you_mean
+
+_NOISE_SYNONYMS = {"normal": "gaussian", "t": "student_t", "nbinom": "negative_binomial"}
 
 
 def _not_a_switch(value: Any) -> Any:
@@ -73,6 +78,55 @@ class ObservedTable(Table):
         if self.file is None and (stray := sorted(self.model_fields_set - sources)):
             raise ValueError(f"{', '.join(stray)} can only go with file")
         return self
+
+
+class ColumnTable(Table):
+    """Values from other columns of the data's file, such as error bars."""
+
+    column: Annotated[list[Any], OneOrMany]
+
+
+Setting = Annotated[float, BeforeValidator(_not_a_switch)] | str | list[Any] | ColumnTable
+
+
+class NoiseTable(Table):
+    """A built-in noise model with its settings, or the user's own log density."""
+
+    model: Annotated[str, Keyword] | None = None
+    function: str | None = None
+    sd: Setting | None = None
+    sigma: Setting | None = None
+    scale: Setting | None = None
+    df: Setting | None = None
+    dispersion: Setting | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"function" if ":" in value else "model": value}
+        return value
+
+    @model_validator(mode="after")
+    def _suits_the_model(self) -> "NoiseTable":
+        if self.function is not None and len(self.model_fields_set) == 1:
+            return self
+        if self.model not in MODELS or self.function is not None:
+            near = did_you_mean(_NOISE_SYNONYMS.get(self.model or "", self.model or ""), MODELS)
+            raise ValueError(
+                f"{near if self.function is None else ''}Give a model ({', '.join(MODELS)}) "
+                "with its settings, or a function alone"
+            )
+        settings = fields(MODELS[self.model])
+        needed = {setting.name for setting in settings if setting.default is MISSING}
+        if not needed <= set(self.settings()) <= {setting.name for setting in settings}:
+            names = " and ".join(setting.name for setting in settings) or "no settings"
+            raise ValueError(f"The {self.model} model takes {names}")
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        """The keys that the model is built from."""
+        return {key: getattr(self, key) for key in self.model_fields_set - {"model", "function"}}
 
 
 class RunTable(Table):
@@ -155,7 +209,7 @@ class StudyFile(Table):
     summary: Annotated[str, Keyword] | None = None
     distance: Annotated[str, Keyword] | None = None
     constraint: str | None = None
-    noise: Any = None
+    noise: NoiseTable | None = None
     include: Annotated[list[str], OneOrMany] = []
 
     sample: SampleTable | None = None
