@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.external import arguments, program
+from subsim_ray.external import arguments
 from subsim_ray.external.bundle import (
     File,
     StrPath,
-    default_target,
     gather,
     inner_path,
     read_source,
@@ -25,6 +24,7 @@ from subsim_ray.external.keeper import Keeper, borrowed_keeper, retry_kills
 from subsim_ray.external.keeper_main import remove_folder
 from subsim_ray.external.outputs import MAX_ANSWER_BYTES, Counted, Output, as_sources, read_part
 from subsim_ray.external.process import LOG_BYTES, Outcome, Stream, run_program
+from subsim_ray.external.program import Program, script_digest, with_decimal_points
 from subsim_ray.external.readers import Reader
 from subsim_ray.external.templates import InputFile, parse_template
 from subsim_ray.external.values import Values, draw_seed
@@ -129,30 +129,34 @@ class Command(Counted):
         self._sources = as_sources(output)
         self._scratch = None if scratch is None else base / Path(scratch).expanduser()
         self._on_workers_only = on_workers_only
-        self._arguments = [parse_template(w, f"The argument {w!r}", delimiters) for w in words[1:]]
-        self._env = {
-            name: parse_template(value, f"The variable {name}", delimiters)
-            for name, value in arguments.environment(env).items()
-        }
 
-        paths = arguments.by_target(templates, base)
-        paths = {inner_path(target, "target"): path for target, path in paths.items()}
-        self._inputs = self._read_inputs(paths)
-        self._scripts = {target for target, path in paths.items() if os.access(path, os.X_OK)}
-        results = {str(s.file) for s in self._sources if isinstance(s, Reader) and s.file}
+        decks = arguments.by_target(templates, base)
         sources = arguments.by_target(files, base)
+        self._inputs = self._read_inputs({inner_path(t, "target"): p for t, p in decks.items()})
+        results = {str(s.file) for s in self._sources if isinstance(s, Reader) and s.file}
         self._files, self._folders = gather(sources, {*self._inputs, *results})
-        self._settle_program(words[0], base)
-        self._stdin = None if stdin is None else inner_path(stdin, "standard input")
+        # A word that is the absolute path of a file that travels means the travelling copy.
+        moved = {str(path): f"./{target}" for target, path in (sources | decks).items()}
+        name, *rest = (moved.get(word, word) for word in words)
+
+        self._program = Program.named(name, base, {*self._inputs, *self._files})
+        own = self._program.target
+        self._scripts = {own, *(t for t, path in decks.items() if os.access(path, os.X_OK))}
+        if own is not None and own not in self._inputs:
+            self._files[own] = (self._files.get(own) or File.read(base / name)).as_executable()
+        self._arguments = [parse_template(w, f"The argument {w!r}", delimiters) for w in rest]
+        self._words = [script_digest(word) or word for word in (name, *rest)]
+        self._env = {
+            key: parse_template(value, f"The variable {key}", delimiters)
+            for key, value in arguments.environment(env).items()
+        }
         there = {*self._inputs, *self._files}
+        self._stdin = None if stdin is None else inner_path(stdin, "standard input")
         if self._stdin is not None and self._stdin not in there:
             raise InputError(f"`stdin` is {stdin}, which is in neither `templates` nor `files`.")
         there |= {*results, *self._folders, "."}
-        self._left_behind = [
-            word
-            for word in words[1:]
-            if word[:1] not in "/" and str(Path(word)) not in there and os.path.lexists(base / word)
-        ]
+        absent = (w for w in rest if not Path(w).is_absolute() and str(Path(w)) not in there)
+        self._left_behind = [word for word in absent if os.path.lexists(base / word)]
 
     def _read_inputs(self, templates: Mapping[str, Path]) -> dict[str, InputFile]:
         """The files to write for each run, by target."""
@@ -163,32 +167,14 @@ class Command(Counted):
             for target, path in templates.items()
         }
 
-    def _settle_program(self, name: str, base: Path) -> None:
-        """Decide whether the program lies in the scratch folder or is installed."""
-        self._name = name
-        self._own: str | None = Path(name).as_posix()
-        if self._own in self._inputs:
-            self._scripts.add(self._own)
-        elif self._own in self._files:
-            self._files[self._own] = self._files[self._own].as_executable()
-        elif program.is_own_program(name, base):
-            self._own = default_target(name)
-            self._files[self._own] = File.read(base / name).as_executable()
-            self._name = f"./{self._own}"
-        else:
-            self._own = None
-            if os.sep in name:
-                self._name = str(base / Path(name).expanduser())
-        self._name_given = name
-
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._name_given!r}, ...)"
+        return f"{type(self).__name__}({self._program.name!r}, ...)"
 
     def fingerprint(self) -> Any:
         """What decides the output. Time-outs and places are left out."""
         return {
-            "program": self._own or self._name_given,
-            "arguments": [argument.fingerprint() for argument in self._arguments],
+            "argv": self._words,
+            "delimiters": self._delimiters,
             "env": {name: value.fingerprint() for name, value in self._env.items()},
             "templates": {target: file.fingerprint() for target, file in self._inputs.items()},
             "files": {target: file.digest for target, file in self._files.items()},
@@ -202,20 +188,14 @@ class Command(Counted):
     def preflight(self, params: Params, optional: Collection[str] = ()) -> None:
         """Raise `InputError` for a missing program, unknown placeholders or unused parameters."""
         values = Values(params)
-        faults: list[str] = []
-        used: set[str] = set()
-        for text in (*self._inputs.values(), *self._arguments, *self._env.values()):
-            try:
-                used |= text.check(values)
-            except InputError as error:
-                faults.append(str(error))
-        if not faults:
-            try:
-                values.require_used(used, optional, self._cure_for_unused())
-            except InputError as error:
-                faults.append(str(error))
-            if fault := self._program_fault(self.fill(params, np.random.default_rng(0))):
-                faults.insert(0, fault)
+        missing = self._program_fault(values)
+        faults = [missing] if missing else []
+        texts = (*self._inputs.values(), *self._arguments, *self._env.values())
+        try:
+            used = {name for text in texts for name in text.check(values)}
+            values.require_used(used, optional, self._cure_for_unused())
+        except InputError as error:
+            faults.append(str(error))
         if faults:
             raise InputError("\n".join(faults))
 
@@ -223,19 +203,24 @@ class Command(Counted):
         left, right = self._delimiters
         return f"Write {left}its name{right} in a template, an argument or `env`"
 
-    def _program_fault(self, filled: Filled) -> str | None:
-        if self._own is not None:
-            file = self._files.get(self._own)
-            return program.script_fault(self._own, file.data if file else filled.files[self._own])
-        if self._on_workers_only or program.find_installed(self._name, os.environ | filled.env):
-            return None
-        return f"{program.not_found(self._name)} If only the workers have it, set on_workers_only."
+    def _program_fault(self, values: Values) -> str | None:
+        if (own := self._program.target) is not None:
+            file = self._files.get(own)
+            content = file.data if file else self._inputs[own].render(values)
+            return self._program.script_fault(content)
+        try:
+            if not self._on_workers_only:
+                env = {name: value.text(values) for name, value in self._env.items()}
+                self._program.path(Path(), os.environ | env)
+        except SimulatorUnavailable as error:
+            return f"{error} If only the workers have it, set on_workers_only."
+        return None
 
     def fill(self, params: Params, rng: np.random.Generator) -> Filled:
         """What the program would be given, without running it."""
         values = Values(params, draw_seed(rng))
         return Filled(
-            [self._name, *(argument.text(values) for argument in self._arguments)],
+            [self._program.name, *(argument.text(values) for argument in self._arguments)],
             {name: value.text(values) for name, value in self._env.items()},
             {target: file.render(values) for target, file in self._inputs.items()},
             self._inputs,
@@ -282,13 +267,11 @@ class Command(Counted):
         return folder
 
     def _environment(self, filled: Filled, folder: Path) -> dict[str, str]:
-        return program.with_decimal_points(dict(os.environ)) | {"PWD": str(folder)} | filled.env
+        return with_decimal_points(dict(os.environ)) | {"PWD": str(folder)} | filled.env
 
     def _run(self, keeper: Keeper, filled: Filled, folder: Path) -> Outcome:
         env = self._environment(filled, folder)
-        path = str(folder / self._own) if self._own else program.find_installed(self._name, env)
-        if path is None:
-            raise SimulatorUnavailable(program.not_found(self._name))
+        path = self._program.path(folder, env)
         patterns = self._criteria.failure_patterns + self._criteria.success_patterns
         is_read = any(not isinstance(s, Reader) or s.file is None for s in self._sources)
         streams = Stream(patterns, MAX_ANSWER_BYTES if is_read else LOG_BYTES), Stream(patterns)
@@ -297,4 +280,4 @@ class Command(Counted):
                 keeper, path, filled.argv, env, folder, self._stdin, self._criteria.timeout, streams
             )
         except OSError as error:
-            raise SimulatorUnavailable(program.cannot_start(self._name, error)) from None
+            raise self._program.cannot_start(error) from None

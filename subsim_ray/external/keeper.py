@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from subsim_ray.external import keeper_main
-from subsim_ray.model.errors import SimulationFailed
+from subsim_ray.model.errors import SimulationFailed, SimulatorUnavailable
 
 T = TypeVar("T")
 
@@ -60,14 +60,17 @@ class Keeper:
         _open.add(self)
         with theirs:
             theirs.settimeout(None)
-            subprocess.run(
+            started = subprocess.run(
                 [sys.executable, "-S", keeper_main.__file__],
-                stdin=theirs,
+                stdin=theirs.fileno(),
                 stdout=subprocess.DEVNULL,
                 cwd="/",
                 start_new_session=True,
                 check=False,
             )
+        if started.returncode > 0:
+            self.close()
+            raise SimulatorUnavailable(f"{sys.executable} cannot run {keeper_main.__file__}.")
 
     @property
     def closed(self) -> bool:
@@ -126,6 +129,9 @@ class Keeper:
         except (EOFError, ConnectionError):
             self.close()
             raise Killed("The process that starts the simulator's programs was killed.") from None
+        except BaseException:  # The answer would be taken for that to the next question.
+            self.close()
+            raise
         if answer[0] == "error":
             raise OSError(*answer[1:])
         return answer[1]

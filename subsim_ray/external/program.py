@@ -4,12 +4,20 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
-from subsim_ray.external.bundle import StrPath
+from subsim_ray.external.bundle import File, StrPath, default_target
+from subsim_ray.model.errors import SimulatorUnavailable
 
 _INSTALL = {"ngspice": "apt-get install ngspice", "ccx": "apt-get install calculix-ccx"}
+_SCRIPTS = {".py", ".sh", ".r", ".jl", ".m", ".pl"}
+_CAUSES: dict[int | None, str] = {
+    errno.ENOENT: " The interpreter on its first line, or its loader, is missing.",
+    errno.EACCES: " If the scratch disk forbids programs (noexec), set `scratch`.",
+    errno.ENOEXEC: " It is built for another kind of machine, or lacks a #! line.",
+}
 
 
 def is_own_program(name: StrPath, base: Path) -> bool:
@@ -22,48 +30,66 @@ def is_own_program(name: StrPath, base: Path) -> bool:
     return os.sep in str(name) or os.access(path, os.X_OK)
 
 
-def find_installed(name: str, env: Mapping[str, str]) -> str | None:
-    """The absolute path of an installed program."""
-    found = shutil.which(name, path=env.get("PATH"))
-    return found and str(Path(found).absolute())
+@dataclass(frozen=True)
+class Program:
+    """`name` is the command's first word, and `target` its place if it travels with the files."""
 
+    name: str
+    target: str | None = None
 
-def not_found(name: str) -> str:
-    """What to say about a program that is missing."""
-    if os.sep in name:
-        state = "is not executable" if Path(name).is_file() else "was not found"
-        return f"The program {name} {state} on {os.uname().nodename}."
-    if re.search(r"\s", name):
-        return f"The program {name!r} was not found. No shell is used: list each argument apart."
-    install = f" ({_INSTALL[name]})" if name in _INSTALL else ""
-    return (
-        f"The program {name} was not found on the PATH of {os.uname().nodename}. "
-        f"Install it{install}, or give its path."
-    )
+    @classmethod
+    def named(cls, word: str, base: Path, targets: Collection[str]) -> "Program":
+        """The program that a user means by `word`."""
+        if (target := Path(word).as_posix()) in targets:
+            return cls(f"./{target}", target)
+        if is_own_program(word, base):
+            return cls(f"./{default_target(word)}", default_target(word))
+        return cls(str(base / Path(word).expanduser()) if os.sep in word else word)
 
+    def path(self, folder: Path, env: Mapping[str, str]) -> str:
+        """The file to run. Raises `SimulatorUnavailable` if this machine lacks it."""
+        if self.target is not None:
+            return str(folder / self.target)
+        if found := shutil.which(self.name, path=env.get("PATH")):
+            return str(Path(found).absolute())
+        host = os.uname().nodename
+        if os.sep in self.name and Path(self.name).is_file():
+            cause = f"is not executable on {host}. Mend that with chmod +x."
+        elif os.sep in self.name:
+            cause = f"was not found on {host}."
+        elif re.search(r"\s", self.name):
+            cause = "was not found. No shell is used, so list each argument apart."
+        else:
+            how = f" ({_INSTALL[self.name]})" if self.name in _INSTALL else ""
+            cause = f"was not found on the PATH of {host}. Install it{how}, or give its path."
+        raise SimulatorUnavailable(f"The program {self.name!r} {cause}")
 
-def script_fault(name: str, content: bytes) -> str | None:
-    """Why the system would refuse to run this file, if its first line shows it."""
-    first_line = content[:4096].partition(b"\n")[0]
-    if first_line.startswith(b"#!") and first_line.endswith(b"\r"):
-        return f"{name} has Windows line ends, so it cannot start. Save it with Unix ones."
-    if not first_line.startswith(b"#!") and b"\0" not in content[:4096]:
-        return (
-            f"{name} does not say what runs it. Give it a first line such as #!/bin/sh, or put "
-            "its interpreter first in the command and list it in `files`."
+    def cannot_start(self, error: OSError) -> SimulatorUnavailable:
+        """The error for a program that is there and will not start."""
+        return SimulatorUnavailable(
+            f"Cannot start {self.name} on {os.uname().nodename}: "
+            f"{error.strerror}.{_CAUSES.get(error.errno, '')}"
         )
+
+    def script_fault(self, content: bytes) -> str | None:
+        """Why the system would refuse to run the program's file, if its first line shows it."""
+        first_line = content[:4096].partition(b"\n")[0]
+        if first_line.startswith(b"#!") and first_line.endswith(b"\r"):
+            return f"{self.name} has Windows line ends, so it cannot start. Save it with Unix ones."
+        if not first_line.startswith(b"#!") and b"\0" not in content[:4096]:
+            return (
+                f"{self.name} does not say what runs it. Give it a first line such as #!/bin/sh, "
+                "or put its interpreter first in the command and list it in `files`."
+            )
+        return None
+
+
+def script_digest(word: str) -> str | None:
+    """The digest of a script that is named by its absolute path, so that a change is noticed."""
+    path = Path(word)
+    if path.is_absolute() and path.suffix.lower() in _SCRIPTS and os.access(path, os.R_OK):
+        return File.read(path).digest if path.is_file() else None
     return None
-
-
-def cannot_start(name: str, error: OSError) -> str:
-    """What to say about a program that is there and will not start."""
-    causes: dict[int | None, str] = {
-        errno.ENOENT: " The interpreter on its first line, or its loader, is missing.",
-        errno.EACCES: " If the scratch disk forbids programs (noexec), set `scratch`.",
-        errno.ENOEXEC: " It is built for another kind of machine, or lacks a #! line.",
-    }
-    cause = causes.get(error.errno, "")
-    return f"Cannot start {name} on {os.uname().nodename}: {error.strerror}.{cause}"
 
 
 def with_decimal_points(env: dict[str, str]) -> dict[str, str]:

@@ -75,7 +75,7 @@ class _Child:
         if went_well:
             return content
         pickled, trace = content
-        error: Exception = RuntimeError(trace.strip().splitlines()[-1])
+        error: BaseException = RuntimeError(trace.strip().splitlines()[-1])
         with contextlib.suppress(Exception):  # Not every exception can be rebuilt.
             error = cloudpickle.loads(pickled)
         raise error from ChildTraceback(f"\n{trace}")

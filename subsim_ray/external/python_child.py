@@ -14,7 +14,7 @@ from subsim_ray.model.shipping import unpack
 LINK_FD = 3
 
 
-def _describe(error: Exception) -> tuple[bytes | None, str]:
+def _describe(error: BaseException) -> tuple[bytes | None, str]:
     """The error, if it can be pickled, and its traceback."""
     trace = "".join(traceback.format_exception(error))
     try:
@@ -38,7 +38,7 @@ def _serve(link: Connection) -> None:
                 random.setstate(python_state)
                 result = simulator(params, rng), rng.bit_generator.state
             answer = cloudpickle.dumps((True, result))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             answer = cloudpickle.dumps((False, _describe(error)))
         link.send_bytes(answer)
 

@@ -69,7 +69,9 @@ class Numbers(Reader):
         """The numbers, as a vector."""
         values: list[float] = []
         for line in self._section(data)[1]:
-            if fields := list(filter(tokens.is_numeric, tokens.fields_of(line))):
+            if plain := tokens.plain_numbers(line):
+                values += plain
+            elif fields := list(filter(tokens.is_numeric, tokens.fields_of(line))):
                 tokens.refuse_decimal_commas(line)
                 values += map(tokens.number, fields)
         if not values:

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,9 @@ from subsim_ray.external.readers import Numbers
 from subsim_ray.external.tokens import Unreadable
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
+
+Row: TypeAlias = list[float] | list[str]
+"""The values of a plain row, or the fields of one that needs care."""
 
 # Solvers print times with about seven digits, so the last may fall just short of the one asked.
 _TIME_SLACK = 1e-6
@@ -79,7 +83,7 @@ class Table(Numbers):
         time = [] if self.time is None else [self._index(self.time, heading, width)]
         chosen = [self._index(column, heading, width) for column in self._columns]
         chosen = chosen or [index for index in range(width) if index not in time]
-        table = np.array([[tokens.number(row[i]) for i in time + chosen] for row in rows])
+        table = np.column_stack([_column(rows, index) for index in time + chosen])
         if time:
             table = _interpolate(table[:, 0], table[:, 1:], np.asarray(self.times, dtype=float))
         return table[:, 0] if table.shape[1] == 1 else table
@@ -100,28 +104,29 @@ class Table(Numbers):
             return numeric[0] or all(numeric[1:])
         return False
 
-    def _rows(self, lines: list[str], heading: list[str]) -> list[list[str]]:
-        rows: list[list[str]] = []
+    def _rows(self, lines: list[str], heading: list[str]) -> list[Row]:
+        rows: list[Row] = []
         new_page = False
         for line in lines:
-            new_page = new_page or "\f" in line
-            fields = self._fields(line)
-            if not fields or (new_page and line.lstrip("\f") in heading):
-                continue
-            if len(rows) == self.rows or not self._is_row(line):
-                break
+            fields: Row = [] if self.widths else tokens.plain_numbers(line)
+            if not fields:
+                new_page = new_page or "\f" in line
+                repeated = new_page and line.lstrip("\f") in heading
+                if repeated or not (fields := self._fields(line)):
+                    continue
+                if not self._is_row(line):
+                    break
+                if not self.widths:
+                    _refuse_shifted_fields(line, fields)
             if rows and len(fields) != len(rows[0]):
                 raise Unreadable(
                     f"row {len(rows) + 1} of the table has {len(fields)} fields, and the first "
                     f"has {len(rows[0])}: {line.strip()[:200]!r}"
                 )
-            if not self.widths:
-                tokens.refuse_decimal_commas(line)
-                for field in fields:
-                    if "**" in field:  # It may hide several fields, and shift the rest.
-                        tokens.number(field)
             rows.append(fields)
             new_page = False
+            if len(rows) == self.rows:
+                break
         if self.rows is not None and len(rows) < self.rows:
             raise Unreadable(f"the table has {len(rows)} rows, not {self.rows}")
         return rows
@@ -141,6 +146,18 @@ class Table(Numbers):
             f"no heading names the table's {width} columns with {column!r} among them "
             "(a column can be given by its number instead)"
         )
+
+
+def _refuse_shifted_fields(line: str, fields: Sequence[str]) -> None:
+    """Asterisks may hide several fields, and a decimal comma makes two of one."""
+    tokens.refuse_decimal_commas(line)
+    for field in fields:
+        if "**" in field:
+            tokens.number(field)
+
+
+def _column(rows: list[Row], index: int) -> list[float]:
+    return [x if isinstance(x := row[index], float) else tokens.number(x) for row in rows]
 
 
 def _interpolate(time: Floats, columns: Floats, wanted: Floats) -> Floats:

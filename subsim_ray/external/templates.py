@@ -163,8 +163,7 @@ def parse_template(
     text, encoding = decode(content) if isinstance(content, bytes) else (content, "utf-8")
     left, right = map(re.escape, delimiters)
     # The look-ahead leaves the outer braces of {{{R}}} to the solver.
-    pattern = rf"{left}(?!.{left}(?<={re.escape(delimiters[0][0])}{left}))"
-    pattern += rf"((?:(?!{left}|{right})[^\r\n]){{1,200}}){right}"
+    pattern = rf"(?!.{left}){left}((?:(?!{left}|{right})[^\r\n]){{1,200}}){right}"
     parts: list[str | Field] = []
     line = 1
     for index, piece in enumerate(re.split(pattern, text)):

@@ -6,6 +6,7 @@ from subsim_ray.external.templates import decode
 from subsim_ray.model.errors import SimulationFailed
 from subsim_ray.model.numbers import parse_number
 
+_PLAIN = re.compile(r"[-+.0-9eED, \t]+").fullmatch
 _SEPARATORS = re.compile(r"[\s,;=|]+")
 _LIKE_A_NUMBER = re.compile(r"\(?[-+]?\.?[0-9]|\*+(?![^\W\d]|\*)")
 _DECIMAL_COMMA = re.compile(r"(?<![^\s;])[-+]?\d+,\d+(?:[eEdD][-+]?\d+)?(?![^\s;])")
@@ -21,6 +22,16 @@ def text_of(data: bytes) -> str:
     """The text of an output, with plain line ends."""
     text = decode(data)[0].encode(errors="replace").decode().removeprefix("\ufeff")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def plain_numbers(line: str) -> list[float]:
+    """The values of a line of ordinary numbers, quickly. Empty for any other line."""
+    if _PLAIN(line):
+        try:
+            return [*map(float, line.replace("D", "E").split("," if "," in line else None))]
+        except ValueError:
+            pass
+    return []
 
 
 def fields_of(line: str) -> list[str]:

@@ -24,7 +24,7 @@ _NOT_FOUND = 127
 class Quirks:
     """The ways in which a known solver goes wrong and still exits with 0."""
 
-    program: str = ""
+    program: str = "(?!)"
     failure_patterns: tuple[str, ...] = ()
     success_patterns: tuple[str, ...] = ()
     max_width: int | None = None
@@ -32,7 +32,7 @@ class Quirks:
 
 _SOLVERS = {
     "calculix": Quirks(
-        program=r"ccx(?:[-_.\d].*)?",
+        program=r"ccx(?:[-_]?\d[\d.]*)?(?:_MT|_i[48]|_static|_dynamic|_pardiso|_pastix)?",
         # The second is all that a misspelt keyword gives. The card is then left out.
         failure_patterns=(r"\*ERROR", r"Card image cannot be inter"),
         success_patterns=("Job finished",),
@@ -42,13 +42,16 @@ _SOLVERS = {
     "ngspice": Quirks(program="ngspice", failure_patterns=(r"simulation\(s\) aborted",)),
     "other": Quirks(),
 }
+_LAUNCHERS = {"env", "mpiexec", "mpirun", "nice", "numactl", "srun", "taskset", "time", "timeout"}
 
 
 def quirks_of(solver: str | None, argv: Sequence[str]) -> Quirks:
     """The quirks of the solver named, or else of the one that `argv` runs."""
     if solver is None:
-        name = Path(argv[0]).name
-        return next((q for q in _SOLVERS.values() if re.fullmatch(q.program, name)), Quirks())
+        names = [Path(word).name for word in argv]
+        names = names if names[0] in _LAUNCHERS else names[:1]
+        known = (q for q in _SOLVERS.values() for name in names if re.fullmatch(q.program, name))
+        return next(known, Quirks())
     if solver not in _SOLVERS:
         raise InputError(f"`solver` must be one of {', '.join(_SOLVERS)}, not {solver!r}.")
     return _SOLVERS[solver]

@@ -1,0 +1,82 @@
+"""What `Command` costs a call, beyond a bare subprocess: python -m benchmarks.wrapping
+
+The bare side runs the same program on a deck that is already filled, in a folder that it reuses,
+and reads nothing. The two take turns, and the figure is the median of their differences.
+"""
+
+import argparse
+import json
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from subsim_ray.external import Command, Table
+from subsim_ray.model.types import Params
+
+TARGET_MS = 5.0
+EXAMPLES = Path(__file__).parents[1] / "examples"
+OUT = Path(__file__).parent / "out"
+
+
+def cases(folder: Path) -> Iterator[tuple[str, Command, Params]]:
+    (folder / "deck").write_text("".join(f"{{{{x[{i}]}}}}\n" for i in range(20)))
+    (folder / "mesh").write_bytes(bytes(50 * 1024**2))
+    vector = {"x": np.random.default_rng(0).normal(size=20)}
+    yield "cat: 20 values in and out", Command(["cat", "deck"], ["deck"], base=folder), vector
+    with_mesh = Command(["cp", "deck", "out"], ["deck"], ["mesh"], "out", base=folder)
+    yield "cp: the same, with a mesh of 50 MiB", with_mesh, vector
+    if shutil.which("ccx"):
+        modes = Table("beam.dat", after="E I G E N V A L U E", columns=4)
+        beam = Command(["ccx", "-i", "beam"], ["beam.inp"], [], modes, base=EXAMPLES / "cantilever")
+        yield "ccx: the cantilever", beam, {"E": 2.1e11, "depth": 0.03}
+    if shutil.which("ngspice"):
+        times = np.linspace(5e-5, 2e-3, 40)
+        wave = Table(after="Index", columns="v(out)", time="time", times=times)
+        argv = ["ngspice", "-n", "-b", "circuit.cir"]
+        circuit = Command(argv, ["circuit.cir"], [], wave, base=EXAMPLES / "circuit")
+        yield "ngspice: the circuit, 1,000 rows read", circuit, {"R": 20.0, "L": 0.01}
+
+
+def measure(command: Command, params: Params, folder: Path, calls: int) -> dict[str, float]:
+    rng = np.random.default_rng(0)
+    filled = command.fill(params, rng)
+    for name, data in filled.files.items():
+        (folder / name).write_bytes(data)
+    command(params, rng)  # The first call also starts the keeper.
+    times = np.empty((calls, 2))
+    for row in times:
+        start = time.perf_counter()
+        subprocess.run(filled.argv, cwd=folder, capture_output=True, check=True)
+        middle = time.perf_counter()
+        command(params, rng)
+        row[:] = middle - start, time.perf_counter() - middle
+    bare, wrapped = 1000 * times.T
+    return {
+        "bare_ms": float(np.median(bare)),
+        "wrapped_ms": float(np.median(wrapped)),
+        "extra_ms": float(np.median(wrapped - bare)),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--calls", type=int, default=200)
+    calls = parser.parse_args().calls
+    results = {}
+    print(f"{'':40}{'bare':>8}{'wrapped':>9}{'extra':>8}   (ms; the target is {TARGET_MS:g} extra)")
+    with tempfile.TemporaryDirectory() as sources, tempfile.TemporaryDirectory() as reused:
+        for name, command, params in cases(Path(sources)):
+            row = results[name] = measure(command, params, Path(reused), calls)
+            verdict = "met" if row["extra_ms"] <= TARGET_MS else "MISSED"
+            print("{:40}{:8.2f}{:9.2f}{:8.2f}   {}".format(name, *row.values(), verdict))
+    OUT.mkdir(exist_ok=True)
+    (OUT / "wrapping.json").write_text(json.dumps(results, indent=2))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""``subsim-ray check``: try a study's simulator a few times before paying for a run."""
+
+from contextlib import nullcontext
+from pathlib import Path
+
+import click
+
+from subsim_ray.cli.output import ExitCode, json_option, print_json, stdout_to_stderr
+
+
+@click.command("check")
+@click.argument(
+    "study_file", metavar="STUDY", default="study.toml", type=click.Path(path_type=Path)
+)
+@click.option(
+    "--runs",
+    type=click.IntRange(0, 1000),
+    default=3,
+    show_default=True,
+    metavar="N",
+    help="Trial runs. With 0, nothing is simulated.",
+)
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Other trials.")
+@click.option(
+    "--workers", type=click.IntRange(min=1), metavar="N", help="Estimate the time for so many."
+)
+@click.option("--full", is_flag=True, help="Show every line of the decks, and every value.")
+@json_option
+def command(
+    study_file: Path, runs: int, seed: int, workers: int | None, full: bool, as_json: bool
+) -> None:
+    """Try the STUDY file (default: study.toml) with a few simulations on this machine.
+
+    Shows the filled decks, the values read beside the observed ones, the time of a simulation and
+    the expected cost of the study. The first trial is at the prior's medians, and the others are
+    drawn from it. The exit code is 3 if no trial succeeds.
+    """
+    from subsim_ray.cli import check_view as view
+    from subsim_ray.cli.check_cost import expected_cost
+    from subsim_ray.cli.check_trials import Trials
+    from subsim_ray.cli.study import load_study
+
+    with stdout_to_stderr() if as_json else nullcontext():
+        study = load_study(study_file)
+        trials = Trials(study, max(runs, 1), seed)
+        if not as_json:
+            view.show_set_up(study, trials.filled, full)
+        for index in range(runs):
+            trials.run(index)
+            if not as_json:
+                view.show_trial(trials, index)
+    cost = expected_cost(study, [trial.seconds for trial in trials.good], workers)
+    if as_json:
+        print_json(view.as_json(trials, cost))
+    else:
+        view.show_values(trials, full)
+        view.show_conclusion(trials, cost)
+    if runs and not trials.good:
+        click.get_current_context().exit(ExitCode.SIMULATOR)

@@ -1,0 +1,71 @@
+"""A rough forecast of what a study will cost."""
+
+import math
+import os
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from subsim_ray.cli.study import Study
+from subsim_ray.method.refine import DEFAULT_ESS
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Low and high figures. `basis` says what they assume."""
+
+    simulations: tuple[int, int]
+    basis: str
+    workers: int
+    seconds_each: float | None
+    seconds: tuple[float, float] | None
+
+
+def expected_cost(study: Study, seconds: Sequence[float], workers: int | None) -> Cost:
+    """The cost of `study`, if its simulations take about as long as `seconds`."""
+    low, high, basis, at_once = _simulations(study)
+    budget = study.options.get("max_simulations")
+    if budget is not None and budget <= low:
+        basis = "the budget"
+    low, high = (round(min(count, budget or math.inf)) for count in (low, high))
+    workers = workers or _workers(study)
+    if at_once < workers:
+        workers = round(at_once)
+        basis += f"; its chains can keep only {workers} workers busy"
+    if not seconds:
+        return Cost((low, high), basis, workers, None, None)
+    each = statistics.fmean(seconds[1:] or seconds)  # The first also pays for any set-up.
+    return Cost((low, high), basis, workers, each, (low * each / workers, high * each / workers))
+
+
+def _simulations(study: Study) -> tuple[float, float, str, float]:
+    """The fewest and most to expect before any budget, why, and how many can run at once."""
+    options = study.options
+    size = options.get("n_samples", 10_000 if study.method == "mcmc" else 1000)
+    if study.method == "mcmc":
+        return size, 2 * size, "the chains and their start", options.get("n_chains", 20)
+    has_noise = study.problem is not None and study.problem.noise is not None
+    fills_budget = refines = has_noise or options.get("refine") or "target_ess" in options
+    if study.method == "rejection":
+        fills_budget = "tolerance" not in options or "n_samples" not in options
+    if fills_budget and "max_simulations" in options and "target_ess" not in options:
+        return math.inf, math.inf, "the budget", math.inf
+    if study.method == "rejection":
+        return 10 * size, 1000 * size, "if 10% to 0.1% of the draws hit", math.inf
+    if refines:
+        ess = options.get("target_ess", DEFAULT_ESS)
+        return 5 * ess, 50 * ess, f"at 5 to 50 for each of {ess:,g} effective samples", math.inf
+    p0 = options.get("p0", 0.2)
+    # Levels end at a probability, which is not known yet: these span the usual ones.
+    ends = (1e-3, 1e-6) if study.method == "failure_probability" else (1e-2, 1e-5)
+    few, many = (min(math.ceil(math.log(p, p0)), options.get("max_levels", 20)) for p in ends)
+    low, high = (size * (1 + levels * (1 - p0)) for levels in (few, many))
+    levels = f"{few} to {many}" if few < many else str(few)
+    return low, high, f"if it takes {levels} levels of {size:,}", max(size * p0, 1)
+
+
+def _workers(study: Study) -> int:
+    if study.options.get("backend") == "serial":
+        return 1
+    cpus = (study.options.get("resources") or {}).get("cpus") or 1
+    return int(study.options.get("workers") or max((os.cpu_count() or 1) // cpus, 1))

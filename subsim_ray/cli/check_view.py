@@ -1,0 +1,165 @@
+"""What ``subsim-ray check`` prints."""
+
+import shlex
+from collections.abc import Collection, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import click
+import numpy as np
+
+from subsim_ray.api.progress import duration
+from subsim_ray.cli.check_cost import Cost
+from subsim_ray.cli.check_trials import Trials
+from subsim_ray.cli.output import command_line, notice, show_sections
+from subsim_ray.cli.study import Study
+from subsim_ray.external.command import Filled
+from subsim_ray.external.templates import Template
+from subsim_ray.external.tokens import text_of
+
+_MOST_LINES = 30
+_MOST_COLUMNS = 5
+
+
+def show_set_up(study: Study, filled: Filled | None, full: bool) -> None:
+    """The study as it was read, and what its program will be given."""
+    observed = study.observed.describe() if study.observed else []
+    show_sections({"Study": [f"{study.path} ({study.method})"], "Observed": observed})
+    if filled is not None:
+        variables = [f"{name}={value}" for name, value in filled.env.items()]
+        show_sections({"Command": [shlex.join(filled.argv)], "Environment": variables})
+        for name, data in filled.files.items():
+            template = filled.templates[name]
+            click.secho(f"\n{name}, as filled for trial 1", bold=True)
+            _show_deck(
+                text_of(data), template.lines if isinstance(template, Template) else (), full
+            )
+    click.echo()
+
+
+def _show_deck(text: str, marked: Collection[int], full: bool) -> None:
+    """All of a short deck. Of a long one, the filled lines and their neighbours."""
+    lines = text.removesuffix("\n").split("\n")
+    shown = list(range(1, len(lines) + 1))
+    if not full and len(lines) > _MOST_LINES:
+        near = {number + step for number in marked for step in (-1, 0, 1)}
+        shown = [number for number in shown if number in near or not near][:_MOST_LINES]
+    for before, number in zip([0, *shown], [*shown, len(lines) + 1], strict=True):
+        if number > before + 1:
+            click.echo("        ...")
+        if number <= len(lines):
+            line = "".join(c if c.isprintable() or c == "\t" else " " for c in lines[number - 1])
+            mark = ">" if number in marked else " "
+            click.secho(f"{mark}{number:>5}  {line if full else line[:200]}", bold=mark == ">")
+
+
+def show_trial(trials: Trials, index: int) -> None:
+    """The parameters and the fate of a trial that has just ended."""
+    trial = trials.done[index]
+    named = zip(trials.problem.prior.layout.labels, trial.values, strict=True)
+    params = [f"{label}={value:.6g}" for label, value in named]
+    where = ", ".join(params[:8] + ["..."] * (len(params) > 8))
+    if trial.failure is None:
+        count = trials.values(trial).size
+        fate = [f"{count:,} value{'s' * (count != 1)} in {_time(trial.seconds)}"]
+    else:
+        first, *rest = trial.failure.splitlines()
+        fate = [f"FAILED after {_time(trial.seconds)}. {first}"]
+        # The same cause is spelt out once.
+        if not any(str(other.failure).startswith(first) for other in trials.done[:index]):
+            fate += rest
+        if index in trials.kept:
+            fate.append(f"Its files are in {trials.kept[index]}")
+    show_sections({f"Trial {index + 1}": [where, *fate]})
+
+
+def show_values(trials: Trials, full: bool) -> None:
+    """The values of the good trials beside the observed ones."""
+    good = trials.good[:_MOST_COLUMNS]
+    if not good:
+        return
+    columns = {f"trial {trial.chain + 1}": trials.values(trial).ravel() for trial in good}
+    if trials.observed is not None:
+        columns = {"observed": trials.observed.ravel(), **columns}
+    count = max(map(len, columns.values()))
+    labels = _labels(trials, count)
+    shown = (
+        [*range(count)] if full or count <= _MOST_LINES else [*range(10), -1, *range(count)[-10:]]
+    )
+    summarised = trials.problem.summary is not None and not trials.is_raw
+    rows = [["summary" if summarised else "value", *columns]]
+    for index in shown:
+        cells = [f"{c[index]:.7g}" if index < len(c) else "" for c in columns.values()]
+        rows.append([labels[index], *cells] if index >= 0 else ["..."] * len(rows[0]))
+    if trials.observed is not None:
+        has_noise = trials.problem.noise is not None
+        scores = [f"{-trial.distance if has_noise else trial.distance:.5g}" for trial in good]
+        rows.append(["log likelihood" if has_noise else "distance", "", *scores])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    click.echo()
+    for index, (label, *cells) in enumerate(rows):
+        aligned = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        click.secho("   ".join([label.ljust(widths[0]), *aligned]), bold=index == 0)
+    if "threshold" in trials.study.options:
+        click.echo(f"The threshold is {trials.study.options['threshold']:g}.")
+
+
+def _labels(trials: Trials, count: int) -> Sequence[str]:
+    names: Sequence[str] = getattr(trials.study.simulator, "labels", None) or ()
+    observed = trials.study.observed
+    if not names and observed and len(observed.columns) > 1 and np.ndim(trials.observed) == 2:
+        rows = range(1, len(observed.values) + 1)
+        names = [f"{row} {name}" for row in rows for name in observed.columns]
+    return names if len(names) == count else [str(number + 1) for number in range(count)]
+
+
+def show_conclusion(trials: Trials, cost: Cost) -> None:
+    """The cost, the doubts, and what to do next."""
+    click.echo()
+    if trials.done and not trials.good:
+        notice("Error", "No trial succeeded. Mend the cause above, and check again.", "red")
+        return
+    low, high = cost.simulations
+    lines = [f"{_span(f'{low:,}', f'{high:,}')} simulations ({cost.basis})"]
+    if cost.seconds_each is not None and cost.seconds is not None:
+        show_sections({"Time": [f"{_time(cost.seconds_each)} for a simulation"]})
+        workers = f"{cost.workers:,} worker{'s' * (cost.workers != 1)}"
+        lines.append(f"about {_span(*map(_time, cost.seconds))} of simulating on {workers}")
+    show_sections({"Cost": lines})
+    for doubt in trials.doubts():
+        notice("Warning", doubt)
+    show_sections({"Next": [command_line("run", trials.study.path)]})
+
+
+def _span(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
+
+
+def _time(seconds: float) -> str:
+    if seconds >= 10:
+        return duration(seconds)
+    return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+
+
+def as_json(trials: Trials, cost: Cost) -> dict[str, Any]:
+    """All of the above, as plain data."""
+    filled = trials.filled
+    return {
+        "study": trials.study.path,
+        "ok": bool(trials.good) or not trials.done,
+        "command": filled and filled.argv,
+        "decks": filled and {name: text_of(data) for name, data in filled.files.items()},
+        "observed": trials.observed,
+        "trials": [
+            {
+                "parameters": trials.params(trial.chain),
+                "seconds": trial.seconds,
+                "values": None if trial.failure else trials.values(trial),
+                "failure": trial.failure,
+                "folder": trials.kept.get(trial.chain),
+            }
+            for trial in trials.done
+        ],
+        "cost": asdict(cost),
+        "warnings": trials.doubts(),
+    }

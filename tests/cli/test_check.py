@@ -1,0 +1,158 @@
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from subsim_ray.cli.main import main
+from subsim_ray.cli.study import load_study
+
+PRIOR = '\n[prior]\nk = { distribution = "uniform", low = 1, high = 3 }\n'
+DATA = '[observed]\nfile = "data.csv"\ncolumns = ["y"]\n'
+DECK = '[simulator]\ncommand = ["cat", "deck"]\ntemplates = ["deck"]\n'
+MODEL = """
+import numpy as np
+def simulate(params, rng, scale=1):
+    print("chatter")
+    return [scale * params["k"], 0]
+def read(folder):
+    return np.loadtxt(folder / "deck")[:, 1]
+def first(output):
+    return output[0]
+def broken(params, rng):
+    return params["kk"]
+"""
+
+
+@pytest.fixture
+def check(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "deck").write_bytes(b"# \x1b[31m [bold]\n0 {{k}}\n4 10\n")
+    (tmp_path / "data.csv").write_text("t,y\n1,4.25\n2,6.5\n")
+    (tmp_path / "model.py").write_text(MODEL)
+
+    def run(study, *flags, code=0):
+        (tmp_path / "study.toml").write_text(study + PRIOR)
+        result = CliRunner().invoke(main, ["check", *flags], catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return json.loads(result.stdout) if "--json" in flags else result.output
+
+    return run
+
+
+def test_it_shows_deck_values_time_and_cost(check, tmp_path):
+    table = '[simulator.output]\ntimes = "t"\n[sample]\nmax_simulations = 2000\n'
+    text = check(DECK + table + DATA, "--workers", "8")
+    rows = [line.split() for line in text.splitlines()]
+    assert [">", "2", "0", "2.0"] in rows and "[bold]" in text and "\x1b" not in text
+    assert ["1", "4.25", "4"] in [row[:3] for row in rows]
+    for part in ("ms for a simulation", "2,000 simulations (the budget)", "on 8 workers"):
+        assert part in text
+    assert not (tmp_path / "runs").exists()
+
+
+def test_json_and_the_arithmetic_of_the_cost(check):
+    options = "[sample]\nn_samples = 100\nmax_levels = 2\n"
+    study = 'simulator = "model.py:simulate"\n' + options + DATA
+    found = check(study, "--json", "--runs", "2", "--workers", "50")
+    cost = found["cost"]
+    assert found["ok"] and len(found["trials"]) == 2 and found["trials"][0]["values"] == [2, 0]
+    assert cost["simulations"] == [260, 260] and cost["workers"] == 20
+    assert cost["seconds"][0] == pytest.approx(13 * cost["seconds_each"])
+
+
+@pytest.mark.parametrize(
+    ("argv", "message"),
+    [
+        ('["no-such-solver", "{{k}}"]', "not found on the PATH"),
+        ('["touch", "RAN", "{{k}}", "{{K2}}"]', "no parameter 'K2'"),
+        ('["touch", "RAN"]', "Unused parameter: k"),
+    ],
+)
+def test_mistakes_are_reported_before_any_run(check, tmp_path, argv, message):
+    argv = argv.replace("RAN", str(tmp_path / "ran"))
+    assert message in check(f"[simulator]\ncommand = {argv}\n{DATA}", code=2)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_failed_trials_keep_their_files(check, tmp_path):
+    text = check(DECK + DATA, code=3)
+    assert "Read 4 values, but expected 2" in text and "No trial succeeded" in text
+    assert text.count("End of stdout") == 1
+    assert b"0 2.0" in (tmp_path / "runs/study.check/trial-1/deck").read_bytes()
+    assert "Trial" not in check(DECK + DATA, "--runs", "0")
+
+
+def test_doubts(check):
+    assert "same for different" in check(DECK + "output = { columns = 1 }\n" + DATA)
+    some = '[simulator]\ncommand = ["sh", "-c", "echo 1 2; [ $0 = 2.0 ]", "{{k}}"]\n'
+    assert "2 of 3 trials failed" in check(some + DATA)
+
+
+def test_a_python_error_comes_with_its_traceback(check):
+    text = check('simulator = "model.py:broken"\n' + DATA, code=3)
+    assert "KeyError: 'kk'" in text and 'return params["kk"]' in text
+
+
+def test_a_failure_probability(check):
+    study = 'summary = "model.py:first"\n' + DECK + "output = { columns = 2 }\n"
+    text = check(study + "[failure_probability]\nthreshold = 2.9\n")
+    assert "The threshold is 2.9" in text and "observed" not in text
+
+
+def test_a_noise_model(check):
+    noise = '[noise]\nmodel = "gaussian"\nsd = 1\n[sample]\nmax_simulations = 9000\n'
+    text = check(DECK + 'output = { times = "t" }\n' + DATA + noise)
+    row = next(line for line in text.splitlines() if line.startswith("log likelihood"))
+    assert float(row.split()[2]) == pytest.approx(-1.837877 - (0.25**2 + 0.5**2) / 2, abs=1e-3)
+    assert "9,000 simulations (the budget)" in text
+
+
+@pytest.mark.parametrize(
+    ("simulator", "values", "files"),
+    [
+        (DECK + 'output = { function = "model.py:read" }', [2, 10], {"deck", "model.py"}),
+        (
+            DECK + "output = [{ pattern = '^4 (\\S+)' }, { rows = 1, columns = 2 }]",
+            [10, 2],
+            {"deck"},
+        ),
+        (
+            '[simulator]\ncommand = ["cp", "in", "out.json"]\ntemplates = { in = "sub/in" }\n'
+            'output = "out.json"\nfiles = "sub"\ntimeout = "2 h"\nenv = { N = 4 }',
+            [2, 7],
+            {"in", "sub"},
+        ),
+        (
+            '[simulator]\npython = "model.py:simulate"\nkwargs = { scale = 3 }\ntimeout = 100',
+            [6, 0],
+            {"model.py"},
+        ),
+    ],
+)
+def test_forms_of_the_simulator_table(check, tmp_path, simulator, values, files):
+    (tmp_path / "deck").write_text("0 {{k}}\n4 10\n")
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub/in").write_text("[{{k}}, 7]")
+    assert check(f"{simulator}\n{DATA}", "--json", "--runs", "1")["trials"][0]["values"] == values
+    assert {path.name for path in load_study(tmp_path).paths()} >= files
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ('command = "ccx -i beam"', "give a list"),
+        ("timeout = 5", "exactly one of"),
+        ('command = ["a"]\npython = "b.py:c"', "not python and command"),
+        ('command = ["a"]\ntemplate = "deck"', "templates"),
+        ('command = ["a"]\noutput = { colums = 1 }', "columns"),
+        ('command = ["a"]\nresponses = 2', "takes no responses"),
+        ('command = ["a"]\noutput = { pattern = "x", columns = 1 }', "reader takes no"),
+        ('command = ["a"]\noutput = { reader = "regex" }', "needs the key pattern"),
+        ('command = ["a"]\noutput = { times = "time" }', "time"),
+        ('command = ["a"]\ntemplates = ["absent"]', "Cannot read the template"),
+        ('dakota = ["a"]', "needs responses"),
+        ('pest = ["a"]', "templates and instructions"),
+    ],
+)
+def test_mistakes_in_the_simulator_table(check, table, message):
+    assert message in check(f"[simulator]\n{table}\n{DATA}", code=2)

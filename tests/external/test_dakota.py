@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+from subsim_ray.external import Dakota
+from subsim_ray.external.dakota import Results
+from subsim_ray.model.errors import InputError, SimulationFailed
+
+STANDARD = """\
+                                          2 variables
+                      2.000000000000000e+01 R
+                                          3 n
+                                          1 functions
+                                          1 ASV_1:peak
+                                          1 derivative_variables
+                                          1 DVV_1:R
+                                          1 analysis_components
+                                   mesh.exo AC_1:driver
+                           {seed:>16} eval_id
+                                          0 metadata
+"""
+APREPRO = """\
+                    {{ DAKOTA_VARS     =                      2 }}
+                    {{ R               =  2.000000000000000e+01 }}
+                    {{ n               =                      3 }}
+                    {{ DAKOTA_FNS      =                      1 }}
+                    {{ ASV_1:peak      =                      1 }}
+                    {{ DAKOTA_DER_VARS =                      1 }}
+                    {{ DVV_1:R         =                      1 }}
+                    {{ DAKOTA_AN_COMPS =                      1 }}
+                    {{ AC_1:driver     =             "mesh.exo" }}
+                    {{ DAKOTA_EVAL_ID  = {seed:>22} }}
+                    {{ DAKOTA_METADATA =                      0 }}
+"""
+
+
+@pytest.mark.parametrize(("form", "layout"), [("standard", STANDARD), ("aprepro", APREPRO)])
+def test_the_parameters_file(rng, form, layout):
+    driver = Dakota(["driver", "{{seed}}"], ["peak"], format=form, components=["mesh.exo"])
+    filled = driver.fill({"R": 20.0, "n": 3}, rng)
+    assert filled.argv[2:] == ["params.in", "results.out"]
+    assert filled.files["params.in"].decode() == layout.format(seed=filled.argv[1])
+
+
+def test_chosen_variables_vectors_and_a_seed(rng):
+    params = {"sigma": 1.0, "x": np.ones(2)}
+    driver = Dakota(["true"], 1, variables=["x"], seed_name="seed")
+    lines = driver.fill(params, rng).files["params.in"].decode().splitlines()
+    assert [line.split()[1] for line in lines[:4]] == ["variables", "x_1", "x_2", "seed"]
+    driver.preflight(params, {"sigma"})
+    with pytest.raises(InputError, match="Unused parameter: sigma"):
+        driver.preflight(params, ())
+
+
+def test_a_driver_finds_its_names_and_its_helpers(script, rng):
+    script("awk '$2 == \"x\" {print 2 * $1}' $1", "helper")
+    script('helper "$DAKOTA_PARAMETERS_FILE" > "${1#-o}"; [ $# = 1 ]', "driver")
+    driver = Dakota(["driver", "-o{RESULTS}"], 1, verbatim=True, files=["helper"], results_file="r")
+    assert driver({"x": 1.5}, rng) == [3]
+
+
+@pytest.mark.parametrize(
+    ("text", "labeled", "expected"),
+    [
+        ("1.5 2", False, [1.5, 2]),
+        ("1.0D+03 other\n1.234-105 2nd", False, [1e3, 1.234e-105]),
+        ("1 a 2 b [ 0.1 0.2 ] [[ 1 ]]", False, [1, 2]),
+        ("2 2nd\n1 a", True, [1, 2]),
+        ("  FAILED: mesh", False, "reported 'FAILED: mesh'"),
+        ("1 a", False, "1 values for 2"),
+        ("1 2 3", False, "3 values for 2"),
+        ("1 ***** 2", False, "asterisks"),
+        ("1 a b 2", False, "not a number"),
+        ("1 a 2", True, "labels"),
+    ],
+)
+def test_the_results_file(text, labeled, expected):
+    reader = Results("out", responses=("a", "2nd"), labeled=labeled)
+    if isinstance(expected, str):
+        with pytest.raises(SimulationFailed, match=expected):
+            reader.read(text.encode())
+    else:
+        assert reader.read(text.encode()).tolist() == expected
