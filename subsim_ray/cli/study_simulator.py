@@ -10,7 +10,7 @@ from subsim_ray import external
 from subsim_ray.cli.units import parse_duration
 from subsim_ray.cli.user_code import load_object
 from subsim_ray.external.bundle import default_target
-from subsim_ray.external.program import is_own_program
+from subsim_ray.external.program import own_files
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 
@@ -241,9 +241,7 @@ class SimulatorSpec(_Table):
         names = [module for module in modules if module.endswith(".py")]
         for group in (self.templates, self.instructions, self.files):
             names += group.values() if isinstance(group, dict) else group or ()
-        argv = self.command or self.dakota or self.pest
-        if argv and is_own_program(argv[0], base):
-            names.append(argv[0])
+        names += own_files(self.command or self.dakota or self.pest or (), base)
         return [base / Path(name).expanduser() for name in dict.fromkeys(names)]
 
 

@@ -48,6 +48,11 @@ def by_target(sources: Mapping[str, StrPath] | Sequence[StrPath], base: Path) ->
     found: dict[str, Path] = {}
     for target, source in pairs:
         path = base / Path(source).expanduser()
+        if Path(os.path.realpath(base)).is_relative_to(os.path.realpath(path)):
+            raise InputError(
+                f"{path} holds the study itself, whose results change as it runs. List what the "
+                "program needs, or move that into a folder and give {'.': 'its name'}."
+            )
         if found.setdefault(target, path) != path:
             raise InputError(
                 f"{found[target]} and {path} would both be {target} in the scratch folder. "

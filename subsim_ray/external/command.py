@@ -13,8 +13,8 @@ import numpy as np
 
 from subsim_ray.external import arguments
 from subsim_ray.external.bundle import (
-    File,
     StrPath,
+    default_target,
     gather,
     inner_path,
     read_source,
@@ -24,7 +24,7 @@ from subsim_ray.external.keeper import Keeper, borrowed_keeper, retry_kills
 from subsim_ray.external.keeper_main import remove_folder
 from subsim_ray.external.outputs import MAX_ANSWER_BYTES, Counted, Output, as_sources, read_part
 from subsim_ray.external.process import LOG_BYTES, Outcome, Stream, run_program
-from subsim_ray.external.program import Program, script_digest, with_decimal_points
+from subsim_ray.external.program import Program, own_files, script_digest, with_decimal_points
 from subsim_ray.external.readers import Reader
 from subsim_ray.external.templates import InputFile, parse_template
 from subsim_ray.external.values import Values, draw_seed
@@ -56,8 +56,8 @@ class Command(Counted):
     Parameters
     ----------
     argv
-        The program and its arguments. No shell is used. A program given by a relative path is
-        sent to the workers; any other must be installed there.
+        The program and its arguments. No shell is used. A program or script given by a relative
+        path is sent to the workers; any other must be installed there.
     templates
         ``{name in the scratch folder: path}`` of the files with placeholders, or a list of paths.
     files
@@ -134,16 +134,20 @@ class Command(Counted):
         sources = arguments.by_target(files, base)
         self._inputs = self._read_inputs({inner_path(t, "target"): p for t, p in decks.items()})
         results = {str(s.file) for s in self._sources if isinstance(s, Reader) and s.file}
-        self._files, self._folders = gather(sources, {*self._inputs, *results})
-        # A word that is the absolute path of a file that travels means the travelling copy.
+        # A word that names a file that travels means the travelling copy.
         moved = {str(path): f"./{target}" for target, path in (sources | decks).items()}
+        for word in own_files(words, base):
+            if Path(word).as_posix() not in {*sources, *self._inputs, *results}:
+                sources.setdefault(default_target(word), base / word)
+                moved[word] = f"./{default_target(word)}"
         name, *rest = (moved.get(word, word) for word in words)
+        self._files, self._folders = gather(sources, {*self._inputs, *results})
 
         self._program = Program.named(name, base, {*self._inputs, *self._files})
         own = self._program.target
         self._scripts = {own, *(t for t, path in decks.items() if os.access(path, os.X_OK))}
         if own is not None and own not in self._inputs:
-            self._files[own] = (self._files.get(own) or File.read(base / name)).as_executable()
+            self._files[own] = self._files[own].as_executable()
         self._arguments = [parse_template(w, f"The argument {w!r}", delimiters) for w in rest]
         self._words = [script_digest(word) or word for word in (name, *rest)]
         self._env = {
@@ -243,7 +247,7 @@ class Command(Counted):
                     note = f"Not in `files`, so not in its folder: {shlex.join(self._left_behind)}"
                     error.args = (f"{error}\n{note}",)
                 raise explain(
-                    error, filled.argv, filled.env, folder, outcome, self._files
+                    error, filled.argv, filled.env, folder, outcome, filled.files, self._files
                 ) from None
 
     def _lay_out(self, keeper: Keeper, filled: Filled, cleanup: contextlib.ExitStack) -> Path:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from subsim_ray.external import arguments, tokens
 from subsim_ray.external.bundle import StrPath, inner_path
 from subsim_ray.external.command import Command, Filled
+from subsim_ray.external.program import lacks_interpreter
 from subsim_ray.external.readers import Reader
 from subsim_ray.external.templates import InputFile
 from subsim_ray.external.tokens import Unreadable
@@ -196,6 +197,10 @@ class Dakota(Command):
             output=Results(results_file, responses=self.labels, labeled=labeled),
             **{"n_values": len(self.labels), **options, "env": env | (options.get("env") or {})},
         )
+        target = self._program.target or ""
+        if (driver := self._files.get(target)) and lacks_interpreter(driver.data):
+            # Dakota starts drivers with execvp, which takes such a file for a shell script.
+            self._files[target] = replace(driver, data=b"#!/bin/sh\n" + driver.data)
 
     def _read_inputs(self, templates: Mapping[str, Path]) -> dict[str, InputFile]:
         return super()._read_inputs(templates) | {self._parameters_file: self._parameters}

@@ -4,15 +4,15 @@ import errno
 import os
 import re
 import shutil
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from subsim_ray.external.bundle import File, StrPath, default_target
+from subsim_ray.external.bundle import File, StrPath
 from subsim_ray.model.errors import SimulatorUnavailable
 
 _INSTALL = {"ngspice": "apt-get install ngspice", "ccx": "apt-get install calculix-ccx"}
-_SCRIPTS = {".py", ".sh", ".r", ".jl", ".m", ".pl"}
+_SCRIPTS = {".py", ".sh", ".r", ".jl", ".pl", ".awk"}
 _CAUSES: dict[int | None, str] = {
     errno.ENOENT: " The interpreter on its first line, or its loader, is missing.",
     errno.EACCES: " If the scratch disk forbids programs (noexec), set `scratch`.",
@@ -20,7 +20,7 @@ _CAUSES: dict[int | None, str] = {
 }
 
 
-def is_own_program(name: StrPath, base: Path) -> bool:
+def _is_own_program(name: StrPath, base: Path) -> bool:
     """Whether the program is one of the study's files, which travels, and not an installed one."""
     path = base / name
     if Path(name).is_absolute() or not path.is_file():
@@ -28,6 +28,17 @@ def is_own_program(name: StrPath, base: Path) -> bool:
     if (path.parent.parent / "pyvenv.cfg").exists():  # It works only where it lies.
         return False
     return os.sep in str(name) or os.access(path, os.X_OK)
+
+
+def own_files(argv: Sequence[str], base: Path) -> list[str]:
+    """The words that name the study's own program or scripts, which travel without being listed."""
+    scripts = [
+        word
+        for word in argv[1:]
+        if Path(word).suffix.lower() in _SCRIPTS and not Path(word).is_absolute()
+        if os.path.isfile(base / word)  # noqa: PTH113 (Path raises on a word that is too long.)
+    ]
+    return [word for word in argv[:1] if _is_own_program(word, base)] + scripts
 
 
 @dataclass(frozen=True)
@@ -42,8 +53,6 @@ class Program:
         """The program that a user means by `word`."""
         if (target := Path(word).as_posix()) in targets:
             return cls(f"./{target}", target)
-        if is_own_program(word, base):
-            return cls(f"./{default_target(word)}", default_target(word))
         return cls(str(base / Path(word).expanduser()) if os.sep in word else word)
 
     def path(self, folder: Path, env: Mapping[str, str]) -> str:
@@ -76,12 +85,17 @@ class Program:
         first_line = content[:4096].partition(b"\n")[0]
         if first_line.startswith(b"#!") and first_line.endswith(b"\r"):
             return f"{self.name} has Windows line ends, so it cannot start. Save it with Unix ones."
-        if not first_line.startswith(b"#!") and b"\0" not in content[:4096]:
+        if lacks_interpreter(content):
             return (
                 f"{self.name} does not say what runs it. Give it a first line such as #!/bin/sh, "
-                "or put its interpreter first in the command and list it in `files`."
+                "or put its interpreter first in the command."
             )
         return None
+
+
+def lacks_interpreter(content: bytes) -> bool:
+    """Whether a program's file is text with no #! line."""
+    return not content.startswith(b"#!") and b"\0" not in content[:4096]
 
 
 def script_digest(word: str) -> str | None:

@@ -3,6 +3,7 @@
 import http.client
 import itertools
 import json
+import logging
 import math
 import re
 import selectors
@@ -139,7 +140,11 @@ class UMBridge(Counted):
             try:
                 return self._evaluate(values)
             except _Away as away:
-                first_trouble = min(first_trouble, time.monotonic())
+                if math.isinf(first_trouble):
+                    first_trouble = time.monotonic()
+                    logging.getLogger(__name__).warning(
+                        "Waiting for the UM-Bridge server at %s (%s).", self._url, away
+                    )
                 left = first_trouble + self._patience - time.monotonic()
                 if left <= 0:
                     raise SimulatorUnavailable(

@@ -96,6 +96,7 @@ def explain(
     env: Mapping[str, str],
     folder: Path,
     outcome: Outcome,
+    decks: Collection[str],
     unchanged: Collection[str],
 ) -> Exception:
     """`error` with the command, the folder, the logs' tails and the files worth keeping."""
@@ -117,7 +118,9 @@ def explain(
             f"The scratch disk is full: free it, or set `scratch`.\n{message}"
         )
     kind = Killed if isinstance(error, Killed) else SimulationFailed
-    return kind(message, _keepsakes(folder, unchanged) | error.files | files)
+    # A script may have sent the solver's messages to a file of the same name as ours.
+    written = _keepsakes(folder, decks, unchanged) | error.files
+    return kind(message, written | {k: v for k, v in files.items() if v or k not in written})
 
 
 def _clipped(data: bytes) -> bytes:
@@ -125,24 +128,24 @@ def _clipped(data: bytes) -> bytes:
     return shortened(data[:half], data[-half:], len(data)) if len(data) > 2 * LOG_BYTES else data
 
 
-def _keepsakes(folder: Path, unchanged: Collection[str]) -> dict[str, bytes]:
-    """The filled decks and what the program wrote: smallest first, and the ends of large ones."""
+def _keepsakes(
+    folder: Path, decks: Collection[str], unchanged: Collection[str]
+) -> dict[str, bytes]:
+    """The filled decks, then what the program wrote, smallest first; of large files, the ends."""
     paths = [Path(parent, name) for parent, _, names in os.walk(folder) for name in names]
     sizes = {
-        path: path.stat().st_size
+        path.relative_to(folder).as_posix(): path.stat().st_size
         for path in paths
-        if not path.is_symlink() and path.is_file()
-        if path.relative_to(folder).as_posix() not in unchanged
+        if not path.is_symlink() and path.is_file() and os.access(path, os.R_OK)
     }
+    order = sorted((name not in decks, sizes[name], name) for name in sizes.keys() - set(unchanged))
     kept: dict[str, bytes] = {}
     half = KEPT_FILE_BYTES // 2
-    for path in sorted(sizes, key=lambda path: (sizes[path], path))[:KEPT_FILES]:
-        if sum(map(len, kept.values())) + min(sizes[path], KEPT_FILE_BYTES) > KEPT_BYTES:
+    for _, size, name in order[:KEPT_FILES]:
+        if sum(map(len, kept.values())) + min(size, KEPT_FILE_BYTES) > KEPT_BYTES:
             break
-        if os.access(path, os.R_OK):
-            with path.open("rb") as file:
-                head = file.read(half)
-                file.seek(max(len(head), sizes[path] - half))
-                data = shortened(head, file.read(half), sizes[path])
-            kept[path.relative_to(folder).as_posix()] = data
+        with (folder / name).open("rb") as file:
+            head = file.read(half)
+            file.seek(max(len(head), size - half))
+            kept[name] = shortened(head, file.read(half), size)
     return kept

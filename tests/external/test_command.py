@@ -79,12 +79,14 @@ def test_accepted_codes_and_a_success_pattern(script, rng):
     assert Command(argv, exit_codes=[0, 3], success_patterns=["done"])({}, rng) == [4]
 
 
-def test_a_flood_is_bounded_and_still_searched(script):
+def test_a_flood_is_bounded_and_still_searched(script, here):
+    (here / "deck").write_text("d" * 400_000)
     flood = "yes line | head -c 5000000"
     files = "for i in $(seq 60); do yes | head -c 300000 > f$i; done"
     argv = [script(f"echo first; {flood}; echo BAD; {flood}; echo last; {files}")]
-    error = failure(Command(argv, output="f1", failure_patterns=["^BAD"]))
+    error = failure(Command(argv, ["deck"], output="f1", failure_patterns=["^BAD"]))
     log = error.files["stdout.txt"]
+    assert "deck" in error.files and "f1" in error.files
     assert "printed: BAD" in str(error) and len(str(error)) < 2000
     assert log.startswith(b"first") and log.endswith(b"last\n") and len(log) < 70_000
     assert sum(map(len, error.files.values())) < KEPT_BYTES + 140_000
@@ -95,13 +97,14 @@ def test_a_long_answer_on_standard_output_is_whole(rng):
 
 
 def test_no_stale_output_is_read(script, here, rng):
-    (here / "out.txt").write_text("99")
+    (here / "model").mkdir()
+    (here / "model/out.txt").write_text("99")
     argv = [script('[ "$1" = 1 ] && echo 5 > out.txt; true'), "{{write}}"]
-    command = Command(argv, files=["."], output="out.txt")
+    command = Command(argv, files={".": "model"}, output="out.txt")
     assert command({"write": 1}, rng) == [5]
     assert "did not write" in str(failure(command, {"write": 0}))
     with pytest.raises(InputError, match="old copy"):
-        Command(argv, files=["out.txt"], output="out.txt")
+        Command(argv, files={"out.txt": "model/out.txt"}, output="out.txt")
 
 
 def test_folders_are_removed_as_it_goes(script, here, rng):
@@ -201,8 +204,15 @@ def test_programs_get_decimal_points(monkeypatch, script):
 
 
 def test_a_forgotten_file_is_pointed_out(here):
-    (here / "model.py").write_text("print(1)")
-    assert "not in its folder: model.py" in str(failure(Command([sys.executable, "model.py"])))
+    (here / "mesh.inp").write_text("1")
+    assert "not in its folder: mesh.inp" in str(failure(Command(["cat", "mesh.inp"])))
+
+
+def test_a_script_among_the_arguments_travels(here, rng):
+    (here.parent / "model.py").write_text("print(1)")
+    command = Command([sys.executable, "-S", "../model.py", "x" * 300 + ".py"])
+    (here.parent / "model.py").unlink()
+    assert command({}, rng) == [1]
 
 
 def test_threads_do_not_mix(rng):
@@ -252,6 +262,7 @@ def test_a_program_missing_on_a_worker_is_no_failed_simulation(script, here, rng
         {"templates": {"../deck": __file__}},
         {"files": {"/tmp/deck": __file__}},
         {"files": [os.devnull]},
+        {"files": ["."]},
         {"files": [__file__, Path("/elsewhere", Path(__file__).name)]},
         {"output": Table},
         {"timeout": 0},

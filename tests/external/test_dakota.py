@@ -51,9 +51,11 @@ def test_chosen_variables_vectors_and_a_seed(rng):
         driver.preflight(params, ())
 
 
-def test_a_driver_finds_its_names_and_its_helpers(script, rng):
+def test_a_driver_finds_its_names_and_its_helpers(script, here, rng):
     script("awk '$2 == \"x\" {print 2 * $1}' $1", "helper")
-    script('helper "$DAKOTA_PARAMETERS_FILE" > "${1#-o}"; [ $# = 1 ]', "driver")
+    # Old drivers often have no #! line.
+    (here / "driver").write_text('helper "$DAKOTA_PARAMETERS_FILE" > "${1#-o}"; [ $# = 1 ]')
+    (here / "driver").chmod(0o755)
     driver = Dakota(["driver", "-o{RESULTS}"], 1, verbatim=True, files=["helper"], results_file="r")
     assert driver({"x": 1.5}, rng) == [3]
 
