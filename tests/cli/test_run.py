@@ -127,3 +127,25 @@ def test_on_ray_from_another_folder_gives_the_serial_result(study, tmp_path_fact
     )
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["parameters"] == as_json("run --run-dir serial")["parameters"]
+
+
+@pytest.mark.parametrize(
+    "table", ["[rejection]\ntolerance = 0.05", "[mcmc]\nn_chains = 5\ntolerance = 0.05"]
+)
+def test_other_methods(study, table):
+    study.write_text(STUDY.replace("tolerance = 0.05", "").replace("[sample]", table), "utf-8")
+    told = as_json("run")
+    assert f"[{told['method']}]" in table and abs(told["parameters"]["x"]["mean"] - 0.5) < 0.15
+    assert "[bold]é" in call("status").stdout
+    assert "--refine does not apply" in call("run --refine", 2).stderr
+
+
+def test_failure_probability(study):
+    (study.parent / "limit.py").write_text("def level(output): return output[0]")
+    text = STUDY.replace('observed = "data.csv"', 'summary = "limit.py:level"')
+    text = text.replace("tolerance = 0.05", "threshold = 0.95")
+    study.write_text(text.replace("[sample]", "[failure_probability]"), "utf-8")
+    told = as_json("run --n-samples 500")
+    # P(x + 0.1 z > 0.95) = 0.1 (φ(0.5) + 0.5 Φ(0.5))
+    assert told["probability"] == pytest.approx(0.0698, rel=4 * told["cov"])
+    assert "probability" in call("status").stdout

@@ -1,13 +1,18 @@
 """A study file builds what the Python call would, and its faults are named by line."""
 
+import inspect
 import sys
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
+import subsim_ray as ss
+from subsim_ray.api.options import RunOptions
 from subsim_ray.cli.study import load_study
+from subsim_ray.cli.study_schema import METHODS
 from subsim_ray.cli.units import parse_duration
 from subsim_ray.cli.user_code import load_object
 from subsim_ray.model.errors import InputError
@@ -29,6 +34,9 @@ def small(params):
 
 def near_x(params):
     return stats.norm(params["x"], 1e-9)
+
+def unit_noise(output, observed, params):
+    return stats.norm.logpdf(observed - output).sum()
 
 def data():
     return [3, 4]
@@ -169,7 +177,7 @@ def test_files_as_editors_save_them(load, content):
         ('"serial"', "serial", "Line 10 .*in quotes"),
         ('"serial"', "“serial”", "straight quotes"),
         ("[1, 2]", r'"C:\data\y.csv"', "single quotes"),
-        ("[sample]", "[mcmc]\n[sample]", "one method"),
+        ("[sample]", "[rejection]\n[sample]", "one method"),
         ("observed = [1, 2]", "", "data are missing"),
         ("[1, 2]", "[[1], [2, 3]]", "line 3: .*equal length"),
         ("[1, 2]", '"nothing.csv"', "nothing.csv: There is no such file"),
@@ -247,3 +255,45 @@ def test_an_error_in_the_users_file_shows_its_own_traceback(load, tmp_path):
 )
 def test_durations(text, seconds):
     assert parse_duration(text) == seconds
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_table_has_the_keywords_of_its_function(method):
+    keywords = {*inspect.signature(getattr(ss, method)).parameters, *RunOptions.__annotations__}
+    stated_elsewhere = {"problem", "performance", "prior", "summary", "constraint", "options"}
+    assert set(METHODS[method].model_fields) == keywords - stated_elsewhere
+
+
+@pytest.mark.parametrize(
+    ("noise", "sds"),
+    [
+        ('{ model = "Gaussian", sd = 2 }', [[2, 2], [2, 2]]),
+        ('{ model = "gaussian", sd = "x" }', [[0.5, 0.5], [0.5, 0.5]]),
+        ('{ model = "gaussian", sd = ["x", 3] }', [[0.5, 3], [0.5, 3]]),
+        ('{ model = "gaussian", sd = { column = "e" } }', [[5, 5], [7, 7]]),
+        ('{ model = "gaussian", sd = { column = ["e", "f"] } }', [[5, 6], [7, 8]]),
+        ('"model.py:unit_noise"', 1),
+    ],
+)
+def test_noise(load, tmp_path, noise, sds):
+    (tmp_path / "data.csv").write_text("a,b,e,f\n1,2,5,6\n3,4,7,8\n")
+    observed = f'{{ file = "data.csv", columns = ["a", "b"] }}\nnoise = {noise}'
+    problem = load(STUDY.replace("[1, 2]", observed)).problem
+    expected = -stats.norm.logpdf([[1, 2], [3, 4]], scale=sds).sum()
+    assert problem.score(np.zeros((2, 2)), np.array([0.5])).distance == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("noise", "message"),
+    [
+        ('{ model = "normal", sd = 1 }', "line 1: .*Did you mean 'gaussian'"),
+        ('{ model = "gaussian", sigma = 1 }', "gaussian model takes sd"),
+        ('{ model = "gaussian", sdd = 1 }', "Did you mean 'sd'"),
+        ('{ model = "gaussian", sd = "y" }', "not a parameter"),
+        ('{ model = "gaussian", sd = { column = "e" } }', "has a file"),
+        ('{ model = "gaussian", sd = { colum = "e" } }', "Did you mean 'column'"),
+    ],
+)
+def test_faults_in_noise(load, noise, message):
+    with pytest.raises(InputError, match=message):
+        load(STUDY.replace("# A comment", f"noise = {noise}"))
