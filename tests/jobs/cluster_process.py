@@ -1,0 +1,64 @@
+"""A Ray cluster on loopback, which takes one order a line: add a node, or kill one.
+
+It runs under a Python that has no subsim_ray, as the nodes then do.
+"""
+
+import contextlib
+import json
+import os
+import socket
+import sys
+
+sys.path.append(sys.argv[1])  # For this process alone.
+
+from ray.cluster_utils import Cluster
+
+from subsim_ray.engine.embedded import quiet_ray
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def add_node(cluster, name, **options):
+    os.environ["NODE_NAME"] = name  # The node's workers and their programs inherit it.
+    folder = os.path.join(os.environ["RAY_TMPDIR"], "ray" if name == "head" else name)  # noqa: PTH118
+    return cluster.add_node(temp_dir=folder, dashboard_agent_listen_port=0, **options)
+
+
+def add_patiently(cluster, name, resources):
+    """Ray gives a node a fixed time to start, which a busy machine can miss."""
+    for _ in range(2):
+        with contextlib.suppress(Exception):
+            return add_node(cluster, name, resources=resources)
+    return add_node(cluster, name, resources=resources)
+
+
+def serve(answers):
+    cluster, nodes, client_port = Cluster(), {}, free_port()
+    try:
+        head = add_node(
+            cluster,
+            "head",
+            include_dashboard=True,
+            dashboard_port=free_port(),
+            ray_client_server_port=client_port,
+        )
+        addresses = [cluster.address, f"http://{head.webui_url}", f"ray://127.0.0.1:{client_port}"]
+        print(json.dumps(addresses), file=answers, flush=True)
+        for line in sys.stdin:
+            action, name, resources = json.loads(line)
+            if action == "add":
+                nodes[name] = add_patiently(cluster, name, resources)
+            else:
+                cluster.remove_node(nodes.pop(name), allow_graceful=False)
+            print("null", file=answers, flush=True)
+    finally:
+        cluster.shutdown()
+
+
+with os.fdopen(os.dup(1), "w") as answers, quiet_ray(dashboard=True):
+    os.dup2(2, 1)
+    serve(answers)
