@@ -113,10 +113,10 @@ def adjust(
 
 
 def _finalists(judge: Judge, fits: list[Fit]) -> list[Fit]:
-    """A few of the fits within a standard error of the best: linear ones, if there are any."""
+    """A few of the fits within a standard error of the best, and only linear ones if it is."""
     leads = [judge.lead(fits[0].scores, fit.scores) for fit in fits]
     close = [fit for fit, (behind, error) in zip(fits, leads, strict=True) if behind <= error]
-    return ([fit for fit in close if fit.size == 1] or close)[:_FINALISTS]
+    return [fit for fit in close if fit.size == 1 or fits[0].size > 1][:_FINALISTS]
 
 
 def _rivals(finalists: list[Fit], fits: list[Fit]) -> list[Fit]:
@@ -147,9 +147,12 @@ def _pooled(
     values, weights = to_values(u), equal_weights(len(u))
     fits = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     found = moments(values, weights, fits)
-    others = [np.vstack(pair) for pair in rivals if sum(map(len, pair))]
-    gaps = [(to_values(other).mean(axis=0) - found.mean) ** 2 for other in others]
-    errors = np.sqrt(len(parts) * found.error**2 + sum(gaps) / max(len(gaps), 1))
+    squares = []
+    for pair in rivals:
+        gaps = [to_values(part).mean(axis=0) - found.mean for part in pair if len(part)]
+        if len(gaps) == 2:  # The halves err independently, so their product is free of that.
+            squares.append(np.maximum(gaps[0] * gaps[1], 0))
+    errors = np.sqrt(len(parts) * found.error**2 + sum(squares) / max(len(squares), 1))
     return Draws(u, values, weights, fits, errors)
 
 
