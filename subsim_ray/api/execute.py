@@ -65,7 +65,8 @@ def preflight(problem: Problem) -> None:
     simulator, prior = problem.simulator, problem.prior
     if isinstance(simulator, Checkable) and not isinstance(simulator, type):
         params = prior.layout.params(prior.values(np.zeros(prior.dimension)))
-        simulator.preflight(params, problem.spare_parameters())
+        ready: Any = problem.simulate  # It knows the data's shape.
+        ready.preflight(params, problem.spare_parameters())
     if names := held_generators(simulator):
         warnings.warn(
             f"The simulator holds a random generator of its own ({', '.join(names)}). Every worker "

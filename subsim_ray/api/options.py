@@ -1,8 +1,5 @@
 """The options that every method shares, and the checks of what users pass."""
 
-import difflib
-import math
-import numbers
 import os
 import re
 import secrets
@@ -11,6 +8,7 @@ from typing import Any, TypedDict
 
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Resources
+from subsim_ray.model.checks import number, one_of, whole
 from subsim_ray.model.errors import InputError
 
 
@@ -28,33 +26,6 @@ class RunOptions(TypedDict, total=False):
     keep_outputs: bool
     allow_changed_simulator: bool
     dashboard: bool
-
-
-def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """`value` as an int. 1e4 is a fair way to write one."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not least <= value < math.inf or value > most or value != int(value):
-        span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,}"
-        raise InputError(f"{name} must be a whole number {span}, and is {value!r}.")
-    return int(value)
-
-
-def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """`value` as a float from `low` to `high`."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not math.isfinite(value) or not low <= value <= high:
-        span = "" if math.isinf(low) else f" of at least {low:g}"
-        span += "" if math.isinf(high) else f" and at most {high:g}"
-        raise InputError(f"{name} must be a finite number{span}, and is {value!r}.")
-    return float(value)
-
-
-def one_of(name: str, value: Any, choices: Any) -> None:
-    if value not in list(choices):
-        near = difflib.get_close_matches(str(value), [c for c in choices if c], n=1)
-        hint = f" Did you mean {near[0]!r}?" if near else ""
-        listed = ", ".join(repr(choice) for choice in choices)
-        raise InputError(f"{name} cannot be {value!r}.{hint} The choices are {listed}.")
 
 
 def chosen_seed(seed: int | None) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.api.options import number, one_of, whole
 from subsim_ray.method.steps import Step
+from subsim_ray.model.checks import number, one_of, whole
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.prior import Prior
 

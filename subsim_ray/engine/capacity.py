@@ -6,8 +6,7 @@ from collections.abc import Mapping
 import ray
 
 from subsim_ray.engine.request import Resources
-from subsim_ray.method.machine import Plan
-from subsim_ray.method.subsim import Level
+from subsim_ray.method.machine import Draw, Plan
 
 
 def node_resources() -> list[Mapping[str, float]]:
@@ -34,7 +33,8 @@ def shortfall(needs: Resources, nodes: list[Mapping[str, float]]) -> str:
 
 def idle_workers(plan: Plan, workers: int) -> str | None:
     """Advice, if a level has fewer chains than there are workers."""
-    if not isinstance(plan, Level) or len(plan.jobs) >= workers:
+    is_level = plan.label.startswith("level") and plan.jobs and not isinstance(plan.jobs[0], Draw)
+    if not is_level or len(plan.jobs) >= workers:
         return None
     states = plan.jobs[0].cost + 1
     return (

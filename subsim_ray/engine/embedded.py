@@ -5,9 +5,9 @@ import importlib.util
 import logging
 import os
 import secrets
-import shutil
 import signal
 import site
+import subprocess
 import sys
 import tempfile
 import threading
@@ -78,7 +78,7 @@ def local_ray(
     parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= 24 else "/tmp"
     with contextlib.ExitStack() as stack:
         folder = tempfile.mkdtemp(prefix="ssray", dir=parent)
-        stack.callback(shutil.rmtree, folder, ignore_errors=True)
+        stack.enter_context(_cleared_afterwards(folder))
         stack.enter_context(quiet_ray(dashboard=dashboard))
         context = stack.enter_context(
             ray_session(
@@ -109,6 +109,21 @@ def ray_session(**options: Any) -> Iterator[Any]:
         yield context
     finally:
         ray.shutdown()
+
+
+@contextlib.contextmanager
+def _cleared_afterwards(folder: str) -> Iterator[None]:
+    """Have a process of its own clear up, since this one may be killed."""
+    command = [sys.executable, "-I", "-S", str(Path(__file__).with_name("janitor.py"))]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as janitor:
+        assert janitor.stdin is not None
+        janitor.stdin.write(os.fsencode(folder) + b"\n")
+        janitor.stdin.flush()
+        try:
+            yield
+        finally:
+            # Closing the pipe would not do: a child that the user forked holds it open.
+            janitor.communicate(b"\n")
 
 
 @contextlib.contextmanager

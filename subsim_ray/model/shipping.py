@@ -1,10 +1,12 @@
 """Sending the user's functions to processes that cannot import them."""
 
+import io
+import marshal
 import pickle
 import sys
 import threading
 from collections.abc import Mapping
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -13,6 +15,15 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.user_code import is_users_module, references
 
 _registry_lock = threading.Lock()
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Keeps the file names in code, which cloudpickle drops and the user's tracebacks need."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, CodeType):
+            return marshal.loads, (marshal.dumps(thing),)
+        return super().reducer_override(thing)
 
 
 def pack(thing: Any, name: str = "simulator") -> bytes:
@@ -53,7 +64,9 @@ def _dumps(thing: Any, by_value: list[ModuleType]) -> bytes:
         for module in added:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return bytes(cloudpickle.dumps(thing))
+            packed = io.BytesIO()
+            _Pickler(packed).dump(thing)
+            return packed.getvalue()
         finally:
             for module in added:
                 cloudpickle.unregister_pickle_by_value(module)

@@ -51,11 +51,11 @@ def is_users_module(name: str | None) -> bool:
         return True
     # Not getattr, which makes some lazy modules import things.
     file = getattr(module, "__dict__", {}).get("__file__")
-    return isinstance(file, str) and _is_users_file(file)
+    return isinstance(file, str) and is_users_file(file)
 
 
 @functools.cache
-def _is_users_file(file: str) -> bool:
+def is_users_file(file: str) -> bool:
     installed = "site-packages" in file or os.path.realpath(file).startswith(_installed_folders())
     return file.endswith(".py") and not installed
 

@@ -1,0 +1,34 @@
+"""Checks of single values that users pass."""
+
+import math
+import numbers
+from typing import Any
+
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.spelling import did_you_mean
+
+
+def whole(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """`value` as an int. 1e4 is a fair way to write one."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not least <= value < math.inf or value > most or value != int(value):
+        span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number {span}, and is {value!r}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a float from `low` to `high`."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not math.isfinite(value) or not low <= value <= high:
+        span = "" if math.isinf(low) else f" of at least {low:g}"
+        span += "" if math.isinf(high) else f" and at most {high:g}"
+        raise InputError(f"{name} must be a finite number{span}, and is {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> None:
+    if value not in list(choices):
+        hint = did_you_mean(str(value), [choice for choice in choices if choice])
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise InputError(f"{name} cannot be {value!r}. {hint}The choices are {listed}.")
