@@ -1,0 +1,188 @@
+"""The driver actor and its tasks, on a real Ray that the tests' user started."""
+
+import importlib
+import os
+import random
+import signal
+import sys
+import threading
+import time
+from collections import Counter
+
+import numpy as np
+import psutil
+import pytest
+import ray
+
+import subsim_ray as ss
+from subsim_ray.model.errors import SimulatorError
+from tests.support import assert_identical, noisy, problem_with, serial
+
+pytestmark = pytest.mark.usefixtures("ray_cluster")
+
+
+def on_ray(problem, **options):
+    return serial(problem, backend="ray", **options)
+
+
+def note(path, text):
+    with path.open("a") as file:
+        file.write(f"{text}\n")
+
+
+@pytest.mark.parametrize("workers", [1, 2, 4])
+def test_any_number_of_workers_gives_the_serial_arrays(workers):
+    problem = problem_with(lambda p, rng: noisy(p, rng) + np.random.rand() * random.random() / 20)
+    result = on_ray(problem, tolerance=0.02, workers=workers)
+    assert_identical(result, serial(problem, tolerance=0.02))
+    assert ray.is_initialized()
+
+
+def test_a_run_resumes_across_back_ends(tmp_path):
+    serial(problem_with(), max_levels=1, run_dir=tmp_path)
+    resumed = on_ray(problem_with(), tolerance=0.01, run_dir=tmp_path)
+    assert_identical(resumed, serial(problem_with(), tolerance=0.01))
+
+
+def test_each_chain_is_a_task_of_its_own_in_a_worker_process(tmp_path):
+    def simulate(params, rng):
+        context = ray.get_runtime_context()
+        note(tmp_path / "log", f"{params['m']!r} {context.get_task_id()} {context.get_actor_id()}")
+        time.sleep(0.005)
+        return noisy(params, rng)
+
+    result = on_ray(problem_with(simulate), max_levels=2)
+    log = [line.split() for line in (tmp_path / "log").read_text().splitlines()]
+    assert {actor for *_, actor in log} == {"None"}
+    task_at = {float(m): task for m, task, _ in log}
+    found = result.simulations
+    tasks = np.array([task_at[m] for m in found["params"]["m"]])
+    for level in (1, 2):
+        own = found["stage"] == level
+        assert len(set(tasks[own])) == len(set(zip(tasks[own], found["chain"][own], strict=True)))
+        assert len(set(tasks[own])) == 20
+    assert len(set(tasks[found["stage"] == 0])) > 4
+    pids = {int(worker.rpartition(":")[2]) for worker in found["worker"]}
+    assert len(pids) > 1
+    assert os.getpid() not in pids
+
+
+@pytest.mark.parametrize(
+    ("options", "most"), [({"workers": 2}, 2), ({"resources": {"cpus": 2}}, 2), ({}, 4)]
+)
+def test_no_more_simulations_run_at_once_than_allowed(options, most):
+    def simulate(params, rng):
+        time.sleep(0.05)
+        return noisy(params, rng)
+
+    found = on_ray(problem_with(simulate), n_samples=30, max_levels=1, **options).simulations
+    start, end = found["started"], found["started"] + found["seconds"]
+    assert 1 < max(np.sum((start <= t) & (t + 1e-3 < end)) for t in start) <= most
+
+
+def test_a_module_beside_the_script_reaches_workers_that_cannot_import_it(tmp_path, monkeypatch):
+    path = tmp_path / "beside_the_script.py"
+    path.write_text("GAIN = 2\ndef simulate(params, rng):\n    return GAIN * params['m']\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    problem = problem_with(importlib.import_module(path.stem).simulate)
+    path.unlink()
+    assert_identical(on_ray(problem, max_levels=1), serial(problem, max_levels=1))
+    del sys.modules[path.stem]
+
+
+def test_a_simulator_that_holds_a_lock_fails_early_and_names_it():
+    mutex = threading.Lock()
+
+    def simulate(params, rng):
+        with mutex:
+            return noisy(params, rng)
+
+    with pytest.raises(ss.InputError, match=r"simulator -> mutex \(a lock\)"):
+        on_ray(problem_with(simulate))
+
+
+def test_a_simulator_class_is_built_once_in_each_worker(tmp_path):
+    class Solver:
+        def __init__(self):
+            self.lock = threading.Lock()
+            note(tmp_path / "built", os.getpid())
+
+        def __call__(self, params, rng):
+            return noisy(params, rng)
+
+    on_ray(problem_with(Solver), max_levels=2)
+    assert set(Counter((tmp_path / "built").read_text().split()).values()) == {1}
+
+
+def test_an_exception_comes_back_with_the_users_traceback(tmp_path):
+    def simulate(params, rng):
+        return 1 / (params["m"] < 0.9)
+
+    wanted = r"(?s)at m=0\.9.*test_on_ray\.py.*return 1 / .*ZeroDivisionError"
+    with pytest.raises(SimulatorError, match=wanted):
+        on_ray(problem_with(simulate), run_dir=tmp_path)
+
+
+def chosen_call(stage, step):
+    """The serial run, and the parameter of one of its simulations."""
+    reference = serial(problem_with(), n_samples=50, max_levels=2)
+    found = reference.simulations
+    return reference, found["params"]["m"][(found["stage"] == stage) & (found["step"] == step)][3]
+
+
+def driver_of(worker):
+    siblings = worker.parent().children()
+    return next(p for p in siblings if p.status() != "zombie" and "Driver" in " ".join(p.cmdline()))
+
+
+@pytest.mark.parametrize("victim", ["worker", "driver"])
+def test_a_kill_in_mid_chain_changes_nothing_and_the_chain_is_replayed(tmp_path, victim):
+    reference, chosen = chosen_call(stage=1, step=3)
+    found = reference.simulations
+    earlier = found["params"]["m"][np.flatnonzero(found["params"]["m"] == chosen)[0] - 1]
+
+    def simulate(params, rng):
+        note(tmp_path / "log", repr(params["m"]))
+        if params["m"] == earlier:
+            time.sleep(0.3)
+        if params["m"] == chosen and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            (psutil.Process() if victim == "worker" else driver_of(psutil.Process())).kill()
+            time.sleep(60)
+        return noisy(params, rng)
+
+    seen = []
+    result = on_ray(problem_with(simulate), n_samples=50, max_levels=2, progress=seen.append)
+    assert_identical(result, reference)
+    calls = Counter(map(float, (tmp_path / "log").read_text().split()))
+    assert (calls[earlier], calls[chosen]) == (1, 2)
+    assert any(f"{victim} died" in notice for each in seen for notice in each.notices)
+
+
+@pytest.mark.parametrize(("stage", "step"), [(0, 0), (1, 2)])
+def test_a_segfault_that_repeats_is_one_failed_simulation(stage, step):
+    _, chosen = chosen_call(stage, step)
+
+    def crashing(params, rng):
+        if params["m"] == chosen:
+            os.kill(os.getpid(), signal.SIGSEGV)
+        return noisy(params, rng)
+
+    seen = []
+    result = on_ray(problem_with(crashing), n_samples=50, max_levels=2, progress=seen.append)
+    failing = problem_with(lambda p, rng: np.nan if p["m"] == chosen else noisy(p, rng))
+    assert_identical(result, serial(failing, n_samples=50, max_levels=2))
+    assert [failure.params for failure in result.failures] == [{"m": chosen}]
+    assert "died in each of 3 attempts" in result.failures[0].message
+    assert seen[-1].retries >= 3
+
+
+def test_more_workers_than_chains_is_said_with_a_size_to_use():
+    with pytest.warns(UserWarning, match=r"4 workers and only 2 chains.*n_samples=20"):
+        on_ray(problem_with(), n_samples=10, max_levels=1)
+
+
+def test_a_request_that_no_node_meets_is_explained_and_max_time_still_ends_the_wait():
+    with pytest.warns(UserWarning, match=r"No Ray node has .*licence 1"):
+        result = on_ray(problem_with(), resources={"licence": 1}, max_time=3)
+    assert (result.stop_reason, result.n_simulations) == ("time", 0)
