@@ -23,7 +23,7 @@ address_option = click.option(
     help="The cluster's Jobs API, such as http://127.0.0.1:8265. "
     "[default: RAY_API_SERVER_ADDRESS, else RAY_ADDRESS]",
 )
-_job_argument = click.argument("reference", metavar="JOB", default="study.toml")
+_job_argument = click.argument("reference", metavar="[JOB]", default="study.toml")
 _run_dir_option = click.option(
     "--run-dir", metavar="PATH", help="The run folder on the cluster, if it has forgotten the job."
 )

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from subsim_ray.cli import run
 from subsim_ray.cli.job import (
@@ -41,7 +42,7 @@ _RUN_OPTIONS = [
 
 @click.command("submit")
 @click.argument(
-    "study_file", metavar="STUDY", default="study.toml", type=click.Path(path_type=Path)
+    "study_file", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path)
 )
 @address_option
 @click.option("--name", help="The run's name on the cluster. [default: from the study's path]")
@@ -169,11 +170,14 @@ def _environment(variables: Sequence[str]) -> dict[str, str]:
 def _run_arguments(flags: dict[str, Any]) -> list[str]:
     arguments = []
     for option in _RUN_OPTIONS:
-        value = flags[str(option.name)]
-        if isinstance(value, bool):
-            arguments += option.opts[-1:] if value else option.secondary_opts
-        elif value is not None:
-            arguments.append(f"{option.opts[-1]}={value}")
+        name = str(option.name)
+        if click.get_current_context().get_parameter_source(name) is ParameterSource.DEFAULT:
+            continue
+        if not option.is_flag:
+            arguments.append(f"{option.opts[-1]}={flags[name]}")
+        else:
+            negated = option.secondary_opts and not flags[name]
+            arguments.append((option.secondary_opts if negated else option.opts)[-1])
     return arguments
 
 

@@ -24,7 +24,7 @@ MAX_BYTES = 99 * 1024**2
 # Not a name that can be imported, as Ray puts the archive's root first on the import path.
 _TOP = "study-files"
 # Keys whose texts are handed on as they are, even if they spell the path of a file that travels.
-_VERBATIM = {"command", "dakota", "pest", "env", "args", "kwargs", "config", "run_dir", "scratch"}
+_VERBATIM = {"env", "args", "kwargs", "config", "run_dir", "scratch"}
 
 
 @dataclass(frozen=True)

@@ -122,16 +122,15 @@ def _taken(folder: Path, reason: str) -> RunFolderError:
 def _errand(
     client: Client, arguments: Sequence[str], runtime_env: dict[str, object]
 ) -> Iterator[jobs.Job]:
-    """A job that is stopped and forgotten after the block."""
+    """A job that is stopped after the block. `list_jobs` does not show it."""
     job_id = f"subsim_{arguments[0]}_{secrets.token_hex(6)}"
     errand = jobs.start(client, job_id, arguments, runtime_env, {})
     try:
         yield errand
     finally:
         with contextlib.suppress(SubsimError):
-            refreshed = jobs.refreshed(client, job_id)  # No waiting for a cluster that is away.
-            jobs.stop(client, refreshed)
-            client.call("DELETE", job_id)
+            # Asked afresh, which fails at once if the cluster is away, where `stop` would wait.
+            jobs.stop(client, jobs.refreshed(client, job_id))
 
 
 def _offered(client: Client, errand: jobs.Job) -> Iterator[bytes]:

@@ -18,6 +18,11 @@ from subsim_ray.model.errors import InputError, RunFolderError
 _NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
 _ABSENCE = 600.0
 _STOP_SECONDS = 20
+# Ray's lines about starting a job, and suggested commands whose paths hold on the head node only.
+_NOT_SHOWN = re.compile(
+    r"^(Running entrypoint for job |.* -- Runtime env is setting up|[\w ]+: +subsim-ray ).*\n",
+    re.MULTILINE,
+)
 
 
 @dataclass(frozen=True)
@@ -143,11 +148,9 @@ def submit(
 
 
 def read_log(client: Client, job_id: str) -> str:
-    """What the job has printed, without Ray's own lines about starting it."""
+    """What the job has printed."""
     log: str = client.call("GET", f"{job_id}/logs")["logs"]
-    return re.sub(
-        r"(?m)^(Running entrypoint for job |.* -- Runtime env is setting up).*\n", "", log
-    )
+    return _NOT_SHOWN.sub("", log)
 
 
 def watch(client: Client, job: Job, most_pause: float = 5.0) -> Iterator[Job]:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from subsim_ray.model.user_code import _is_users_file
+from subsim_ray.model.user_code import is_users_file
 
 _NEVER_SENT = {".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", ".env"}
 _DEEPEST = 4
@@ -86,7 +86,7 @@ def _users_module(name: str) -> Iterator[tuple[Path, list[Path]]]:
         return
     for place in spec.submodule_search_locations or filter(None, [spec.origin]):
         path = normal(place)
-        if path.exists() and _is_users_file(f"{path}.py"):
+        if path.exists() and is_users_file(f"{path}.py"):
             # Any folder can be imported, so only the code is taken from one that is no package.
             files = [file for file in walk(path) if spec.origin or file.suffix in (".py", ".so")]
             yield path.parent, files

@@ -28,7 +28,7 @@ _OFFER_SECONDS = 6 * 3600
 
 class _Lines(io.RawIOBase):
     def __init__(self, log: IO[bytes]) -> None:
-        self._log = log
+        self._log, self.size = log, 0
 
     def writable(self) -> bool:
         return True
@@ -37,6 +37,7 @@ class _Lines(io.RawIOBase):
         part = data[:_LINE_BYTES]
         self._log.write(b"%b%b\n" % (_DATA, base64.b64encode(part)))
         self._log.flush()  # Whole lines, since Ray writes to this log too.
+        self.size += len(part)
         return len(part)
 
 
@@ -46,8 +47,8 @@ def send(folder: Path, log: IO[bytes]) -> None:
     # Journals last: they then hold every simulation that the checkpoints do.
     paths = sorted(folder.rglob("*"), key=lambda path: (path.parent.name == "journal", path))
     with (
-        io.BufferedWriter(_Lines(log), _LINE_BYTES) as lines,
-        zipfile.ZipFile(lines, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        io.BufferedWriter(lines := _Lines(log), _LINE_BYTES) as buffered,
+        zipfile.ZipFile(buffered, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         for path in paths:
             passing = path == folder / "lock" or path.match(".*.part")
@@ -55,7 +56,8 @@ def send(folder: Path, log: IO[bytes]) -> None:
                 name = path.relative_to(folder).as_posix()
                 with path.open("rb") as file, archive.open(name, "w", force_zip64=True) as member:
                     shutil.copyfileobj(file, member)
-    log.write(b"%b%b\n" % (END, json.dumps({"folder": str(folder), "running": running}).encode()))
+    notes = {"folder": str(folder), "running": running, "bytes": lines.size}
+    log.write(b"%b%b\n" % (END, json.dumps(notes).encode()))
     log.flush()
 
 
@@ -81,8 +83,8 @@ def receive(lines: Iterable[bytes], archive: IO[bytes], target: Path) -> dict[st
                 archive.write(base64.b64decode(line[len(_DATA) :]))
             elif line.startswith(END):
                 notes = json.loads(line[len(END) :])
-        if notes is None:
-            raise EOFError("it ends early")
+        if notes is None or notes["bytes"] != archive.tell():
+            raise EOFError("a part is missing")
         unpack(archive, target)
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise RunFolderError(

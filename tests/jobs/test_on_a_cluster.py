@@ -232,7 +232,7 @@ def test_detach_look_stop_and_resume(cluster, cli, job, write, tmp_path):
     assert [j["state"] for j in listed if j["name"] == "fit"] == ["stopped", "succeeded"]
     known = Client(cluster.url).call("GET", "")
     assert cluster.token not in json.dumps(known)
-    assert not [j for j in known if str(j["submission_id"]).startswith("subsim_")]
+    assert not [j for j in known if j["submission_id"] and j["status"] == "RUNNING"]
 
     refusal = job(*submit, "--seed", "4", code=2)
     assert "seed (3 there, 4 here)" in refusal.stdout
