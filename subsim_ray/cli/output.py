@@ -12,14 +12,11 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from subsim_ray.model import errors
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 _JSON = "subsim_ray.json"
 
@@ -75,21 +72,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def console(*, stderr: bool = False) -> "Console":
-    """A console on which text stays text: no markup, and no line breaks put into commands."""
-    from rich.console import Console
-
-    stream = sys.stderr if stderr else sys.stdout
-    return Console(
-        stderr=stderr,
-        markup=False,
-        emoji=False,
-        highlight=False,
-        soft_wrap=True,
-        width=None if stream.isatty() else 200,
-    )
 
 
 def command_line(*arguments: object) -> str:

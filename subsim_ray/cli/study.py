@@ -16,12 +16,14 @@ from subsim_ray.cli.study_errors import explain
 from subsim_ray.cli.study_priors import build_prior
 from subsim_ray.cli.study_schema import METHODS, ColumnTable, NoiseTable, ObservedTable, StudyFile
 from subsim_ray.cli.study_text import StudyText, read_study_text
-from subsim_ray.cli.user_code import imported_from, load_object, source_path
+from subsim_ray.cli.user_code import imported_from, load_object, own_trace, source_path
+from subsim_ray.model.distances import find_distance
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.noise import MODELS
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
+from subsim_ray.model.user_code import check_arguments
 from subsim_ray.readers import Observed, read_observed, read_with_notes
 
 
@@ -105,8 +107,10 @@ class _Builder:
         parts = {}
         for key in ("summary", "distance", "constraint"):
             if (value := getattr(stated, key)) is not None:
-                named = key != "constraint" and ":" not in value and not value.endswith(".py")
+                named = key == "distance" and ":" not in value and not value.endswith(".py")
                 parts[key] = value if named else self._function(value, key)
+        with self._at("distance"):
+            find_distance(parts.get("distance", "euclidean"))
         if stated.noise is not None and observed is not None:
             parts["noise"] = self._noise(stated.noise, observed)
         for name in stated.include:
@@ -120,6 +124,8 @@ class _Builder:
         options.pop("run_dir", None)
         with self._at():
             problem = Problem(prior, simulator, data, **parts) if observed else None
+            if problem is not None:
+                problem.allows(prior.values(np.zeros(prior.dimension)))
         return Study(
             path=self.text.path,
             method=stated.method,
@@ -139,9 +145,12 @@ class _Builder:
         """Say where in the file an error comes from."""
         try:
             yield
-        except InputError as error:
+        except Exception as error:
+            message = str(error) if isinstance(error, InputError) else own_trace(error, self.files)
+            if message is None:
+                raise
             name = f"{'.'.join(keys)}: " if keys else ""
-            raise InputError(f"{self.text.place(keys)}: {name}{error}") from error.__cause__
+            raise InputError(f"{self.text.place(keys)}: {name}{message}") from error
 
     def _function(self, reference: str, *keys: str) -> Any:
         with self._at(*keys):
@@ -181,10 +190,8 @@ class _Builder:
         if table.function is not None:
             function = self._function(table.function, "observed", "function")
             with self._at("observed", "function"):
-                try:
-                    data = function()
-                except Exception as error:
-                    raise InputError(f"{table.function} raised {error!r}.") from error
+                check_arguments("function", function, ())
+                data = function()
             return Observed(np.empty(0), table.function), data
         with self._at("observed", "values"):
             try:

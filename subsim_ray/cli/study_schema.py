@@ -206,7 +206,7 @@ class StudyFile(Table):
     simulator: SimulatorSpec
     prior: dict[str, Any] = Field(min_length=1)
     observed: ObservedTable | None = None
-    summary: Annotated[str, Keyword] | None = None
+    summary: str | None = None
     distance: Annotated[str, Keyword] | None = None
     constraint: str | None = None
     noise: NoiseTable | None = None

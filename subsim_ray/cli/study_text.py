@@ -30,6 +30,7 @@ _DOTTED = rf"{_KEY}(?:\s*\.\s*{_KEY})*"
 _TABLE_LINE = re.compile(rf"\s*\[\[?\s*({_DOTTED})\s*\]\]?\s*(#|$)")
 _KEY_LINE = re.compile(rf"\s*({_DOTTED})\s*=")
 _HINTS = {
+    r"^[^#]*\ufffd": "Save the file as UTF-8.",
     r"[“”‘’]": "Use straight quotes.",
     r'"[^"]*\\': "Put a path or a pattern that has backslashes in single quotes.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in small letters.",

@@ -4,6 +4,7 @@ import importlib
 import importlib.util
 import sys
 import traceback
+from collections.abc import Collection
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -59,6 +60,16 @@ def imported_from(folder: Path) -> list[Path]:
     return files
 
 
+def own_trace(error: BaseException, files: Collection[Path]) -> str | None:
+    """The traceback from where it enters one of the user's `files`; None if it never does."""
+    frames = error.__traceback__
+    while frames and Path(frames.tb_frame.f_code.co_filename) not in files:
+        frames = frames.tb_next
+    if frames is None and not isinstance(error, SyntaxError):
+        return None
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()
+
+
 def _split(reference: str) -> tuple[str, str]:
     source, _, name = (part.strip() for part in reference.rpartition(":"))
     if not source or not all(part.isidentifier() for part in name.split(".")):
@@ -101,9 +112,8 @@ def _run_file(path: Path) -> ModuleType:
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         del sys.modules[module.__name__]
-        own_frames = error.__traceback__.tb_next if error.__traceback__ else None
-        trace = "".join(traceback.format_exception(type(error), error, own_frames))
-        raise InputError(f"{path.name} fails when it is loaded:\n{trace.rstrip()}") from error
+        trace = own_trace(error, [path]) or repr(error)
+        raise InputError(f"{path.name} fails when it is loaded:\n{trace}") from error
     _loaded[path] = (source, module)
     return module
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from subsim_ray.model.errors import InputError
-from subsim_ray.readers.cells import Kind, kind_of
+from subsim_ray.readers.cells import Cell, Kind, kind_of
 from subsim_ray.readers.grid import Grid, Row
 from subsim_ray.readers.names import find_columns
 
@@ -35,9 +35,11 @@ class Body:
 def find_header(rows: list[Row], wanted: Sequence[str], body: Body) -> Row | None:
     """The row that holds the names `wanted`, else the one that looks like a header, if any."""
     plain = [row for row in rows if not row.comment]
-    named = _named(rows, wanted)
+    named = _named(rows, wanted, body)
     if named and named.line < plain[-1].line:
         return named
+    if len(plain) > 1 and plain[0].cells[0] == "" and counts_from_zero(plain[0].cells[1:]):
+        return plain[0]
     data = plain[first_data_row(plain, body)]
     return _guessed([row for row in rows if row.line < data.line], body)
 
@@ -83,15 +85,27 @@ def _has_values(row: Row) -> bool:
     return any(kind in (Kind.NUMBER, Kind.DATE) for kind in row.kinds)
 
 
-def _named(rows: list[Row], wanted: Sequence[str]) -> Row | None:
-    """The last row above the data that holds the names: a title or a comment may hold them too."""
-    found = None
+def _named(rows: list[Row], wanted: Sequence[str], body: Body) -> Row | None:
+    """The row above the data that holds the names. A title or a comment may hold them too."""
+    found: list[Row] = []
     for row in rows[:_SEARCHED] if wanted else ():
         if all(find_columns(name, row.cells) for name in wanted):
-            found = row
-        elif found and not row.comment and _has_values(row):
-            break
-    return found
+            if not row.comment or _names_all(row, body):
+                found.append(row)
+        elif found and not row.comment:
+            if _has_values(row):
+                break
+            if _names_all(row, body) and not _only_units(row):
+                # This is the header, and the comments above only mention the names.
+                found = [other for other in found if not other.comment]
+    found = [row for row in found if not row.comment] or found
+    found = [row for row in found if _names_all(row, body)] or found[-1:]
+    if len({tuple(find_columns(name, row.cells)[0] for name in wanted) for row in found}) > 1:
+        raise InputError(
+            f"{body.place(found[0])} and {found[-1].line} could each be the header. "
+            "Remove one, or give column numbers."
+        )
+    return found[-1] if found else None
 
 
 def _guessed(above: list[Row], body: Body) -> Row | None:
@@ -100,7 +114,7 @@ def _guessed(above: list[Row], body: Body) -> Row | None:
     if not plain:
         return above[-1] if above and body.width > 1 and _names_all(above[-1], body) else None
     fitting = [row for row in plain if _names_all(row, body) and not _has_values(row)]
-    if len(fitting) > 1 and all(_is_unit(str(cell)) for cell in fitting[-1].cells):
+    if len(fitting) > 1 and _only_units(fitting[-1]):
         fitting.pop()
     if len(fitting) > 1 and fitting[-2].line == fitting[-1].line - 1 and all(fitting[-2].cells):
         raise InputError(
@@ -127,5 +141,10 @@ def _names_all(row: Row, body: Body) -> bool:
     return not any(names[body.width :]) and (not unnamed or (unnamed == [0] != body.typed))
 
 
-def _is_unit(cell: str) -> bool:
-    return cell in ("", "-") or _UNITS.fullmatch(cell) is not None
+def _only_units(row: Row) -> bool:
+    return all(cell in ("", "-") or _UNITS.fullmatch(str(cell)) for cell in row.cells)
+
+
+def counts_from_zero(cells: Sequence[Cell]) -> bool:
+    """Whether the cells are 0, 1, 2 and so on, which is what pandas calls unnamed columns."""
+    return bool(cells) and all(cell in (str(i), float(i)) for i, cell in enumerate(cells))

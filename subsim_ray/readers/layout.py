@@ -9,7 +9,14 @@ from dataclasses import dataclass, field
 from subsim_ray.model.errors import InputError
 from subsim_ray.readers.cells import Cell, Kind, kind_of, number
 from subsim_ray.readers.grid import Grid, Row
-from subsim_ray.readers.header import Body, find_header, first_data_row, header_names, is_units
+from subsim_ray.readers.header import (
+    Body,
+    counts_from_zero,
+    find_header,
+    first_data_row,
+    header_names,
+    is_units,
+)
 
 _VALUES = (Kind.NUMBER, Kind.DATE, Kind.GARBLED)
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|median):?", re.IGNORECASE)
@@ -48,6 +55,11 @@ def find_table(grid: Grid, wanted: Sequence[str]) -> Table:
             start += 1
     else:
         start = first_data_row(rows, body)
+        if width > 1 and grid.unit != "entry" and counts_from_zero(rows[start].cells):
+            line = rows[start].line
+            table.cautions.append(
+                f"{grid.unit} {line} was read as data; if it is a header, set skip_rows = {line}"
+            )
     if titles := [row for row in rows[:start] if row.line < (header or rows[start]).line]:
         table.notes.append(f"skipped {_lines(titles, grid)} above the table")
     table.rows = rows[start:]

@@ -249,6 +249,13 @@ def test_an_error_in_the_users_file_shows_its_own_traceback(load, tmp_path):
     assert "user_code" not in str(caught.value)
 
 
+@pytest.mark.parametrize("key", ["summary", "constraint"])
+def test_a_mistake_in_a_function_shows_before_any_simulation(load, tmp_path, key):
+    (tmp_path / "more.py").write_text("def f(given):\n    return given['y']\n")
+    with pytest.raises(InputError, match=r'(?s)more\.py", line 2, in f.*Error'):
+        load(STUDY.replace("# A comment", f'{key} = "more.py:f"'))
+
+
 @pytest.mark.parametrize(
     ("text", "seconds"),
     [(90, 90), ("1.5 hours", 5400), ("2d", 172_800), ("01:30:05", 5405), ("1-00:00:01", 86_401)],

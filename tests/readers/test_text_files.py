@@ -104,6 +104,9 @@ def test_each_form_gives_the_clean_table(read, form, columns):
         ("7,7\n" + CLEAN, 1, {"skip_rows": 1}, [1, 2, 3]),
         ("день,масса\n1,3\n2,8\n".encode("cp1251"), "Масса", {}, [3, 8]),
         ("日,質量\n1,3\n2,8\n".encode("cp932"), "質量", {}, [3, 8]),
+        ("t y\n# y kg\n1 3\n2 4\n", "y", {}, [3, 4]),
+        ("# y is the mass\n# t y\n1 3\n2 4\n", "y", {}, [3, 4]),
+        (",0\n0,3\n1,8\n", None, {}, [3, 8]),
         ("t,x,X\n1,2,3\n4,5,6\n", "X", {}, [3, 6]),
     ],
 )
@@ -119,6 +122,8 @@ def test_reads(read, content, columns, options, expected):
         (CLEAN, "mas", "no column 'mas'. Did you mean 'mass'"),
         (CLEAN, 0, "numbered 1 to 2"),
         ("1.5\n2\n", "y", "no header"),
+        ("# t y\n# y kg\n1 3\n2 4\n", "y", "Line 1 and 2 could each be the header"),
+        ("# y axis\ntime volts\n1 3\n2 4\n", "y", "no column 'y'"),
         ("y,y\n1,2\n", "y", "names columns 1 and 2"),
         ("1,5\n2,25\n", None, "two columns or a number with a decimal comma"),
         ("t;n\n1;298\n2;1.234\n", None, r"Line 3, column n: '1.234' is 1.234 .* 1234 .*decimal ="),
@@ -162,6 +167,11 @@ def test_refuses_with_the_cause(read, content, columns, message):
 def test_warns_of_decisions_that_could_be_wrong(read, content, message, expected):
     with pytest.warns(InputWarning, match=message):
         assert_array_equal(read(content, "y"), expected)
+
+
+def test_warns_of_a_first_row_that_may_be_column_numbers(read):
+    with pytest.warns(InputWarning, match="skip_rows = 1"):
+        assert len(read("0,1\n3.5,4.5\n")) == 2
 
 
 def test_limits(read, tmp_path):
