@@ -6,11 +6,12 @@ from typing_extensions import Unpack
 
 from subsim_ray.api import settings
 from subsim_ray.api.execute import check_problem, execute
-from subsim_ray.api.options import RunOptions, chosen_seed, number, one_of, whole
+from subsim_ray.api.options import RunOptions, chosen_seed
 from subsim_ray.method.machine import Goal
 from subsim_ray.method.mcmc import Mcmc
 from subsim_ray.method.rejection import Rejection
 from subsim_ray.method.steps import Step
+from subsim_ray.model.checks import number, one_of, whole
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
@@ -115,7 +116,7 @@ def mcmc(
 
 def _check_abc_problem(problem: Problem) -> None:
     check_problem(problem)
-    if getattr(problem, "noise", None) is not None:
+    if problem.noise is not None:
         raise InputError(
             "This method accepts by distance, and a problem with a noise model has a likelihood "
             "instead. Use `sample`, or add the noise in the simulator and leave `noise` out."

@@ -72,7 +72,7 @@ class Mcmc:
     def expected_simulations(self, history: History, goal: Goal) -> int | None:
         if not history.stages or len(history.stages[-1].population.rows) < self.n_chains:
             return goal.max_simulations
-        made = sum(stage.arrays["states"].size for stage in history.of_kind("chains"))
+        made = sum(stage.arrays["states"].size for stage in history.of_kind("moves"))
         total = len(history.table) + (goal.n_draws or 0) - made
         return min(total, goal.max_simulations or total)
 
@@ -114,10 +114,10 @@ class Stretch:
             groups=np.repeat(np.arange(len(states)), states.shape[1]),
         )
         info = {"acceptance_rate": acceptance_rate(new)}
-        return Stage("chains", population, info, {"states": new[:, 1:]})
+        return Stage("moves", population, info, {"states": new[:, 1:]})
 
 
 def states_so_far(history: History, starts: Ints) -> Ints:
     """Rows of the table: one line a chain."""
-    stretches = [stage.arrays["states"] for stage in history.of_kind("chains")]
+    stretches = [stage.arrays["states"] for stage in history.of_kind("moves")]
     return np.hstack([starts[:, None], *stretches])

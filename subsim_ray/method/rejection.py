@@ -8,14 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from subsim_ray.method.machine import Draw, Goal, Metric, Plan, Stop, draws
+from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.prior_draws import draw_prior
 from subsim_ray.method.records import History, Population, Stage, equal_weights
 from subsim_ray.method.streams import stream
+from subsim_ray.model.distances import FITTED
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 
 _FIRST_BATCH = 100
 """Enough to tell a simulator that fails often from one that never works."""
+_PILOT = 500
+"""The first batch, if a distance is fitted to it."""
 _SMALLEST_BATCH = 20
 _LARGEST_BATCH = 50_000
 _PATIENCE = 1_000_000
@@ -40,14 +44,16 @@ class Rejection:
         distances, number = history.table.distance, len(history.stages)
         reason = _reason_to_stop(distances, goal)
         if reason is None:
-            u = draw_prior(self.problem, _batch_size(distances, goal), stream(self.seed, number))
+            first = _PILOT if self.problem.distance in FITTED else _FIRST_BATCH
+            size = _batch_size(distances, goal, first)
+            u = draw_prior(self.problem, size, stream(self.seed, number))
             return Batch(f"batch {number + 1}", goal.tolerance, draws(u), goal.n_draws)
         if history.stages[-1].info["kept"] != [goal.tolerance, goal.n_draws]:
             return Batch("selection", goal.tolerance, [], goal.n_draws)
         return Stop(reason)
 
     def metric(self, history: History) -> Metric | None:
-        return None
+        return fitted_metric(self.problem.distance, self.problem.observed_summary, history)
 
     def expected_simulations(self, history: History, goal: Goal) -> int | None:
         distances = history.table.distance
@@ -100,10 +106,10 @@ def _reason_to_stop(distances: Floats, goal: Goal) -> str | None:
     return "simulations" if len(distances) >= (goal.max_simulations or math.inf) else None
 
 
-def _batch_size(distances: Floats, goal: Goal) -> int:
+def _batch_size(distances: Floats, goal: Goal, first: int) -> int:
     spent = len(distances)
     # At most doubling, so that the result of a run cut short holds most of its simulations.
-    size = min(max(spent, _FIRST_BATCH), _LARGEST_BATCH, (goal.max_simulations or math.inf) - spent)
+    size = min(max(spent, first), _LARGEST_BATCH, (goal.max_simulations or math.inf) - spent)
     if spent and goal.tolerance is not None and goal.n_draws is not None:
         hits = int(np.sum(distances <= goal.tolerance))
         missing = goal.n_draws - hits

@@ -99,7 +99,7 @@ class McmcResult(Result):
 
     @property
     def _has_chains(self) -> bool:
-        return bool(self.run.history.of_kind("chains"))
+        return bool(self.run.history.of_kind("moves"))
 
     @property
     def _states(self) -> Ints:

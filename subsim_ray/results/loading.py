@@ -8,19 +8,29 @@ from subsim_ray.model.description import describe
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
+from subsim_ray.results.calibration import Calibration
+from subsim_ray.results.prediction import Prediction
+from subsim_ray.results.rare_event import FailureResult, failing
 from subsim_ray.results.result import Result
 from subsim_ray.store.run import Run, read_run
 
 _CLASSES: dict[str, type[Result]] = {
     "rejection": RejectionResult,
     "mcmc": McmcResult,
+    "failure_probability": FailureResult,
+    "predict": Prediction,
+    "calibrate": Calibration,
 }
 
 
 def result_of(run: Run, problem: Problem | None = None) -> Result:
-    history = run.history
+    history, kind = run.history, _CLASSES.get(run.manifest.method, Result)
     population = history.stages[-1].population if history.stages else prior_population(history)
-    rows, kind = population.rows, _CLASSES.get(run.manifest.method, Result)
+    if kind is FailureResult:
+        population = failing(run, run.status.goal.tolerance)
+    elif kind in (Prediction, Calibration):  # Every call that has finished counts at once.
+        population = prior_population(history)
+    rows = population.rows
     return kind(run, population, history.table.u[rows], history.table.values[rows], problem)
 
 

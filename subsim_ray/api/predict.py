@@ -1,0 +1,169 @@
+"""Posterior predictive simulation, as users call it."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from typing_extensions import Unpack
+
+from subsim_ray.api import settings
+from subsim_ray.api.execute import execute, preflight
+from subsim_ray.api.options import RunOptions, chosen_seed
+from subsim_ray.api.recording import Recording, flat
+from subsim_ray.method.machine import Goal
+from subsim_ray.method.repeats import Predict
+from subsim_ray.model.checks import whole
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats, Params, Simulator
+from subsim_ray.results.kinds import kind_of
+from subsim_ray.results.prediction import Prediction
+from subsim_ray.results.result import Result
+
+_MOST_RAW_VALUES = 100_000
+"""Of larger data only the summary is kept, if there is one."""
+
+
+def predict(
+    result: Result,
+    n_draws: int = 200,
+    *,
+    simulator: Simulator | type | None = None,
+    shape: int | tuple[int, ...] = (),
+    seed: int | None = None,
+    **options: Unpack[RunOptions],
+) -> Prediction:
+    """Simulate at samples of a posterior, to check the model against the data or to forecast.
+
+    Parameters
+    ----------
+    result
+        A posterior, adjusted or not. Load one as ``load(run_dir, problem)``.
+    n_draws
+        One simulation each. The same run folder with a larger number adds to them.
+    simulator
+        Another simulator of the same parameters, such as a later time or another load. Its
+        output is taken as it is: no summary, no noise, and no data to compare with.
+    shape
+        The shape of that simulator's output: one number unless given.
+    seed, **options
+        As for `sample`. The run folder must be another than the result's.
+    """
+    _check_posterior(result)
+    count = whole("n_draws", n_draws, most=settings.MAX_SAMPLES)
+    if simulator is not None:
+        work = _Replica(_forecast(result, simulator, shape), noisy=False)
+    elif result.problem is None:
+        raise InputError("This result has no simulator. Load it as load(run_dir, problem).")
+    elif shape != ():
+        raise InputError("`shape` is that of another `simulator`. Give both, or neither.")
+    else:
+        preflight(result.problem)
+        work = _Replica(result.problem, noisy=_can_draw_noise(result.problem))
+    problem, observed = work.problem, work.observed()
+    if count * observed.size > settings.MAX_VALUES:
+        raise InputError(
+            f"{count:,} draws of {observed.size:,} values are more than the limit of "
+            f"{settings.MAX_VALUES:,} values. Lower n_draws."
+        )
+    stated = {
+        "posterior": digest([result.u.round(9), result.weights.astype(np.float32)]),
+        "shape": list(observed.shape),
+        "missing": np.flatnonzero(np.isnan(observed)).tolist(),
+        "second": work.second,
+        "forecast": simulator is not None,
+        "noise_left_out": problem.noise is not None and not work.noisy,
+    }
+    like = work.row(np.nan_to_num(observed), observed * 0, problem.observed_summary)
+    recording = Recording(problem, work, np.nan_to_num(like))
+    method = Predict(recording, chosen_seed(seed), stated, result.u, result.weights)
+    left_open = ["seed"] if seed is None else []
+    return cast(Prediction, execute(method, Goal(n_draws=count), options, left_open))
+
+
+@dataclass(frozen=True)
+class _Replica:
+    """One simulation, as the row that a `Prediction` reads."""
+
+    problem: Problem
+    noisy: bool
+
+    def __call__(self, params: Params, rng: np.random.Generator) -> Floats:
+        problem, values = self.problem, flat(params)
+        output = problem.simulate(params, rng)
+        summary = problem.score(output, values).summary
+        data = plain = self._as_data(output, values)
+        if self.noisy:
+            output = problem.replicate(output, problem.prior.layout.params(values), rng)
+            data = self._as_data(output, values)
+        return self.row(data, plain, summary)
+
+    @property
+    def second(self) -> str | None:
+        if self.noisy:
+            return "output"
+        return "summary" if self.problem.summary and self._raw() is not None else None
+
+    def row(self, data: Floats, output: Floats, summary: Floats) -> Floats:
+        second = {"output": output, "summary": summary, None: ()}[self.second]
+        return np.concatenate([data.ravel(), np.ravel(second)])
+
+    def observed(self) -> Floats:
+        """The data if they are an array, and otherwise their summary."""
+        raw = self._raw()
+        return self.problem.observed_summary if raw is None else raw
+
+    def fingerprint(self) -> Any:
+        return [self.problem.simulator, self.problem.summary, self.problem.noise]
+
+    def _raw(self) -> Floats | None:
+        raw = _array(self.problem.observed)
+        return (
+            None if raw is None or (self.problem.summary and raw.size > _MOST_RAW_VALUES) else raw
+        )
+
+    def _as_data(self, output: Any, values: Floats) -> Floats:
+        if (raw := self._raw()) is None:
+            return self.problem.score(output, values).summary
+        found = _array(output)  # With a summary, outputs may differ in length.
+        return found.copy() if found is not None and found.size == raw.size else raw * np.nan
+
+
+def _array(thing: Any) -> Floats | None:
+    try:
+        if np.iscomplexobj(thing):
+            return None
+        masked = isinstance(thing, np.ma.MaskedArray)
+        return np.asarray(thing.astype(float).filled(np.nan) if masked else thing, dtype=float)
+    except (TypeError, ValueError):
+        return None
+
+
+def _check_posterior(result: Result) -> None:
+    if not isinstance(result, Result) or not kind_of(result).is_posterior:
+        raise InputError("The first argument must be the result of sample, rejection or mcmc.")
+    if not result.run.history.stages or not len(result.weights):
+        raise InputError("This result has no posterior samples yet. Run it further first.")
+
+
+def _can_draw_noise(problem: Problem) -> bool:
+    try:
+        problem.check_replicable()
+    except InputError:
+        return False
+    return problem.noise is not None
+
+
+def _forecast(result: Result, simulator: Simulator | type, shape: Any) -> Problem:
+    if result.prior is None:
+        raise InputError("This result's prior needs your code. Load it as load(run_dir, problem).")
+    sizes = [whole("shape", size, most=settings.MAX_SAMPLES) for size in np.ravel(shape).tolist()]
+    return _Forecast(result.prior, simulator, np.zeros(sizes))
+
+
+class _Forecast(Problem):
+    def _reshape(self, summary: Floats) -> Floats:
+        if summary.size == 1:
+            return super()._reshape(summary)
+        raise InputError(f"The simulator's output has shape {summary.shape}. Give that as `shape`.")

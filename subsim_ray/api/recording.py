@@ -1,0 +1,23 @@
+"""Putting other work than one simulation through the engine."""
+
+from typing import Any
+
+import numpy as np
+
+from subsim_ray.model.problem import Problem, Score
+from subsim_ray.model.types import Floats, Params, Simulator
+
+
+class Recording(Problem):
+    """The prior of a problem, with a simulator that returns the very row to be recorded."""
+
+    def __init__(self, problem: Problem, work: Simulator, like: Floats) -> None:
+        super().__init__(problem.prior, work, like, constraint=problem.constraint)
+
+    def score(self, output: Any, values: Floats) -> Score:
+        return Score(output, 0.0)
+
+
+def flat(params: Params) -> Floats:
+    """Parameters as one vector, which a simulator that changes them leaves unharmed."""
+    return np.concatenate([np.ravel(value) for value in params.values()], dtype=float)

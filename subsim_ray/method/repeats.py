@@ -1,0 +1,82 @@
+"""Methods that only repeat one piece of work at many parameters: prediction and calibration."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from subsim_ray.method.machine import Draw, Goal, Plan, Stop, draws
+from subsim_ray.method.prior_draws import draw_prior, prior_population
+from subsim_ray.method.records import History, Stage
+from subsim_ray.method.smoothing import resample
+from subsim_ray.method.streams import stream
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Repeats(ABC):
+    """`n_draws` calls in one stage, and in a further one if that number is raised."""
+
+    label: ClassVar[str]
+    problem: Problem
+    seed: int
+    stated: dict[str, Any]
+    """What else is fixed for the run, and what its result needs to read the table."""
+
+    def settings(self) -> dict[str, Any]:
+        return {"seed": self.seed, **self.stated}
+
+    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+        missing = (goal.n_draws or 0) - len(history.table)
+        if missing < 1:
+            return Stop("samples")
+        u = self.scores(missing, stream(self.seed, len(history.stages)))
+        return _Calls(self.label, draws(u))
+
+    def metric(self, history: History) -> None:
+        return None
+
+    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+        return goal.n_draws
+
+    @abstractmethod
+    def scores(self, count: int, rng: np.random.Generator) -> Floats:
+        """Where to make the calls."""
+
+
+@dataclass(frozen=True, eq=False)
+class Predict(Repeats):
+    """At samples of a posterior."""
+
+    name: ClassVar[str] = "predict"
+    label: ClassVar[str] = "predictions"
+    u: Floats
+    weights: Floats
+
+    def scores(self, count: int, rng: np.random.Generator) -> Floats:
+        # Shuffled, so that the draws of a run cut short are a fair sample too.
+        return self.u[rng.permutation(resample(self.weights, count, rng))]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrate(Repeats):
+    """At draws from the prior. Each call is a whole inference."""
+
+    name: ClassVar[str] = "calibrate"
+    label: ClassVar[str] = "trials, each counted as one simulation"
+
+    def scores(self, count: int, rng: np.random.Generator) -> Floats:
+        return draw_prior(self.problem, count, rng)
+
+
+@dataclass(frozen=True)
+class _Calls:
+    label: str
+    jobs: Sequence[Draw]
+    tolerance: None = None
+
+    def finish(self, history: History) -> Stage:
+        return Stage("draws", prior_population(history))

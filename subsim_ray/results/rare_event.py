@@ -1,0 +1,206 @@
+"""A failure probability, and what it is worth."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subsim_ray.method import ancestry
+from subsim_ray.method.evidence import enclosing_levels, levels_within
+from subsim_ray.method.levels import level_stages
+from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
+from subsim_ray.method.records import History, Population, equal_weights
+from subsim_ray.model.checks import number
+from subsim_ray.model.types import Floats
+from subsim_ray.results import diagnosis
+from subsim_ray.results.result import Result
+from subsim_ray.store.run import Run
+
+_FEWEST_FAILING = 10
+_FEWEST_ANCESTORS = 6
+_ROUGH_COV = 0.3
+_POINTS_PER_LEVEL = 8
+
+_SHORT = {
+    "levels": "max_levels was reached. Raise it and run again.",
+    "simulations": "max_simulations allows no more. Raise it and run again.",
+    "time": "max_time ran out. Run again with the same run folder to go on.",
+    "acceptance": "the chains hardly moved. The performance may be bounded, or mostly noise.",
+    "stalled": "no simulation came closer. The performance may be bounded, or flat, there.",
+}
+
+
+@dataclass(frozen=True)
+class ExceedanceCurve:
+    """The probability of passing each threshold, likeliest first, with a pointwise 95% band."""
+
+    thresholds: Floats
+    probabilities: Floats
+    low: Floats
+    high: Floats
+
+
+def failing(run: Run, tolerance: float | None) -> Population:
+    """The samples beyond a threshold, which is given as a tolerance."""
+    stages = run.history.stages
+    if tolerance is None:  # The status is lost, and the threshold with it.
+        tolerance = stages[-1].population.tolerance if stages else math.nan
+    if not stages:  # The first simulations to finish are no fair sample.
+        none = np.zeros(0, dtype=np.int64)
+        return Population(none, equal_weights(0), none, tolerance, -math.inf, math.nan)
+    return levels_within(_counted(run), tolerance)
+
+
+class FailureResult(Result):
+    """The probability that the performance passes a threshold. `samples` are those that do."""
+
+    @property
+    def direction(self) -> str:
+        """Whether failure lies "above" or "below" the threshold."""
+        return str(self.run.manifest.settings["direction"])
+
+    @property
+    def threshold(self) -> float:
+        return threshold_of(self.tolerance, self.direction)
+
+    @property
+    def probability(self) -> float:
+        """NaN if no sample has failed, since 0 would mislead. `interval` then bounds it."""
+        return self.evidence if len(self.weights) else math.nan
+
+    @property
+    def cov(self) -> float:
+        """The estimate's coefficient of variation, the kinship of chains included."""
+        return math.sqrt(math.expm1(self.log_evidence_se**2))
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """A 95% interval for the probability."""
+        if len(self.weights):
+            return _interval(self.population)
+        if not self.run.history.stages:
+            return 0.0, 1.0
+        first, *others = enclosing_levels(self.run.history, self.tolerance)
+        # The rule of three, with each chain taken as one trial.
+        share = 3 / len((others or [first])[-1].arrays["states"])
+        return 0.0, min(share, 1.0) * (_interval(others[-1].population)[1] if others else 1.0)
+
+    @property
+    def reliable(self) -> bool:
+        """Whether `probability` and `cov` can be taken as stated. If not, `warnings` says why."""
+        return not any(self._doubts()) and not (self.n_failed and self._no_answer == "safe")
+
+    @property
+    def performance(self) -> Floats:
+        """That of each sample; NaN for a failed simulation that counts as a failure."""
+        return self.run.history.table.summary[self.population.rows, 0]
+
+    @property
+    def level_thresholds(self) -> list[float]:
+        """The threshold of each of `levels`."""
+        return [threshold_of(level.tolerance, self.direction) for level in self.levels]
+
+    def at(self, threshold: float) -> "FailureResult":
+        """The result for another threshold, from the same simulations."""
+        population = failing(self.run, tolerance_of(number("threshold", threshold), self.direction))
+        table, rows = self.run.history.table, population.rows
+        return replace(self, population=population, u=table.u[rows], values=table.values[rows])
+
+    def curve(self) -> ExceedanceCurve:
+        """The exceedance curve, as far as ten samples support it."""
+        history = _counted(self.run)
+        levels, tolerances = level_stages(history), [self.tolerance]
+        for level, deeper in zip(levels, [*levels[1:], None], strict=False):
+            ranked = np.sort(history.table.distance[level.arrays["states"].ravel()])
+            fewest = deeper.info["fraction"] * len(ranked) if deeper else _FEWEST_FAILING
+            ranks = np.geomspace(len(ranked), fewest, _POINTS_PER_LEVEL * (1 if deeper else 2))
+            found = ranked[np.minimum(ranks.astype(int), len(ranked)) - 1]
+            tolerances += np.nextafter(found[np.isfinite(found)], -np.inf).tolist()
+        populations = [failing(self.run, t) for t in sorted(set(tolerances), reverse=True)]
+        rows = [
+            (threshold_of(p.tolerance, self.direction), math.exp(p.log_evidence), *_interval(p))
+            for p in populations
+            if len(p.rows)
+        ]
+        return ExceedanceCurve(*np.array(rows).reshape(-1, 4).T)
+
+    def facts(self) -> dict[str, str]:
+        low, high = self.interval
+        found = {"failure": f"performance {self.direction} {self.threshold:.6g}"}
+        if len(self.weights):
+            found |= {
+                "probability": f"{self.probability:.3g} (95% interval {low:.2g} to {high:.2g})",
+                "c.o.v.": f"{self.cov:.2f}" + ("" if self.reliable else " (unreliable)"),
+                "failing samples": f"{len(self.weights):,}",
+            }
+        else:
+            found["probability"] = f"unknown, but likely below {high:.2g}"
+        found |= diagnosis.cost_facts(self)
+        if self.stop_reason == "threshold":
+            found["stopped"] = "threshold (enough samples lie beyond it)"
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*diagnosis.run_warnings(self, self._effect_of_failed()), *self._doubts()]
+
+    @property
+    def advice(self) -> list[str]:
+        if self.stop_reason != "threshold" or not self.cov > _ROUGH_COV:
+            return []
+        size = 4 * self.run.manifest.settings["n_samples"]
+        return [f"n_samples={size}, in a new run folder, would about halve the c.o.v."]
+
+    @property
+    def _no_answer(self) -> str:
+        return str(self.run.manifest.settings["no_answer"])
+
+    def _doubts(self) -> Iterator[str]:
+        if not self.run.history.stages:
+            yield "Level 0 is not finished, so there is no estimate yet."
+            return
+        count, levels = len(self.weights), enclosing_levels(self.run.history, self.tolerance)
+        if count < _FEWEST_FAILING:
+            why = _SHORT.get(self.stop_reason)
+            yield (
+                f"{f'Only {count}' if count else 'None'} of the samples passed the threshold, "
+                "which is too few for an estimate with an error."
+                + (f" The run stopped because {why}" if why else "")
+            )
+            return
+        states = levels[-1].arrays["states"].ravel()
+        places = np.flatnonzero(np.isin(states, self.population.rows))
+        ancestors = ancestry.effective_families(ancestry.lineage(levels, places)[0])
+        if ancestors < _FEWEST_ANCESTORS:
+            yield (
+                f"The failing samples descend from few draws of the prior (in effect "
+                f"{ancestors:.1f}), so the c.o.v. may be too small, and a way of failing may be "
+                "missed. Raise n_samples, in a new run folder."
+            )
+
+    def _effect_of_failed(self) -> str:
+        table = self.run.history.table
+        if self._no_answer == "failure":
+            share = float(self.weights @ table.failed[self.population.rows])
+            return (
+                f"They count as failures and make up {share:.0%} of the failing samples, so the "
+                "probability is too high if the system is safe there."
+            )
+        first = table.failed[table.stage == 0]
+        return (
+            "They count as safe, so the probability is only a lower bound"
+            + (f": they alone have probability {first.mean():.2g}" if first.any() else "")
+            + '. If the solver fails because the system does, set no_answer="failure".'
+        )
+
+
+def _counted(run: Run) -> History:
+    return as_counted(run.history, run.manifest.settings["no_answer"])
+
+
+def _interval(population: Population) -> tuple[float, float]:
+    """The estimate is unbiased and about lognormal, so its logarithm tends to lie low."""
+    error = population.log_evidence_se
+    middle = population.log_evidence + error**2 / 2
+    return math.exp(middle - 1.96 * error), min(math.exp(middle + 1.96 * error), 1.0)
