@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -102,7 +102,8 @@ def ray_session(**options: Any) -> Iterator[Any]:
 
     hook, on_term = sys.excepthook, signal.getsignal(signal.SIGTERM)
     try:
-        context = ray.init(logging_level=logging.ERROR, **options)
+        with _environment({}, also_restored=["PYTHONBREAKPOINT"]):
+            context = ray.init(logging_level=logging.ERROR, **options)
         sys.excepthook = hook
         if on_term is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, on_term)
@@ -127,9 +128,9 @@ def _cleared_afterwards(folder: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+def _environment(settings: Mapping[str, str], also_restored: Iterable[str] = ()) -> Iterator[None]:
     """Set some variables, and put back those alone: the user may change others meanwhile."""
-    before = {name: os.environ.get(name) for name in settings}
+    before = {name: os.environ.get(name) for name in (*settings, *also_restored)}
     os.environ.update(settings)
     try:
         yield
