@@ -7,16 +7,24 @@ from subsim_ray._version import __version__
 
 if TYPE_CHECKING:
     from subsim_ray import external as external
+    from subsim_ray.api.baselines import mcmc as mcmc
+    from subsim_ray.api.baselines import rejection as rejection
+    from subsim_ray.api.calibrate import calibrate as calibrate
     from subsim_ray.api.execute import Interrupted as Interrupted
+    from subsim_ray.api.failure import failure_probability as failure_probability
+    from subsim_ray.api.predict import predict as predict
     from subsim_ray.api.sample import sample as sample
     from subsim_ray.engine.embedded import local_ray as local_ray
     from subsim_ray.external import Command as Command
+    from subsim_ray.model import noise as noise
     from subsim_ray.model.errors import InputError as InputError
     from subsim_ray.model.errors import ResultWarning as ResultWarning
     from subsim_ray.model.errors import SimulationFailed as SimulationFailed
     from subsim_ray.model.errors import SubsimError as SubsimError
     from subsim_ray.model.problem import Problem as Problem
     from subsim_ray.readers import read_observed as read_observed
+    from subsim_ray.results import plots as plots
+    from subsim_ray.results.compare import compare as compare
     from subsim_ray.results.loading import load as load
     from subsim_ray.results.result import Result as Result
 

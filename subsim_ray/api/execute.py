@@ -112,6 +112,11 @@ def _request(
         folder = Path("/tmp" if remote else tempfile.gettempdir(), f"subsim-{secrets.token_hex(6)}")
     else:
         folder = Path(run_dir) if remote else Path(run_dir).expanduser().absolute()
+    if not folder.is_absolute():
+        raise InputError(
+            f"Through ray://, the run folder lies on the cluster's head. Give run_dir as an "
+            f"absolute path there, not {str(run_dir)!r}."
+        )
     return Request(
         method=method,
         goal=goal,

@@ -74,6 +74,7 @@ def local_ray(
         raise InputError("Ray is already running in this process. Runs use it without local_ray.")
     if dashboard:
         _need_dashboard()
+    users_token = bool(os.environ.get("RAY_AUTH_TOKEN"))
     # Ray puts sockets in it, whose paths have to be short.
     parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= 24 else "/tmp"
     with contextlib.ExitStack() as stack:
@@ -90,7 +91,8 @@ def local_ray(
             )
         )
         if dashboard:
-            token = os.environ["RAY_AUTH_TOKEN"]
+            # The user's own token may open their cluster too, so it stays out of logs.
+            token = "in RAY_AUTH_TOKEN" if users_token else os.environ["RAY_AUTH_TOKEN"]
             print(f"Ray dashboard: http://{context.dashboard_url} (token {token})", file=sys.stderr)
         yield
 
