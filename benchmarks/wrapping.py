@@ -2,6 +2,7 @@
 
 The bare side runs the same program on a deck that is already filled, in a folder that it reuses,
 and reads nothing. The two take turns, and the figure is the median of their differences.
+On a busy machine, the difference of their quickest calls ("best") is the steadier guide.
 """
 
 import argparse
@@ -60,6 +61,7 @@ def measure(command: Command, params: Params, folder: Path, calls: int) -> dict[
         "bare_ms": float(np.median(bare)),
         "wrapped_ms": float(np.median(wrapped)),
         "extra_ms": float(np.median(wrapped - bare)),
+        "extra_at_best_ms": float(wrapped.min() - bare.min()),
     }
 
 
@@ -68,12 +70,12 @@ def main() -> None:
     parser.add_argument("--calls", type=int, default=200)
     calls = parser.parse_args().calls
     results = {}
-    print(f"{'':40}{'bare':>8}{'wrapped':>9}{'extra':>8}   (ms; the target is {TARGET_MS:g} extra)")
+    print(f"{'':40}{'bare':>8}{'wrapped':>9}{'extra':>8}{'best':>8}   ms; target {TARGET_MS:g}")
     with tempfile.TemporaryDirectory() as sources, tempfile.TemporaryDirectory() as reused:
         for name, command, params in cases(Path(sources)):
             row = results[name] = measure(command, params, Path(reused), calls)
             verdict = "met" if row["extra_ms"] <= TARGET_MS else "MISSED"
-            print("{:40}{:8.2f}{:9.2f}{:8.2f}   {}".format(name, *row.values(), verdict))
+            print("{:40}{:8.2f}{:9.2f}{:8.2f}{:8.2f}   {}".format(name, *row.values(), verdict))
     OUT.mkdir(exist_ok=True)
     (OUT / "wrapping.json").write_text(json.dumps(results, indent=2))
 

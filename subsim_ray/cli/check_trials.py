@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from subsim_ray.api.execute import preflight
+from subsim_ray.api.failure import performance_problem
 from subsim_ray.cli.study import Study
 from subsim_ray.engine.request import Policy
 from subsim_ray.engine.worker import (
@@ -125,8 +126,6 @@ class Trials:
 def _problem_of(study: Study) -> Problem:
     if study.problem is not None:
         return study.problem
-    from subsim_ray.api.failure import performance_problem
-
     return performance_problem(study.simulator, study.prior, study.summary, study.constraint)
 
 

@@ -6,7 +6,6 @@ from dataclasses import asdict
 from typing import Any
 
 import click
-import numpy as np
 
 from subsim_ray.api.progress import duration
 from subsim_ray.cli.check_cost import Cost
@@ -107,7 +106,8 @@ def show_values(trials: Trials, full: bool) -> None:
 def _labels(trials: Trials, count: int) -> Sequence[str]:
     names: Sequence[str] = getattr(trials.study.simulator, "labels", None) or ()
     observed = trials.study.observed
-    if not names and observed and len(observed.columns) > 1 and np.ndim(trials.observed) == 2:
+    is_table = trials.observed is not None and trials.observed.ndim == 2
+    if not names and observed and is_table:
         rows = range(1, len(observed.values) + 1)
         names = [f"{row} {name}" for row in rows for name in observed.columns]
     return names if len(names) == count else [str(number + 1) for number in range(count)]

@@ -88,13 +88,6 @@ def timeout(seconds: float | None) -> float | None:
     return seconds
 
 
-def count(value: int, name: str) -> int:
-    """A whole number above zero."""
-    if not isinstance(value, numbers.Integral) or value < 1:
-        raise InputError(f"`{name}` must be a whole number above zero, not {value!r}.")
-    return int(value)
-
-
 def names(given: Sequence[str], name: str) -> tuple[str, ...]:
     """One name or several, all different."""
     listed = (given,) if isinstance(given, str) else tuple(given)

@@ -29,6 +29,7 @@ from subsim_ray.external.readers import Reader
 from subsim_ray.external.templates import InputFile, parse_template
 from subsim_ray.external.values import Values, draw_seed
 from subsim_ray.external.verdict import Criteria, explain, quirks_of
+from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.types import Params
 
@@ -125,7 +126,7 @@ class Command(Counted):
             arguments.patterns(success_patterns) + quirks.success_patterns,
             arguments.timeout(timeout),
         )
-        self._shape = None if n_values is None else (arguments.count(n_values, "n_values"),)
+        self._shape = None if n_values is None else (whole("n_values", n_values),)
         self._sources = as_sources(output)
         self._scratch = None if scratch is None else base / Path(scratch).expanduser()
         self._on_workers_only = on_workers_only
@@ -136,8 +137,14 @@ class Command(Counted):
         results = {str(s.file) for s in self._sources if isinstance(s, Reader) and s.file}
         # A word that names a file that travels means the travelling copy.
         moved = {str(path): f"./{target}" for target, path in (sources | decks).items()}
+        outside = (word for word in words if word.startswith("../"))
+        moved |= {word: moved[str(base / word)] for word in outside if str(base / word) in moved}
         for word in own_files(words, base):
-            if Path(word).as_posix() not in {*sources, *self._inputs, *results}:
+            if word not in moved and Path(word).as_posix() not in {
+                *sources,
+                *self._inputs,
+                *results,
+            }:
                 sources.setdefault(default_target(word), base / word)
                 moved[word] = f"./{default_target(word)}"
         name, *rest = (moved.get(word, word) for word in words)

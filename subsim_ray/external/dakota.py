@@ -17,6 +17,7 @@ from subsim_ray.external.readers import Reader
 from subsim_ray.external.templates import InputFile
 from subsim_ray.external.tokens import Unreadable
 from subsim_ray.external.values import Number, Values
+from subsim_ray.model.checks import one_of, whole
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 
@@ -172,10 +173,9 @@ class Dakota(Command):
         verbatim: bool = False,
         **options: Any,
     ) -> None:
-        if format not in ("standard", "aprepro"):
-            raise InputError(f"`format` must be 'standard' or 'aprepro', not {format!r}.")
+        one_of("format", format, ("standard", "aprepro"))
         if isinstance(responses, int):
-            count = arguments.count(responses, "responses")
+            count = whole("responses", responses)
             responses = [f"response_fn_{i + 1}" for i in range(count)]
         self.labels = arguments.names(responses, "responses")
         words = arguments.words(argv)

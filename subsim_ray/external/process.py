@@ -1,6 +1,7 @@
 """Run a program once, and watch what it prints."""
 
 import contextlib
+import itertools
 import math
 import os
 import re
@@ -24,12 +25,17 @@ def shortened(head: bytes, tail: bytes, size: int) -> bytes:
     return head + (f"\n[... {missing} bytes left out ...]\n".encode() if missing else b"") + tail
 
 
+def _paragraph(text: str) -> str:
+    first, *rest = (line.strip() for line in text.split("\n"))
+    return "\n  ".join([first, *itertools.takewhile(bool, rest[:2])])
+
+
 class Stream:
     """Keeps the two ends of a stream, and looks for patterns in all of it, line by line."""
 
     def __init__(self, patterns: Sequence[str], limit: int = LOG_BYTES) -> None:
         self.found: dict[str, str] = {}
-        """The first line that matched, by pattern."""
+        """The first line that matched, with those that continue it, by pattern."""
         self.size = 0
         self._patterns = [re.compile(pattern, re.MULTILINE) for pattern in patterns]
         self._room = limit - LOG_BYTES // 2
@@ -55,7 +61,7 @@ class Stream:
         for pattern in self._patterns:
             if pattern.pattern not in self.found and (match := pattern.search(text)):
                 start = max(text.rfind("\n", 0, match.start()) + 1, match.start() - 100)
-                self.found[pattern.pattern] = text[start : start + 300].partition("\n")[0].strip()
+                self.found[pattern.pattern] = _paragraph(text[start : start + 400])
 
     @property
     def whole(self) -> bool:

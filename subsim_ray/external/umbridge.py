@@ -20,6 +20,7 @@ from subsim_ray.external.keeper import POLL
 from subsim_ray.external.outputs import MAX_ANSWER_BYTES, Counted
 from subsim_ray.external.readers import json_numbers
 from subsim_ray.external.values import Number, Values, draw_seed
+from subsim_ray.model.checks import number
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.types import Params
 
@@ -86,14 +87,12 @@ class UMBridge(Counted):
             self._config: dict[str, Any] = json.loads(json.dumps(dict(config or {})))
         except (TypeError, ValueError) as error:
             raise InputError(f"`config` must be a table that JSON can hold: {error}.") from None
-        if not patience >= 0:
-            raise InputError(f"`patience` must be a number of seconds, not {patience!r}.")
         self._url = url.rstrip("/")
         self._model = model
         self._variables = None if variables is None else arguments.names(variables, "variables")
         self._seed_name = seed_name
         self._timeout = arguments.timeout(timeout)
-        self._patience = patience
+        self._patience = patience if patience == math.inf else number("patience", patience, 0)
         self._on_workers_only = on_workers_only
         self._signature: tuple[str, list[int]] | None = None
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from subsim_ray.external.keeper import OUTSIDE_SIGNALS, Killed, describe_exit
 from subsim_ray.external.process import LOG_BYTES, Outcome, shortened
-from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
+from subsim_ray.model.checks import one_of
+from subsim_ray.model.errors import SimulationFailed, SimulatorUnavailable
 
 KEPT_FILES = 40
 KEPT_FILE_BYTES = 256 * 1024
@@ -52,8 +53,7 @@ def quirks_of(solver: str | None, argv: Sequence[str]) -> Quirks:
         names = names if names[0] in _LAUNCHERS else names[:1]
         known = (q for q in _SOLVERS.values() for name in names if re.fullmatch(q.program, name))
         return next(known, Quirks())
-    if solver not in _SOLVERS:
-        raise InputError(f"`solver` must be one of {', '.join(_SOLVERS)}, not {solver!r}.")
+    one_of("solver", solver, _SOLVERS)
     return _SOLVERS[solver]
 
 

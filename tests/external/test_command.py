@@ -215,6 +215,11 @@ def test_a_script_among_the_arguments_travels(here, rng):
     assert command({}, rng) == [1]
 
 
+def test_a_listed_file_outside_the_folder_means_its_copy(here, rng):
+    (here.parent / "mesh").write_text("3")
+    assert Command(["cat", "../mesh"], files=["../mesh"])({}, rng) == [3]
+
+
 def test_threads_do_not_mix(rng):
     command = Command(["echo", "{{n}}"])
     with ThreadPoolExecutor(3) as pool:

@@ -68,7 +68,7 @@ def test_calculix_exits_0_on_a_missing_deck(beam, rng):
 
 
 def test_calculix_exits_0_on_a_misspelt_keyword(beam, rng):
-    with pytest.raises(SimulationFailed, match="Card image cannot be"):
+    with pytest.raises(SimulationFailed, match=r"Card image cannot be.*\n.*\n  \*BOUNDRY"):
         beam("*BOUNDARY", "*BOUNDRY")(STEEL, rng)
     assert beam("*BOUNDARY", "*BOUNDRY", solver="other")(STEEL, rng)[0] < 1
 
