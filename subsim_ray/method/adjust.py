@@ -15,7 +15,7 @@ from subsim_ray.method.adjust_features import is_remote, principal
 from subsim_ray.method.adjust_search import Fit, Judge, windows_of
 from subsim_ray.method.estimates import moments
 from subsim_ray.method.mixture import effective_size, log_sum_exp
-from subsim_ray.method.records import Table, equal_weights
+from subsim_ray.method.records import Table
 from subsim_ray.method.smoothing import MAX_DIMENSION, Allowed, fit_smoother, integer_columns
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Ints
@@ -24,6 +24,7 @@ MIN_SAMPLES = 20
 _FINALISTS = 3
 _SPLITS = 6
 _NEAR_SHARE, _NEAR_COUNT = 0.15, 300  # Only samples this near the data are tested, or this many.
+_DISSENT = 1.5  # in log density: fits may differ by this much at no cost
 _CLEAR = 3.0  # a log Bayes factor
 
 Form = Literal["none", "linear", "mixture"]
@@ -100,7 +101,7 @@ def adjust(
         return Adjustment("none", f"no regression clearly helps: {figures}")
 
     rivals = [judge.refit(model) for model in _rivals(finalists, tried)]
-    draws = _pooled(parts, [[judge.draw(fit) for fit in pair] for pair in rivals], prior.values)
+    draws = _pooled(fits, parts, [list(map(judge.draw, pair)) for pair in rivals], prior.values)
     if (integers := integer_columns(prior.layout)).any():
         replicas = prior.values(np.vstack([judge.replicate(fit) for fit in fits]))
         for column in np.flatnonzero(integers).tolist():
@@ -136,7 +137,10 @@ def _averaged(fits: list[Fit]) -> Floats:
 
 
 def _pooled(
-    parts: list[Floats], rivals: list[list[Floats]], to_values: Callable[[Floats], Floats]
+    fits: list[Fit],
+    parts: list[Floats],
+    rivals: list[list[Floats]],
+    to_values: Callable[[Floats], Floats],
 ) -> Draws:
     """The draws of all the fits as one posterior, with the errors of its means.
 
@@ -144,16 +148,28 @@ def _pooled(
     far more flexible rivals lie from them stands for the error that they have in common.
     """
     u = np.vstack(parts)
-    values, weights = to_values(u), equal_weights(len(u))
-    fits = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    found = moments(values, weights, fits)
+    values, weights = to_values(u), _agreement(fits, u)
+    groups = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    found = moments(values, weights, groups)
     squares = []
     for pair in rivals:
         gaps = [to_values(part).mean(axis=0) - found.mean for part in pair if len(part)]
         if len(gaps) == 2:  # The halves err independently, so their product is free of that.
             squares.append(np.maximum(gaps[0] * gaps[1], 0))
     errors = np.sqrt(len(parts) * found.error**2 + sum(squares) / max(len(squares), 1))
-    return Draws(u, values, weights, fits, errors)
+    return Draws(u, values, weights, groups, errors)
+
+
+def _agreement(fits: list[Fit], u: Floats) -> Floats:
+    """Weights that are equal, but for draws in a place where only a few of the fits put any.
+
+    Far from most simulations a fit may invent a faint tail, which costs its score next to nothing
+    and can double the standard deviation.
+    """
+    densities = np.sort([fit.log_density(u) for fit in fits], axis=0)
+    support = densities[-(len(fits) // 3)] - log_sum_exp(densities)
+    weights: Floats = np.exp(np.minimum(support - np.median(support) + _DISSENT, 0))
+    return weights / np.sum(weights)
 
 
 def _roughened(draws: Draws, column: int, seen: Floats, replicas: Floats, weights: Floats) -> Draws:

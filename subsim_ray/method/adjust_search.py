@@ -41,6 +41,12 @@ class Fit:
     matrix: Floats
     scores: Floats
     """The log posterior density at each tested sample: NaN for those that it was fitted to."""
+    log_total: float
+
+    def log_density(self, u: Floats) -> Floats:
+        """The log posterior density at the observed summary, for each row of `u`."""
+        z = np.repeat(self.view.z[-1:] @ self.matrix, len(u), axis=0)
+        return self.regression.log_posterior(z, u) - self.log_total
 
 
 def windows_of(
@@ -155,7 +161,8 @@ class Judge:
         rows = self.rows[held_out]
         scores = np.full(len(self.rows), np.nan)
         scores[held_out] = self._scores(regression, view.z[rows] @ matrix, self.u[rows])
-        return Fit(view, size, regression, matrix, scores)
+        log_total = float(log_sum_exp(trial)) - math.log(len(trial))
+        return Fit(view, size, regression, matrix, scores, log_total)
 
     def _scores(self, regression: Regression, z: Floats, u: Floats) -> Floats:
         draws, log_weights = regression.propose(z, _PROPOSALS, self.rng)
