@@ -4,7 +4,7 @@ import re
 import shutil
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +12,19 @@ import click
 
 from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line
+from subsim_ray.results.kinds import bound_name, kind_of, level_bounds
 from subsim_ray.results.report import level_cells
 from subsim_ray.results.result import Result
 
 _MOST_ROWS = 40
+_LEVEL_FIGURES = ("index", "probability", "acceptance_rate", "n_simulations", "n_failed")
 
 
 def result_json(result: Result) -> dict[str, Any]:
     """Everything that `show_state` and `show_summary` tell, with all its digits."""
     run, summary = result.run, result.summary()
-    figures = ["stop_reason", "seed", "n_simulations", "n_failed", "tolerance"]
-    figures += ["evidence", "log_evidence", "log_evidence_se"]
-    if run.manifest.method == "failure_probability":
-        figures += ["threshold", "probability", "cov"]
+    figures = ["stop_reason", "seed", "n_simulations", "n_failed", *kind_of(result).figures]
+    bound = "threshold" if bound_name(result) == "threshold" else "tolerance"
     return {
         "run_dir": result.run_dir,
         "method": run.manifest.method,
@@ -33,8 +33,8 @@ def result_json(result: Result) -> dict[str, Any]:
         **{name: getattr(result, name) for name in figures},
         "parameters": summary.rows,
         "levels": [
-            {field.name: getattr(level, field.name) for field in fields(level) if field.repr}
-            for level in result.levels
+            {name: getattr(level, name) for name in _LEVEL_FIGURES} | {bound: value}
+            for level, value in zip(result.levels, level_bounds(result), strict=True)
         ],
         "verdict": result.verdict.grade,
         "warnings": [_in_study_terms(text) for text in summary.warnings],
@@ -74,6 +74,7 @@ def show_summary(result: Result) -> None:
     click.echo()
     # Before the first stage ends, the table would only describe the prior.
     if result.run.history.stages:
+        click.secho(kind_of(result).heading, bold=True)
         cells = summary.cells()
         _show_table(cells[: _MOST_ROWS + 1])
         if (hidden := len(cells) - 1 - _MOST_ROWS) > 0:

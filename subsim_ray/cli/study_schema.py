@@ -188,7 +188,7 @@ class FailureProbabilityTable(LevelsTable):
     threshold: Number
     direction: Annotated[str, Keyword] | None = None
     no_answer: Annotated[str, Keyword] | None = None
-    last_level: Any = None
+    last_level: bool | None = None
     step: Step | None = None
 
 

@@ -148,4 +148,5 @@ def test_failure_probability(study):
     told = as_json("run --n-samples 500")
     # P(x + 0.1 z > 0.95) = 0.1 (φ(0.5) + 0.5 Φ(0.5))
     assert told["probability"] == pytest.approx(0.0698, rel=4 * told["cov"])
+    assert 0.5 < told["levels"][0]["threshold"] <= 0.95 and "tolerance" not in told
     assert "probability" in call("status").stdout

@@ -12,5 +12,6 @@ def simulate(params: dict[str, float], rng: np.random.Generator) -> np.ndarray:
     `params` holds a value for each name in [prior]. Draw random numbers from `rng`, so that
     a seed repeats the run. Where there is no answer, raise subsim_ray.SimulationFailed.
     """
-    temperature: np.ndarray = ROOM + (params["start"] - ROOM) * np.exp(-params["rate"] * MINUTES)
-    return temperature + rng.normal(0.0, 1.0, len(MINUTES))
+    temperature = ROOM + (params["start"] - ROOM) * np.exp(-params["rate"] * MINUTES)
+    measured: np.ndarray = temperature + rng.normal(0.0, 1.0, len(MINUTES))
+    return measured
