@@ -14,11 +14,12 @@ from subsim_ray._version import __version__
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 from subsim_ray.results.files import Where, creating, optional, target
-from subsim_ray.results.kinds import kind_of, n_chains, scores
+from subsim_ray.results.kinds import kind_of, n_chains, outcomes
+from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.result import Result
 from subsim_ray.results.tables import equal_places, is_even, simulation_columns, unused
 
-_OURS = ("chain", "draw", "sample", "simulation", "summary_dim_0")
+_OURS = ("chain", "draw", "sample", "simulation")
 
 
 def to_arviz(result: Result, *, simulations: bool) -> Any:
@@ -58,18 +59,22 @@ def _groups(result: Result, *, simulations: bool) -> dict[str, Any]:
     places = places.reshape(n_chains(result), -1)
     rows, by_draw = result.population.rows, ("chain", "draw")
     table, problem = result.run.history.table, result.run.manifest.problem
+    found, xarray = outcomes(result, rows[places]), optional("xarray", "arviz")
+    beside = "posterior_predictive" if isinstance(result, Prediction) else "sample_stats"
     groups = {
         kind.group: _data_set(result, by_draw, result.values[places]),
-        "sample_stats": _data_set(result, by_draw, None, scores(result, rows[places])),
+        beside: _data_set(result, by_draw, None, found),
     }
     if kind.is_posterior:
         observed = {"summary": ("summary_dim_0", problem.observed_summary)}
-        groups["observed_data"] = optional("xarray", "arviz").Dataset(observed)
+        groups["observed_data"] = xarray.Dataset(observed)
+    elif isinstance(result, Prediction) and result.observed is not None:
+        groups["observed_data"] = _data_set(result, (), None, {"y": result.observed})
     if not is_even(result.weights):
-        own = {"weight": result.weights, **scores(result, rows)}
+        own = {"weight": result.weights, **outcomes(result, rows)}
         groups["weighted_samples"] = _data_set(result, ("sample",), result.values, own)
     if simulations:
-        own = simulation_columns(result) | {"summary": table.summary}
+        own = simulation_columns(result) | ({"summary": table.summary} if kind.is_posterior else {})
         groups["simulations"] = _data_set(result, ("simulation",), table.values, own)
     groups[kind.group].attrs |= _attributes(result)
     return groups
@@ -91,8 +96,9 @@ def _data_set(
             typed = array.astype(int if parameter.integer else float)
             variables[name] = ([*dimensions, *axes], typed, stated)
     for name, array in (own or {}).items():
-        axes = [f"{name}_dim_0"] * (array.ndim - len(dimensions))
-        variables[unused(name, variables)] = ([*dimensions, *axes], array)
+        name = unused(name, variables)
+        axes = [f"{name}_dim_{axis}" for axis in range(array.ndim - len(dimensions))]
+        variables[name] = ([*dimensions, *axes], array)
     found = optional("xarray", "arviz").Dataset(variables)
     return found.assign_coords({name: np.arange(size) for name, size in found.sizes.items()})
 

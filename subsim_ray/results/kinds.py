@@ -1,10 +1,14 @@
 """What each method's samples are, for the plots, the report and the exports to name them truly."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.results.calibration import Calibration
+from subsim_ray.results.prediction import Prediction
+from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
 
 
@@ -34,7 +38,7 @@ _KINDS = {
     "failure_probability": Kind(
         "Failure probability by Subset Simulation",
         "failing",
-        "Parameters at failure",
+        "Failure probability, and the parameters at failure",
         figures=("threshold", "probability", "cov"),
     ),
     "predict": Kind("Posterior predictive simulation", "simulated at", "Prediction", figures=()),
@@ -53,21 +57,34 @@ def has_noise(result: Result) -> bool:
 
 def bound_name(result: Result) -> str:
     """What a level's tolerance is a bound on."""
+    if isinstance(result, FailureResult):
+        return "threshold"
     return "−log likelihood" if has_noise(result) else "tolerance"
+
+
+def level_bounds(result: Result) -> list[float]:
+    """Each level's tolerance in the user's terms."""
+    if isinstance(result, FailureResult):
+        return result.level_thresholds
+    return [level.tolerance for level in result.levels]
 
 
 def n_chains(result: Result) -> int:
     """How many chains of equal length the samples are, one after another."""
-    chained = result.run.manifest.method == "mcmc" and result.run.history.of_kind("chains")
+    chained = result.run.history.of_kind("moves")
     own = np.array_equal(result.values, result.run.history.table.values[result.population.rows])
     return int(result.run.manifest.settings["n_chains"]) if chained and own else 1
 
 
-def scores(result: Result, rows: Ints) -> dict[str, Floats]:
-    """The distances of some simulations, as what they stand for; nothing if they mean nothing."""
-    distances, manifest = result.run.history.table.distance[rows], result.run.manifest
-    if manifest.method == "failure_probability":
-        return {"performance": result.run.history.table.summary[rows, 0]}
-    if not kind_of(result).is_posterior:
-        return {}
+def outcomes(result: Result, rows: Ints) -> dict[str, Floats]:
+    """What some simulations gave, under the name of what it stands for in this method."""
+    table = result.run.history.table
+    if isinstance(result, FailureResult):
+        return {"performance": table.summary[rows, 0]}
+    if isinstance(result, Prediction):
+        draws = table.summary[rows, : math.prod(result.shape)]
+        return {"y": draws.reshape(*rows.shape, *result.shape)}
+    if isinstance(result, Calibration):
+        return {"rank": table.summary[rows, : result.layout.dimension]}
+    distances = table.distance[rows]
     return {"log_likelihood": -distances} if has_noise(result) else {"distance": distances}

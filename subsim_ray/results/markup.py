@@ -28,7 +28,7 @@ def table(cells: Sequence[Sequence[str]]) -> Html:
     """A table whose first row and first column are headings."""
     head = tag("tr", *(tag("th", cell, scope="col") for cell in cells[0]))
     rows = [
-        tag("tr", tag("th", label, scope="row"), *(tag("td", cell) for cell in rest))
+        tag("tr", tag("th", tag("div", label), scope="row"), *(tag("td", cell) for cell in rest))
         for label, *rest in cells[1:]
     ]
     return tag("table", tag("thead", head), tag("tbody", *rows))

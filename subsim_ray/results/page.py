@@ -4,11 +4,12 @@ import warnings
 from collections.abc import Iterable, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 from subsim_ray.model.errors import InputWarning, MissingExtra
+from subsim_ray.results.compare import Comparison
 from subsim_ray.results.files import creating
 from subsim_ray.results.markup import Html, table, tag
+from subsim_ray.results.result import Result
 from subsim_ray.results.verdict import Verdict
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -65,13 +66,13 @@ def scrolling(cells: Sequence[Sequence[str]], style: str = "") -> Html:
     return tag("div", box(cells[1 : _OPEN_ROWS + 1]), folded)
 
 
-def plot_sections(subject: Any) -> list[Html]:
+def plot_sections(subject: Result | Comparison) -> list[Html]:
     """A section for each plot that suits a result or a comparison."""
     try:
         from subsim_ray.results.plots.catalogue import plots_of
         from subsim_ray.results.plots.pictures import picture
     except MissingExtra as error:
-        warnings.warn(f"The report has no plots. {error}", InputWarning, stacklevel=4)
+        warnings.warn(f"The report has no plots. {error}", InputWarning, stacklevel=6)
         return [section("Plots", tag("p", f"There are none. {error}"))]
     sections = []
     for plot in plots_of(subject):

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,11 +20,9 @@ from subsim_ray.model.types import Floats, Params
 from subsim_ray.results import diagnosis
 from subsim_ray.results.files import Where
 from subsim_ray.results.level import Level, levels_of
+from subsim_ray.results.reportable import Reportable
 from subsim_ray.results.summary import COLUMNS, Summary
 from subsim_ray.store.run import Run, read_outputs
-
-if TYPE_CHECKING:
-    from subsim_ray.results.verdict import Verdict
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Reportable):
     """Weighted samples of the posterior, the evidence, and what both are worth.
 
     Attributes
@@ -218,19 +216,6 @@ class Result:
 
         return draw(self, n, seed)
 
-    @property
-    def verdict(self) -> "Verdict":
-        """Whether this result can be trusted, and what to do next."""
-        from subsim_ray.results.verdict import verdict_of
-
-        return verdict_of(self)
-
-    def report(self, path: Where | None = None, *, title: str | None = None) -> Path:
-        """Write one self-contained HTML page, by default `report.html` in the run folder."""
-        from subsim_ray.results.report import write_report
-
-        return write_report(self, path, title)
-
     def to_pandas(self, table: str = "samples") -> Any:
         """A data frame of "samples" (weighted), "draws", "simulations", "summary" or "levels"."""
         from subsim_ray.results.tables import to_pandas
@@ -254,9 +239,6 @@ class Result:
         from subsim_ray.results.inference_data import to_netcdf
 
         return to_netcdf(self, path, simulations=simulations)
-
-    def _repr_html_(self) -> str:
-        return self.verdict.banner() + self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray.method.mixture import effective_size
 from subsim_ray.method.smoothing import resample
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.layout import Parameter
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.files import Where, creating, optional, target
-from subsim_ray.results.kinds import scores
+from subsim_ray.results.kinds import bound_name, kind_of, level_bounds, outcomes
 from subsim_ray.results.level import Level
 from subsim_ray.results.result import Result
 
@@ -39,7 +41,7 @@ def equal_places(result: Result) -> Ints:
     weights = result.weights[order]
     if is_even(weights):
         return order
-    effective = 1 / (weights @ weights)
+    effective = effective_size(weights)
     count = min(_DRAWS_PER_SAMPLE * effective, _MOST_VALUES / result.layout.dimension)
     return order[resample(weights, int(max(count, effective, 1000)), np.random.default_rng(0))]
 
@@ -49,7 +51,7 @@ def is_even(weights: Floats) -> bool:
 
 
 def unused(name: str, taken: Collection[str]) -> str:
-    """`name`, with as many underscores after it as set it apart."""
+    """`name`, with as many underoutcomes after it as set it apart."""
     while name in taken:
         name += "_"
     return name
@@ -62,19 +64,22 @@ def _beside_parameters(result: Result, values: Floats, own: Columns) -> Columns:
         part = values[:, parameter.columns].astype(int if parameter.integer else float)
         for label, column in zip(parameter.labels, part.T, strict=True):
             columns[unused(label, columns)] = column
-    for name, column in own.items():
-        columns[unused(name, columns)] = column
+    for name, array in own.items():
+        labels = Parameter(name, array.shape[1:], False, 0).labels
+        for label, column in zip(labels, array.reshape(len(array), len(labels)).T, strict=True):
+            columns[unused(label, columns)] = column
     return columns
 
 
 def _samples(result: Result) -> Columns:
-    own = {"weight": result.weights, **scores(result, result.population.rows)}
+    own = {"weight": result.weights, **outcomes(result, result.population.rows)}
     return _beside_parameters(result, result.values, own)
 
 
 def _draws(result: Result) -> Columns:
     places = np.random.default_rng(0).permutation(equal_places(result))
-    return _beside_parameters(result, result.values[places], {})
+    own = outcomes(result, result.population.rows[places])
+    return _beside_parameters(result, result.values[places], own)
 
 
 def simulation_columns(result: Result) -> Columns:
@@ -83,12 +88,14 @@ def simulation_columns(result: Result) -> Columns:
     failure = np.full(len(table), "", dtype=object)
     failure[table.failed] = [message.partition("\n")[0] for message in result.run.failures]
     names = ("stage", "chain", "step", "started", "seconds", "worker")
-    own = scores(result, np.arange(len(table)))
+    own = outcomes(result, np.arange(len(table)))
     return {**own, "failed": table.failed, "failure": failure} | {n: found[n] for n in names}
 
 
 def _simulations(result: Result) -> Columns:
     table, problem = result.run.history.table, result.run.manifest.problem
+    if not kind_of(result).is_posterior:  # The others use the summaries for their own ends.
+        return _beside_parameters(result, table.values, simulation_columns(result))
     places = np.delete(np.arange(len(problem.observed) + len(problem.missing)), problem.missing)
     summaries = {f"summary[{p}]": column for p, column in zip(places, table.summary.T, strict=True)}
     return _beside_parameters(result, table.values, simulation_columns(result) | summaries)
@@ -103,7 +110,10 @@ def _summary(result: Result) -> Columns:
 
 def _levels(result: Result) -> Columns:
     names = [field.name for field in fields(Level) if field.repr]
-    return {name: np.array([getattr(level, name) for level in result.levels]) for name in names}
+    found = {name: np.array([getattr(level, name) for level in result.levels]) for name in names}
+    found["tolerance"] = np.array(level_bounds(result))
+    renamed = {"tolerance": "threshold"} if bound_name(result) == "threshold" else {}
+    return {renamed.get(name, name): column for name, column in found.items()}
 
 
 _TABLES: dict[str, Callable[[Result], Columns]] = {

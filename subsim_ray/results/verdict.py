@@ -6,14 +6,19 @@ from typing import Literal
 
 import numpy as np
 
+from subsim_ray.results.calibration import Calibration
+from subsim_ray.results.compare import Comparison
 from subsim_ray.results.kinds import has_noise, kind_of
 from subsim_ray.results.markup import Html, note
+from subsim_ray.results.prediction import Prediction
+from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
 
 Grade = Literal["sound", "rough", "doubtful", "unfinished"]
 
 _ENOUGH_ESS = 200
 _ENOUGH_COV = 0.3
+_ENOUGH_INTERVAL = 0.2
 _COLOURS = {"sound": "#23955a", "rough": "#c79a00", "doubtful": "#d0452a", "unfinished": "#3f83c4"}
 _UNFINISHED = {
     "running": "Not finished: the run is still going.",
@@ -51,24 +56,46 @@ class Verdict:
         return "\n".join([f"{self.headline} {self.worth}".rstrip(), *notes])
 
 
-def verdict_of(result: Result) -> Verdict:
-    warnings, advice, state = result.warnings, result.advice, result.run.status.state
-    if state != "finished":
-        kept = f"Every simulation that finished is kept: {result.n_simulations:,} so far."
+def verdict_of(subject: Result | Comparison) -> Verdict:
+    warnings, advice = subject.warnings, subject.advice
+    if isinstance(subject, Result) and (state := subject.run.status.state) != "finished":
+        kept = f"Every simulation that finished is kept: {subject.n_simulations:,} so far."
         headline = _UNFINISHED.get(state, "Not finished.")
         return Verdict("unfinished", headline, kept, warnings, [_to_go_on(state)])
-    worth, rough = _worth(result)
+    if isinstance(subject, Calibration):
+        return _calibration_verdict(subject)
+    worth, rough = _worth(subject)
     if warnings:
-        return Verdict("doubtful", doubt(warnings), worth, warnings, advice)
+        reasons = "this warning" if len(warnings) == 1 else f"these {len(warnings)} warnings"
+        headline = f"In doubt: weigh {reasons} before you rely on the result."
+        worth = worth and f"Taken at face value, {worth[0].lower()}{worth[1:]}"
+        return Verdict("doubtful", headline, worth, warnings, advice)
     if rough:
         advice = advice or ["For a more precise answer, run again with more samples."]
         return Verdict("rough", "Usable, but rough: no check found a fault.", worth, [], advice)
+    advice = advice or _once_sound(subject)
     return Verdict("sound", "Sound: no check found a fault.", worth, [], advice)
 
 
-def doubt(warnings: list[str]) -> str:
-    reasons = "this warning" if len(warnings) == 1 else f"these {len(warnings)} warnings"
-    return f"In doubt: weigh {reasons} before you rely on the result."
+def _once_sound(subject: Result | Comparison) -> list[str]:
+    if isinstance(subject, FailureResult):
+        return ["A small probability hangs on the prior's tails, so try other plausible ones."]
+    if isinstance(subject, Result) and kind_of(subject).is_posterior:
+        return ["Look at the fit to the data. If it shows no misfit, the result is ready to use."]
+    return []
+
+
+def _calibration_verdict(check: Calibration) -> Verdict:
+    worth = (
+        f"The check ran {check.n_trials:,} trials. It judges the inference on synthetic data, not "
+        "whether the model suits the real ones."
+    )
+    headline = {
+        "calibrated": "Passed: the posteriors hold the truth as often as they say.",
+        "inconclusive": "Inconclusive: there are too few trials.",
+    }.get(check.finding, f"Not passed: the inference is {check.finding}.")
+    grade: Grade = "doubtful" if check.warnings else "sound"
+    return Verdict(grade, headline, worth, check.warnings, check.advice)
 
 
 def _to_go_on(state: str) -> str:
@@ -78,13 +105,37 @@ def _to_go_on(state: str) -> str:
     return f"{first} the same again, with the same run folder. It goes on where it stopped."
 
 
-def _worth(result: Result) -> tuple[str, bool]:
+def _worth(result: Result | Comparison) -> tuple[str, bool]:
     """The precision of a finished result, and whether that is poor."""
+    if isinstance(result, Comparison):
+        best, (low, high) = result.best, result.intervals[result.best]
+        spread = f" (95% interval {low:.3g} to {high:.3g})" if math.isfinite(low) else ""
+        worth = (
+            f"The most probable model is {best}, at {result.probabilities[best]:.3g}{spread}, "
+            "given that one of these models made the data."
+        )
+        return worth, high - low > _ENOUGH_INTERVAL
     if not len(result.weights) or not result.run.history.stages:
         return "", True
-    if kind_of(result).is_posterior:
-        return _posterior_worth(result)
-    return "", False
+    if isinstance(result, FailureResult):
+        low, high = result.interval
+        worth = (
+            f"The probability of a performance {result.direction} {result.threshold:.6g} is "
+            f"{result.probability:.2g}, and with 95% confidence between {low:.2g} and {high:.2g}. "
+            "That covers the sampling error, not errors of the model or of the prior's tails."
+        )
+        if (ess := result.moments.ess.min()) < _ENOUGH_ESS:
+            worth += f" The parameters at failure are rough: their least ESS is {ess:.0f}."
+        return worth, result.cov > _ENOUGH_COV
+    if isinstance(result, Prediction):
+        worth = f"The band rests on {len(result.weights):,} simulations, and on the posterior."
+        if math.isfinite(result.p_value):
+            worth += (
+                f" Of those simulations, {result.p_value:.0%} are as unusual as the data. The "
+                "data were used for the fit too, so that check is lenient."
+            )
+        return worth, False
+    return _posterior_worth(result)
 
 
 def _posterior_worth(result: Result) -> tuple[str, bool]:
@@ -92,7 +143,7 @@ def _posterior_worth(result: Result) -> tuple[str, bool]:
     if np.isfinite(result.moments.error).all():
         sentences.append(
             f"The samples are worth at least {ess:,.0f} independent ones, so every mean is known "
-            f"to within {1.96 / math.sqrt(ess):.2g} of its posterior sd (95%)."
+            f"to within {1.96 / math.sqrt(ess):.2g} posterior sd (95%)."
         )
     if math.isfinite(error := result.log_evidence_se) and 0 < error < 10:
         sentences.append(f"The evidence is known to within {_margin(error)}.")

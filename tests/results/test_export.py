@@ -55,7 +55,7 @@ def test_the_exact_weights_go_with_the_draws(lopsided):
     exact = lopsided.to_arviz().weighted_samples
     assert float((exact["a"] * exact["weight"]).sum()) == pytest.approx(lopsided.mean["a"])
     draws = lopsided.to_pandas("draws")
-    assert list(draws) == ["a", "b"]
+    assert list(draws) == ["a", "b", "distance"]
     assert draws["a"].mean() == pytest.approx(lopsided.mean["a"], abs=0.5 * lopsided.mcse["a"])
 
 

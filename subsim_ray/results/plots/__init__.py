@@ -12,11 +12,14 @@ optional("matplotlib", "plots")
 
 from subsim_ray.results.plots.figures import (  # noqa: E402
     efficiency,
+    exceedance,
     failures,
     fit,
     intervals,
     levels,
     marginals,
+    models,
+    ranks,
     tolerances,
     traces,
     workers,
@@ -24,11 +27,14 @@ from subsim_ray.results.plots.figures import (  # noqa: E402
 
 __all__ = [
     "efficiency",
+    "exceedance",
     "failures",
     "fit",
     "intervals",
     "levels",
     "marginals",
+    "models",
+    "ranks",
     "tolerances",
     "traces",
     "workers",

@@ -1,6 +1,6 @@
 """Simulations against the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,11 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from subsim_ray.method.estimates import quantiles
+from subsim_ray.method.records import equal_weights
+from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.results.kinds import has_noise
+from subsim_ray.results.kinds import has_noise, kind_of
 from subsim_ray.results.plots.canvas import BLUE, INK, PALE, Panel, Plot, legend
 from subsim_ray.results.plots.posterior import NO_SAMPLES
 from subsim_ray.results.plots.scales import whole_ticks
+from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.result import Result
 
 _MOST_POINTS = 600
@@ -27,15 +30,25 @@ class Series:
 
     name: str
     along: str
-    places: Floats
+    places: Ints
     observed: Floats
     bounds: Floats
 
 
-def fit_plot(result: Result) -> Plot:
+def fit_plot(result: Result, *, residuals: bool = True) -> Plot:
+    plot = _with_residuals(result)
+    # Only a single series has residuals, and only it is set in one column.
+    return plot if residuals or plot.columns > 1 else replace(plot, panels=plot.panels[:1])
+
+
+def _with_residuals(result: Result) -> Plot:
     title, problem = "Fit to the data", result.run.manifest.problem
     if not len(result.weights):
         return Plot(title, NO_SAMPLES)
+    if isinstance(result, Prediction):
+        return _prediction_plot(result)
+    if not kind_of(result).is_posterior:
+        raise InputError(f"A run of {result.run.manifest.method} has no data to fit.")
     present = np.ones(problem.observed_shape, dtype=bool)
     present.flat[problem.missing] = False
     source = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
@@ -53,6 +66,18 @@ def fit_plot(result: Result) -> Plot:
         "The band holds the accepted simulations. They were chosen for being close to the data, so "
         "new ones at the same parameters would scatter more."
     )
+    return _plot(title, caption + _outside(found), found, _standardised(found[0]))
+
+
+def _prediction_plot(result: Prediction) -> Plot:
+    title, draws = "Predictive band", result.draws.reshape(len(result.weights), -1)
+    draws = draws[~np.isnan(draws).all(axis=1)]
+    if not len(draws):
+        return Plot(title, "No output is shaped like the data.")
+    observed = np.full(result.shape, np.nan) if result.observed is None else result.observed
+    source = np.where(np.isnan(draws).any(axis=0), -1, np.arange(observed.size))
+    found = _series("output", observed, source, draws, equal_weights(len(draws)))
+    caption = "The band holds new simulations at parameters drawn from the posterior."
     return _plot(title, caption + _outside(found), found, _standardised(found[0]))
 
 
@@ -78,7 +103,7 @@ def _series(
 ) -> list[Series]:
     """The data as one series, or as one for each column (or row) of a narrow table.
 
-    `source` is shaped like `observed`, and gives each place's column of `simulated`, or -1.
+    `source` gives each place's column of `simulated`, or -1.
     """
     every = np.arange(observed.size).reshape(observed.shape).squeeze()
     parts, along = {what: every.ravel()}, f"place in the {what}"
@@ -92,7 +117,7 @@ def _series(
         columns = source.ravel()[part[places]]
         bounds = quantiles(simulated[:, columns], weights, _PROBABILITIES)
         bounds[:, columns < 0] = np.nan
-        found.append(Series(name, along, places + 1.0, observed.ravel()[part[places]], bounds))
+        found.append(Series(name, along, places + 1, observed.ravel()[part[places]], bounds))
     return found
 
 

@@ -116,4 +116,4 @@ def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[str], columns: i
 def shorten(name: str, most: int = 30) -> str:
     """A name on one line that fits under a panel."""
     name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return name if len(name) <= most else f"{name[: most - 9]}…{name[-8:]}"
+    return name if len(name) <= most else f"{name[: most - most // 4 - 1]}…{name[-(most // 4) :]}"

@@ -18,6 +18,7 @@ from subsim_ray.results.plots.scales import (
     Names,
     Scale,
     choose,
+    evenly,
     per_cent,
     prior_draws,
     scale_of,
@@ -48,7 +49,8 @@ def levels_plot(result: Result, names: Names = None) -> Plot:
         return Plot(title, NO_SAMPLES)
     clouds = _level_clouds(result)
     # The prior's draws set the scale, unless the samples have left them behind.
-    extent = np.concatenate([_thinned(clouds[0].values), clouds[-1].values])
+    first, last = clouds[0].values, clouds[-1].values
+    extent = np.concatenate([first, _thinned(last, max(len(first) // 5, 20))])
     scales = {column: scale_of(result, column, extent[:, column]) for column in columns}
     caption = "Grey points are draws from the prior."
     if result.levels:
@@ -68,20 +70,20 @@ def _level_clouds(result: Result) -> list[Cloud]:
     if len(drawn := prior_draws(result)):
         clouds.append(Cloud("prior", _thinned(drawn), FAINT))
     levels = history.of_kind("level")
-    shown = np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).round().astype(int)
+    shown = evenly(len(levels), _MOST_LEVELS)
     for index, shade in zip(shown, np.linspace(1, 0, len(shown))[::-1], strict=True):
         values = history.table.values[np.unique(levels[index].population.rows)]
         clouds.append(Cloud(f"level {index + 1}", _thinned(values), _SHADES(float(shade))))
     last = history.of_kind("prior", "level")[-1:]
     rows = result.population.rows
     if result.adjustment or not (last and np.array_equal(last[0].population.rows, rows)):
-        values = result.values[np.unique(typical(result.weights, _MOST_POINTS))]
+        values = result.values[np.unique(typical(result.weights, _MOST_POINTS // 3))]
         clouds.append(Cloud(kind_of(result).samples, values, ORANGE))
     return clouds
 
 
 def _thinned(values: Floats, most: int = _MOST_POINTS) -> Floats:
-    return values[np.linspace(0, len(values) - 1, min(len(values), most)).astype(int)]
+    return values[evenly(len(values), most)]
 
 
 def _spread(values: Floats, scale: Scale, rng: np.random.Generator) -> Floats:
@@ -90,7 +92,7 @@ def _spread(values: Floats, scale: Scale, rng: np.random.Generator) -> Floats:
 
 
 def _dots(axes: Axes, x: Floats, y: Floats, colour: Any) -> None:
-    size = 2.6 if len(x) > 100 else 4
+    size = 2.6 if colour == ORANGE else float(np.clip(40 / np.sqrt(len(x) + 1), 2.6, 3.6))
     axes.plot(x, y, "o", color=colour, ms=size, markeredgewidth=0, alpha=0.85, rasterized=True)
 
 
@@ -130,7 +132,7 @@ def failures_plot(result: Result, names: Names = None) -> Plot:
     extent = np.concatenate([_thinned(prior_draws(result)), _thinned(table.values[failed])])
     scales = {column: scale_of(result, column, extent[:, column]) for column in columns}
     rates = {column: _failure_rates(result, column, scales[column]) for column in columns}
-    top = max(shares.max() for shares in rates.values())
+    top = max(np.nan_to_num(shares).max() for shares in rates.values())
     panels = [
         Panel(f"Failures against {scales[c].label}", partial(_rates, rates[c], scales[c], top))
         for c in columns
@@ -143,8 +145,7 @@ def failures_plot(result: Result, names: Names = None) -> Plot:
         x, y = sorted(sorted(columns, key=lambda column: -merit[column])[:2])
         panels.insert(0, _pair(clouds, scales, x, y, key=True))
     caption = (
-        "The result holds no sample where the simulator failed. Failures that gather in one region "
-        "cut that region out of the answer; scattered ones mostly waste time."
+        "Failures that gather in one region bias the answer; scattered ones mostly waste time."
     )
     if names is None and len(columns) < result.layout.dimension:
         caption += " These are the parameters that the failures depend on most."
@@ -163,7 +164,8 @@ def _failure_rates(result: Result, column: int, scale: Scale) -> Floats:
     table, edges = result.run.history.table, scale.edges(_RATE_BINS)
     tried = np.histogram(table.values[:, column], edges)[0]
     failed = np.histogram(table.values[table.failed, column], edges)[0]
-    return np.asarray(failed / np.maximum(tried, 1))
+    # A share of two or three simulations would tower over the real ones.
+    return np.where(tried > min(4, len(table) / 100), failed / np.maximum(tried, 1), np.nan)
 
 
 def _rates(shares: Floats, scale: Scale, top: float, axes: Axes) -> None:

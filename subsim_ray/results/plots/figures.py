@@ -5,13 +5,18 @@ from typing import Any, TypeVar
 from matplotlib.figure import Figure
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.results.calibration import Calibration
+from subsim_ray.results.compare import Comparison
 from subsim_ray.results.plots.band import fit_plot
 from subsim_ray.results.plots.canvas import compose
 from subsim_ray.results.plots.clouds import failures_plot, levels_plot
+from subsim_ray.results.plots.curves import exceedance_plot, models_plot
 from subsim_ray.results.plots.posterior import intervals_plot, marginals_plot
 from subsim_ray.results.plots.progress import efficiency_plot, tolerances_plot, traces_plot
+from subsim_ray.results.plots.rank_histograms import ranks_plot
 from subsim_ray.results.plots.scales import Names
 from subsim_ray.results.plots.timing import workers_plot
+from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
 
 _T = TypeVar("_T")
@@ -32,9 +37,12 @@ def intervals(result: Result, *, figure: Figure | None = None) -> Figure:
     return compose(intervals_plot(_result(result)), figure)
 
 
-def fit(result: Result, *, figure: Figure | None = None) -> Figure:
-    """The data, in a band of the posterior's own simulations or of a prediction's new ones."""
-    return compose(fit_plot(_result(result)), figure)
+def fit(result: Result, *, residuals: bool = True, figure: Figure | None = None) -> Figure:
+    """The data, in a band of the posterior's own simulations or of a prediction's new ones.
+
+    A single series gets a second panel, of `residuals`: the same less the band's median.
+    """
+    return compose(fit_plot(_result(result), residuals=residuals), figure)
 
 
 def tolerances(result: Result, *, figure: Figure | None = None) -> Figure:
@@ -60,6 +68,21 @@ def failures(result: Result, parameters: Names = None, *, figure: Figure | None 
 def workers(result: Result, *, figure: Figure | None = None) -> Figure:
     """When each worker was in the simulator, and how long simulations took."""
     return compose(workers_plot(_result(result)), figure)
+
+
+def exceedance(result: FailureResult, *, figure: Figure | None = None) -> Figure:
+    """The probability of passing each threshold, from a run of `failure_probability`."""
+    return compose(exceedance_plot(_checked(result, FailureResult, "failure_probability")), figure)
+
+
+def models(comparison: Comparison, *, figure: Figure | None = None) -> Figure:
+    """Each model's probability, and its course against the tolerance."""
+    return compose(models_plot(_checked(comparison, Comparison, "compare")), figure)
+
+
+def ranks(check: Calibration, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
+    """The ranks of a calibration check, for up to 12 parameters (36 if named): the least flat."""
+    return compose(ranks_plot(_checked(check, Calibration, "calibrate"), parameters), figure)
 
 
 def _result(given: Any) -> Result:

@@ -48,7 +48,7 @@ def marginals_plot(result: Result, names: Names = None) -> Plot:
     ]
     caption = (
         "The bar under each histogram spans its central 95%, and the dot is its median. Where the "
-        "histogram follows the dashed prior, the run has learned little about that parameter."
+        "histogram follows the dashed prior, that parameter matters little, or is not identified."
     )
     across = 2 if len(panels) == 4 else 3
     return Plot(title, caption + selection_note(result, columns, names), panels, across)
@@ -68,7 +68,7 @@ def _marginal(result: Result, column: int, axes: Axes) -> None:
     top = heights.max()
     if (prior := _prior_density(result, column, scale, drawn, edges)) is not None:
         handles += axes.plot(*prior, color=INK, linestyle=(0, (4, 2)), linewidth=1.1)
-        top = max(top, min(prior[1].max(), 2 * top))
+        top = max(top, min(prior[1].max(), 3 * top))
     low, median, high = quantiles(values[:, None], weights, [0.025, 0.5, 0.975])[:, 0]
     axes.plot([low, high], [-0.05 * top] * 2, color=BLUE, linewidth=2.5, solid_capstyle="butt")
     axes.plot(median, -0.05 * top, "o", color=BLUE, markeredgecolor="white", markersize=7)
@@ -135,7 +135,7 @@ def intervals_plot(result: Result) -> Plot:
     caption = (
         "Each parameter's median and central 95%, as normal scores: on that scale every prior is "
         "the standard normal, whose central 95% is the grey band. A bar that fills the band is a "
-        "parameter that the run has learned little about."
+        "parameter that matters little, or is not identified."
     )
     panel = Panel("The interval of every parameter", partial(_intervals, result), wide=True)
     return Plot(title, caption, [panel])

@@ -8,17 +8,19 @@ from matplotlib.axes import Axes
 
 from subsim_ray.method.estimates import moments
 from subsim_ray.model.types import Floats
-from subsim_ray.results.kinds import bound_name, has_noise, n_chains
+from subsim_ray.results.kinds import bound_name, has_noise, kind_of, level_bounds, n_chains
 from subsim_ray.results.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
 from subsim_ray.results.plots.scales import (
     Names,
     choose,
+    evenly,
     logarithmic,
     per_cent,
     scale_of,
     selection_note,
     whole_ticks,
 )
+from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
 
 _MOST_STAGES = 25
@@ -26,8 +28,11 @@ _MOST_STAGES = 25
 
 def tolerances_plot(result: Result) -> Plot:
     title = "Tolerance and evidence"
+    if isinstance(result, FailureResult) and result.levels:
+        caption = "Each level moves the threshold closer to failure."
+        return Plot("Thresholds", caption, [Panel(caption, partial(_tolerances, result))])
     if not result.levels:
-        if len(_finite_draws(result)):
+        if kind_of(result).is_posterior and len(_finite_draws(result)):
             caption = "The share of the draws from the prior that came within each tolerance."
             return Plot(title, caption, [Panel(caption, partial(_hit_rate, result))])
         return Plot(title, "No level has been finished.")
@@ -54,9 +59,11 @@ def _spans_decades(values: Floats) -> bool:
 
 
 def _tolerances(result: Result, axes: Axes) -> None:
-    values = np.array([level.tolerance for level in result.levels])
+    values = np.array(level_bounds(result))
     axes.plot(np.arange(len(values)) + 1, values, "o-", color=BLUE, markersize=5)
-    if (asked := result.run.status.goal.tolerance) is not None:
+    asked = result.run.status.goal.tolerance
+    if asked is not None:
+        asked = result.threshold if isinstance(result, FailureResult) else asked
         legend(axes, [axes.axhline(asked, color=GREY, linestyle="--", zorder=1)], ["asked for"])
         values = np.append(values, asked)
     if _spans_decades(values):
@@ -139,8 +146,7 @@ def _acceptance(result: Result, axes: Axes) -> None:
 
 def _ess(result: Result, numbers: list[int], axes: Axes) -> None:
     stages, table = result.run.history.stages, result.run.history.table
-    kept = np.linspace(0, len(numbers) - 1, min(len(numbers), _MOST_STAGES)).astype(int)
-    chosen = np.array(numbers)[kept]
+    chosen = np.array(numbers)[evenly(len(numbers), _MOST_STAGES)]
     spent = np.searchsorted(table.stage, chosen, "right")
     populations = [stages[number].population for number in chosen]
     least = np.array(
@@ -162,7 +168,7 @@ def _ess(result: Result, numbers: list[int], axes: Axes) -> None:
 
 def traces_plot(result: Result, names: Names = None) -> Plot:
     columns, title = choose(result, names, 6), "The chains"
-    if result.run.manifest.method != "mcmc" or not result.run.history.of_kind("chains"):
+    if not result.run.history.of_kind("moves"):
         return Plot(title, "Only a run of mcmc has long chains, once they have begun.")
     labels, count = result.layout.labels, n_chains(result)
     panels = [Panel(f"The trace of {labels[c]}", partial(_trace, result, c)) for c in columns]

@@ -88,6 +88,11 @@ def scale_of(result: Result, column: int, values: Floats, margin: float = 0.04) 
     return Scale(result.layout.labels[column], float(low), float(high), log, integer)
 
 
+def evenly(count: int, most: int) -> Ints:
+    """At most `most` of `count` places, the first and the last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
+
+
 def typical(weights: Floats, count: int) -> Ints:
     """The places of equally weighted samples, the same each time."""
     return resample(weights, count, np.random.default_rng(0))
@@ -129,8 +134,9 @@ def whole_ticks(axes: Axes, side: Side = "x") -> None:
     getattr(axes, f"{side}axis").set_major_locator(locator)
 
 
-def per_cent(axes: Axes) -> None:
-    axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{100 * value:.4g}%"))
+def per_cent(axes: Axes, side: Side = "y") -> None:
+    formatter = ticker.FuncFormatter(lambda value, _: f"{100 * value:.4g}%")
+    getattr(axes, f"{side}axis").set_major_formatter(formatter)
 
 
 def choose(result: Result, names: Names, most: int, merit: Floats | None = None) -> list[int]:
@@ -173,4 +179,5 @@ def selection_note(result: Result, columns: Sequence[int], names: Names) -> str:
     total = result.layout.dimension
     if names is not None or len(columns) == total:
         return ""
-    return f" Of {total:,} parameters, these {len(columns)} moved furthest from their prior."
+    chance = ", some perhaps by chance" if total > 50 else ""
+    return f" Of {total:,} parameters, these {len(columns)} moved furthest from the prior{chance}."

@@ -8,6 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 
 from subsim_ray.method.records import Table
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.results.calibration import Calibration
 from subsim_ray.results.plots.canvas import BLUE, PALE, RED, Panel, Plot, legend
 from subsim_ray.results.plots.scales import logarithmic, whole_ticks
 from subsim_ray.results.result import Result
@@ -30,6 +31,8 @@ def workers_plot(result: Result) -> Plot:
         f"{total / span:,.2f} simulations ran at once, and the median one took "
         f"{_spoken(float(np.median(table.seconds)))}."
     )
+    if isinstance(result, Calibration):
+        caption += " Here one simulation is a whole trial."
     if len(pauses):
         caption += " A dashed line stands for a pause in which nothing ran."
     busy = busy_shares(starts, table.seconds, lanes, span)

@@ -1,0 +1,79 @@
+"""Probabilities as curves: of passing a threshold, and of models against the tolerance."""
+
+from functools import partial
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from subsim_ray.results.compare import Comparison, ModelCurve
+from subsim_ray.results.plots.canvas import (
+    BLUE,
+    INK,
+    LITERAL,
+    ORANGE,
+    PALE,
+    SERIES,
+    Panel,
+    Plot,
+    legend,
+    shorten,
+)
+from subsim_ray.results.plots.scales import logarithmic, per_cent
+from subsim_ray.results.rare_event import ExceedanceCurve, FailureResult
+
+
+def exceedance_plot(result: FailureResult) -> Plot:
+    title, curve = "Exceedance curve", result.curve()
+    if not len(curve.thresholds):
+        return Plot(title, "Level 0 has given no estimate yet.")
+    caption = (
+        f"The probability of a performance {result.direction} each threshold, from the same "
+        "simulations, with a 95% band for each point."
+    )
+    return Plot(title, caption, [Panel(caption, partial(_exceedance, result, curve), wide=True)])
+
+
+def _exceedance(result: FailureResult, curve: ExceedanceCurve, axes: Axes) -> None:
+    band = axes.fill_between(curve.thresholds, curve.low, curve.high, color=PALE, linewidth=0)
+    (line,) = axes.plot(curve.thresholds, curve.probabilities, color=BLUE)
+    failure = axes.axvline(result.threshold, color=ORANGE, linestyle="--", linewidth=1)
+    axes.plot(result.threshold, result.probability, "o", color=ORANGE)
+    logarithmic(axes, "y")
+    axes.set(xlabel="threshold", ylabel=f"P(performance {result.direction})")
+    legend(axes, [line, band, failure], ["estimate", "95%", "failure"])
+
+
+def models_plot(comparison: Comparison) -> Plot:
+    caption = "Each model's probability, with its 95% interval."
+    panels = [Panel(caption, partial(_bars, comparison), wide=True)]
+    if comparison.tolerance is not None and len((curve := comparison.curve()).tolerances) > 1:
+        panels.append(Panel("The same against the tolerance", partial(_course, curve), wide=True))
+        caption += (
+            " At a wide tolerance the models look alike. Curves that level off towards the left "
+            "suggest that a lower tolerance would change little."
+        )
+    return Plot("Model probabilities", caption, panels, columns=1)
+
+
+def _bars(comparison: Comparison, axes: Axes) -> None:
+    found = comparison.probabilities
+    places, (low, high) = np.arange(len(found)), np.array(list(comparison.intervals.values())).T
+    axes.barh(places, list(found.values()), 0.55, color=SERIES[: len(found)], alpha=0.75)
+    axes.hlines(places, low, high, color=INK, clip_on=False)
+    axes.set_yticks(places, [shorten(name, 16) for name in found], **LITERAL)
+    axes.set(xlabel="probability", xlim=(0, 1), ylim=(len(found) - 0.4, -0.6))
+    per_cent(axes, "x")
+
+
+def _course(curve: ModelCurve, axes: Axes) -> None:
+    x, lines = curve.tolerances, []
+    for (name, values), colour in zip(curve.probabilities.items(), cycle(SERIES)):
+        axes.fill_between(x, curve.low[name], curve.high[name], color=colour, alpha=0.2, lw=0)
+        lines += axes.plot(x, values, color=colour)
+    if x[0] > 0:
+        logarithmic(axes, "x")
+    axes.set(xlabel="tolerance", ylabel="probability", ylim=(-0.02, 1.02))
+    per_cent(axes)
+    if len(lines) <= len(SERIES):
+        legend(axes, lines, [shorten(name, 16) for name in curve.probabilities], columns=2)
