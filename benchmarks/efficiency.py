@@ -105,7 +105,7 @@ def report(name: str, scores: dict[str, Score]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def gather(case: str, contender: str, runs: int, python: str) -> list[trials.Trial]:
+def complete(case: str, contender: str, runs: int, python: str) -> None:
     path = trials.path_of(case, contender)
     if missing := max(0, runs - len(trials.read(path))):
         print(f"{case}: {missing} runs of {contender}", file=sys.stderr, flush=True)
@@ -113,7 +113,6 @@ def gather(case: str, contender: str, runs: int, python: str) -> list[trials.Tri
         one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         if subprocess.run(command, cwd=ROOT, env=os.environ | one_thread).returncode:
             sys.exit(f"{contender} failed in {python}. The runs that ended are kept.")
-    return trials.read(path)[:runs]
 
 
 def parse() -> argparse.Namespace:
@@ -124,10 +123,11 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--only", nargs="+", choices=everyone, default=everyone)
     parser.add_argument("--fresh", nargs="+", choices=everyone, default=(), help="forget these")
     parser.add_argument("--runs", type=int, help=f"for every case; by default {RUNS}")
+    parser.add_argument("--kept", action="store_true", help="run nothing: report what is on disk")
     options = parser.parse_args()
     if options.runs is not None and options.runs < 2:
         parser.error("--runs must be at least 2")
-    if set(options.only) & set(trials.PEERS):
+    if set(options.only) & set(trials.PEERS) and not options.kept:
         python = shutil.which(options.peer_python or "")
         if not python:
             parser.error(
@@ -145,9 +145,13 @@ def main() -> None:
             trials.path_of(case, contender).unlink(missing_ok=True)
         scores = {}
         for contender in options.only:
-            python = sys.executable if contender in trials.OURS else options.peer_python
-            runs = gather(case, contender, options.runs or RUNS[case], python)
-            scores[contender] = score(runs, CASES[case])
+            wanted = options.runs or RUNS[case]
+            if not options.kept:
+                python = sys.executable if contender in trials.OURS else options.peer_python
+                complete(case, contender, wanted, python)
+            runs = trials.read(trials.path_of(case, contender))[:wanted]
+            if len(runs) > 1:
+                scores[contender] = score(runs, CASES[case])
         print(report(case, scores), flush=True)
 
 

@@ -1,22 +1,24 @@
 """Problems whose ABC posterior and evidence are known, and the scores that follow from that."""
 
+from __future__ import annotations
+
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
+import subsim_ray as ss
 from examples.influenza import model as influenza
 from examples.ma2 import model as ma2
 from subsim_ray.model.distances import DISTANCES
+from subsim_ray.model.errors import ResultWarning
 from subsim_ray.model.types import Floats, Params, Simulator
-
-if TYPE_CHECKING:
-    from subsim_ray import Problem
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "benchmarks" / "out"
@@ -42,7 +44,7 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class Case:
+class Model:
     """A problem in a form that this package and the other samplers can all take.
 
     For the others, parameters are rows in the order of `prior`. `log_prior` states the prior
@@ -53,18 +55,12 @@ class Case:
     log_prior: Callable[[Floats], Floats]
     simulator: Simulator
     observed: Floats
-    tolerance: float
-    budget: int
-    reference: Reference
     distance: str = "euclidean"
     summary: Callable[[Floats], Floats] | None = None
     constraint: Callable[[Params], bool] | None = None
 
-    def problem(self) -> "Problem":
-        # Imported here because the peers' environment has no Ray.
-        from subsim_ray import Problem
-
-        return Problem(
+    def problem(self) -> ss.Problem:
+        return ss.Problem(
             prior=self.prior,
             simulator=self.simulator,
             observed=self.observed,
@@ -72,6 +68,12 @@ class Case:
             distance=self.distance,
             constraint=self.constraint,
         )
+
+    def sample(self, seed: int, **options: Any) -> ss.Result:
+        """Run this package in this process. The benchmarks judge the result, so it is silent."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)
+            return ss.sample(self.problem(), seed=seed, backend="serial", progress=False, **options)
 
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         """`n` rows from the prior."""
@@ -92,6 +94,15 @@ class Case:
 
     def rows(self, samples: dict[str, Floats]) -> Floats:
         return np.column_stack([samples[name] for name in self.prior])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case(Model):
+    """A model with a tolerance to reach, the calls allowed for that, and the right answer."""
+
+    tolerance: float
+    budget: int
+    reference: Reference
 
 
 def moments(rows: Floats, weights: Floats) -> tuple[Floats, Floats]:

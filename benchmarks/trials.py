@@ -6,7 +6,6 @@
 import argparse
 import importlib
 import json
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -35,24 +34,12 @@ def read(path: Path) -> list[Trial]:
 
 
 def run_ours(case: Case, refine: bool, seed: int) -> Trial:
-    import subsim_ray as ss
-
     options = {"refine": True, "max_simulations": case.budget} if refine else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        result = ss.sample(
-            case.problem(),
-            tolerance=case.tolerance,
-            seed=seed,
-            backend="serial",
-            progress=False,
-            **options,
-        )
-    mean, sd = moments(case.rows(result.samples), result.weights)
+    result = case.sample(seed, tolerance=case.tolerance, **options)
     return {
         "calls": result.n_simulations,
-        "mean": mean.tolist(),
-        "se": (sd / np.sqrt([result.ess[name] for name in case.prior])).tolist(),
+        "mean": [result.mean[name] for name in case.prior],
+        "se": [result.mcse[name] for name in case.prior],
         "tolerance": result.tolerance,
         "log_evidence": result.log_evidence,
         "log_evidence_se": result.log_evidence_se,
