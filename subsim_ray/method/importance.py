@@ -28,7 +28,7 @@ class Round:
     """What the proposals were fitted to."""
     proposals: Sequence[Proposal]
     attempts: list[int]
-    """For each fold, its draws and those that the constraint excluded at no cost."""
+    """For each fold, its draws and those that were dropped, or excluded, at no cost."""
     constraint_trials: tuple[int, int]
     """How many draws from the prior met the constraint, and of how many, in all rounds."""
 
@@ -44,8 +44,12 @@ class Round:
         info = {"attempts": self.attempts, "constraint_trials": list(self.constraint_trials)}
         stage = Stage("round", history.stages[-1].population, info, arrays)
         rows = np.concatenate([before.rows, new])
-        log_mass = -_log_covered(history, [*rounds, stage], rows)
-        arrays |= {"rows": rows, "log_mass": log_mass}
+        old = _log_proposed(history, [stage], before.rows)
+        if rounds:
+            old = np.logaddexp(old, rounds[-1].arrays["log_proposed"])
+        proposed = np.concatenate([old, _log_proposed(history, [*rounds, stage], new)])
+        log_mass = -_log_covered(history, rows, proposed, _constraint_mass([stage]))
+        arrays |= {"rows": rows, "log_proposed": proposed, "log_mass": log_mass}
         own = Pool(new, table.distance[new], log_mass[len(before.rows) :], new)
         hits = int(np.isfinite(self.target.log_likelihood(own.distances)).sum())
         info |= {"hits": hits, "worth": worth(own.weights(self.target)) if hits else 0.0}
@@ -65,14 +69,14 @@ def plan_round(
     rows, weights = guiding_weights(drawn_pool(history), chained, target)
     rows, weights = rows[weights > 0], weights[weights > 0]
     table, rounds = history.table, history.of_kind("round")
-    guide = Guide(
-        table.u[rows],
-        weights / weights.sum(),
-        _folds(history, rows),
-        target.log_likelihood(table.distance[rows]),
-        _log_covered(history, rounds, rows) + math.log(_constraint_mass(rounds)),
-    )
-    proposals = fit_proposals(guide, to_come, rng)
+    mass = _constraint_mass(rounds)
+
+    def judge(rows: Ints) -> tuple[Floats, Floats]:
+        covered = _log_covered(history, rows, _log_proposed(history, rounds, rows), mass)
+        return target.log_likelihood(table.distance[rows]), covered + math.log(mass)
+
+    guide = Guide(rows, table.u[rows], weights / weights.sum(), _folds(history, rows))
+    proposals = fit_proposals(guide, judge, to_come, rng)
     u, attempts = np.empty((size, problem.prior.dimension)), []
     for fold, proposal in enumerate(proposals):
         u[fold::FOLDS], tried = _draw_allowed(problem, proposal, len(u[fold::FOLDS]), rng)
@@ -138,19 +142,25 @@ def _constraint_mass(rounds: Sequence[Stage]) -> float:
     return float(max(met, 1) / tried)
 
 
-def _log_covered(history: History, rounds: Sequence[Stage], rows: Ints) -> Floats:
-    """The density of all independent draws at `rows`, over that of the constrained prior."""
-    u, folds = history.table.u[rows], _folds(history, rows)
-    total = np.full(len(rows), -np.inf)
+def _log_proposed(history: History, rounds: Sequence[Stage], rows: Ints) -> Floats:
+    """The density at `rows` of the draws of some rounds, as each row's own fold saw it."""
+    folds, total = _folds(history, rows), np.full(len(rows), -np.inf)
     for fold in range(FOLDS):
         own = folds == fold
-        points, found = u[own], total[own]
+        u = history.table.u[rows[own]]
         for stage in rounds:
             if attempts := stage.info["attempts"][fold]:
-                density = Proposal.stored(stage.arrays, f"proposal{fold}").log_density(points)
-                found = np.logaddexp(found, density + math.log(attempts * FOLDS))
-        total[own] = found
-    total += math.log(_constraint_mass(rounds)) - log_prior(u)
+                density = Proposal.stored(stage.arrays, f"proposal{fold}").log_density(u)
+                total[own] = np.logaddexp(total[own], density + math.log(attempts * FOLDS))
+    return total
+
+
+def _log_covered(history: History, rows: Ints, log_proposed: Floats, mass: float) -> Floats:
+    """The density of all independent draws at `rows`, over that of the constrained prior."""
+    total, folds = (
+        log_proposed + math.log(mass) - log_prior(history.table.u[rows]),
+        _folds(history, rows),
+    )
     # Level 0 is the defence: thanks to it, no draw stands for more than about 1/N of the prior.
     from_prior = np.bincount(_folds(history, np.flatnonzero(history.table.stage == 0)))
     covered: Floats = np.logaddexp(total, np.log(FOLDS * from_prior[folds]))
@@ -163,8 +173,8 @@ def _draw_allowed(
     """`count` draws that meet the constraint, and how many attempts that took."""
     found, attempts = np.empty((0, problem.prior.dimension)), 0
     while missing := count - len(found):
-        u = proposal.sample(max(missing, attempts // 10), rng)
-        usable = np.flatnonzero(np.abs(u).max(axis=1) < _FARTHEST_SCORE)
+        u, wanted = proposal.attempt(max(2 * missing, attempts // 10, 20), rng)
+        usable = np.flatnonzero(wanted & (np.abs(u).max(axis=1) < _FARTHEST_SCORE))
         kept = usable[allowed(problem, u[usable])][:missing]
         attempts += int(kept[-1]) + 1 if len(kept) == missing else len(u)
         found = np.vstack([found, u[kept]])

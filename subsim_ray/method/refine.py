@@ -24,7 +24,7 @@ _MANY_DIMENSIONS = 20
 _MOST_LEVELS = 200
 _DESCENT_SHARE = 0.4  # of the budget, at most
 _DESCENT_SHARE_FOR_CHAINS = 0.7
-_NEAR_ENOUGH = 0.03  # the share of a level within the tolerance at which rounds take over
+_NEAR_ENOUGH = 0.004  # the share of a level within the tolerance at which rounds take over
 _SMALLEST_ROUND = 200
 _FEWEST_HITS = 5.0
 _PATIENCE = 20_000  # simulations without a budget, before a hopeless refinement is given up
@@ -170,6 +170,8 @@ class RefinedSubSim(SubSim):
         growth = 0.7 if target == aim.target else 0.35
         size = _stage_size(history, goal, max(smallest, growth * spent))
         to_come = int(min(left, max(_still_needed(history, goal), size), 5 * (spent + size)))
+        if not target.power:
+            target = _with_near_misses(history, target, aim)
         rng = stream(self.seed, len(history.stages))
         return plan_round(self.problem, history, chained, target, (size, to_come), rng)
 
@@ -208,6 +210,23 @@ def _fittable(drawn: Pool, chained: Pool, aim: Aim) -> Target:
         if size > 1.5 * most:
             best, most = target, size
     return best
+
+
+def _with_near_misses(history: History, target: Target, aim: Aim) -> Target:
+    """Where hits are rare, near misses show the posterior's tails long before hits do."""
+    drawn, latest = drawn_pool(history), history.table.stage[-1]
+    if not history.of_kind("round"):
+        return target
+    rate = np.mean(history.table.distance[history.table.stage == latest] <= target.tolerance)
+    order = np.argsort(drawn.distances, kind="stable")
+    masses = np.logaddexp.accumulate(drawn.log_mass[order])
+    base = aim.target if aim.target.tolerance > -math.inf else target
+    bound = drawn.log_evidence(base) + math.log(min(_RHO, max(_RATE / max(rate, 1e-3), 1)))
+    beyond = drawn.distances[order[min(np.searchsorted(masses, bound), len(order) - 1)]]
+    return Target(drawn.distances.max(where=drawn.distances < beyond, initial=target.tolerance))
+
+
+_RHO, _RATE = 2.5, 0.35
 
 
 def _is_degenerate(stage: Stage) -> bool:

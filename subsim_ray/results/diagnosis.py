@@ -40,6 +40,9 @@ STOPS = {
     "killed": "it was killed",
     "error": "an error ended it",
 }
+_LEFT_OUT = (
+    "The result leaves out where they lie, so check that those parameters are truly impossible."
+)
 _CURES = {
     "levels": "Raise max_levels and run again.",
     "simulations": "Raise max_simulations and run again: a run folder keeps what is done.",
@@ -77,8 +80,8 @@ def facts(result: Result) -> dict[str, str]:
     return found | cost_facts(result)
 
 
-def run_warnings(result: Result) -> Iterator[str]:
-    """What went wrong with the run itself, whatever its method."""
+def run_warnings(result: Result, effect: str = _LEFT_OUT) -> Iterator[str]:
+    """What went wrong with the run itself, whatever its method. `effect` is that of failures."""
     run = result.run
     if run.damaged:
         yield (
@@ -95,8 +98,7 @@ def run_warnings(result: Result) -> Iterator[str]:
         first = result.failures[0]
         yield (
             f"{result.n_failed:,} of {result.n_simulations:,} simulations failed "
-            f"({result.n_failed / result.n_simulations:.1%}). The result leaves out where they "
-            f"lie, so check that those parameters are truly impossible. Most often: "
+            f"({result.n_failed / result.n_simulations:.1%}). {effect} Most often: "
             f"{reasons.most_common(1)[0][0][:200].rstrip('.')}. The first was at "
             f"{show_params(first.params)[:200]}."
         )
