@@ -2,7 +2,7 @@
 
 The bare side runs the same program on a deck that is already filled, in a folder that it reuses,
 and reads nothing. The two take turns, and the figure is the median of their differences.
-On a busy machine, the difference of their quickest calls ("best") is the steadier guide.
+On a busy machine the extra processor time, of this process and its keeper, is the better guide.
 """
 
 import argparse
@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from subsim_ray.external import Command, Table
 from subsim_ray.model.types import Params
@@ -48,20 +49,24 @@ def measure(command: Command, params: Params, folder: Path, calls: int) -> dict[
     filled = command.fill(params, rng)
     for name, data in filled.files.items():
         (folder / name).write_bytes(data)
-    command(params, rng)  # The first call also starts the keeper.
+    keeper = psutil.Process(int(Command(["sh", "-c", "echo $PPID"])({}, rng)[0]))
+    command(params, rng)  # The first call also fills the cache of large files.
+    cpu = -sum(keeper.cpu_times()[:2])
     times = np.empty((calls, 2))
     for row in times:
-        start = time.perf_counter()
+        start, cpu_start = time.perf_counter(), time.process_time()
         subprocess.run(filled.argv, cwd=folder, capture_output=True, check=True)
-        middle = time.perf_counter()
+        middle, cpu_middle = time.perf_counter(), time.process_time()
         command(params, rng)
         row[:] = middle - start, time.perf_counter() - middle
+        cpu += (time.process_time() - cpu_middle) - (cpu_middle - cpu_start)
+    cpu += sum(keeper.cpu_times()[:2])
     bare, wrapped = 1000 * times.T
     return {
         "bare_ms": float(np.median(bare)),
         "wrapped_ms": float(np.median(wrapped)),
         "extra_ms": float(np.median(wrapped - bare)),
-        "extra_at_best_ms": float(wrapped.min() - bare.min()),
+        "extra_cpu_ms": 1000 * cpu / calls,
     }
 
 
@@ -70,7 +75,7 @@ def main() -> None:
     parser.add_argument("--calls", type=int, default=200)
     calls = parser.parse_args().calls
     results = {}
-    print(f"{'':40}{'bare':>8}{'wrapped':>9}{'extra':>8}{'best':>8}   ms; target {TARGET_MS:g}")
+    print(f"{'':40}{'bare':>8}{'wrapped':>9}{'extra':>8}{'cpu':>8}   ms; target {TARGET_MS:g}")
     with tempfile.TemporaryDirectory() as sources, tempfile.TemporaryDirectory() as reused:
         for name, command, params in cases(Path(sources)):
             row = results[name] = measure(command, params, Path(reused), calls)

@@ -139,12 +139,9 @@ class Command(Counted):
         moved = {str(path): f"./{target}" for target, path in (sources | decks).items()}
         outside = (word for word in words if word.startswith("../"))
         moved |= {word: moved[str(base / word)] for word in outside if str(base / word) in moved}
+        listed = {*moved, *sources, *self._inputs, *results}
         for word in own_files(words, base):
-            if word not in moved and Path(word).as_posix() not in {
-                *sources,
-                *self._inputs,
-                *results,
-            }:
+            if Path(word).as_posix() not in listed:
                 sources.setdefault(default_target(word), base / word)
                 moved[word] = f"./{default_target(word)}"
         name, *rest = (moved.get(word, word) for word in words)

@@ -67,11 +67,12 @@ class Numbers(Reader):
 
     def read(self, data: bytes) -> Floats:
         """The numbers, as a vector."""
+        lines = self._section(data)[1]
+        if (plain := tokens.plain_table(lines)) is not None:
+            return plain.ravel()
         values: list[float] = []
-        for line in self._section(data)[1]:
-            if plain := tokens.plain_numbers(line):
-                values += plain
-            elif fields := list(filter(tokens.is_numeric, tokens.fields_of(line))):
+        for line in lines:
+            if fields := list(filter(tokens.is_numeric, tokens.fields_of(line))):
                 tokens.refuse_decimal_commas(line)
                 values += map(tokens.number, fields)
         if not values:

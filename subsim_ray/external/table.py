@@ -1,9 +1,9 @@
 """The reader of tables."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,7 @@ from subsim_ray.external.tokens import Unreadable
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 
-Row: TypeAlias = list[float] | list[str]
-"""The values of a plain row, or the fields of one that needs care."""
-
+_SURELY_A_ROW = re.compile(r"[ \t]*[-+]?\.?[0-9][-+.0-9eED, \t]*").fullmatch
 # Solvers print times with about seven digits, so the last may fall just short of the one asked.
 _TIME_SLACK = 1e-6
 
@@ -78,12 +76,14 @@ class Table(Numbers):
         if start is None:
             raise Unreadable("it has no table" + (f" after {self.after!r}" if self.after else ""))
         heading = [marker, *lines[:start]]
-        rows = self._rows(lines[start:], heading)
-        width = len(rows[0])
+        rows = [lines[start], *self._rows(lines[start + 1 :], heading)][: self.rows]
+        if len(rows) < (self.rows or 0):
+            raise Unreadable(f"the table has {len(rows)} rows, not {self.rows}")
+        width = len(self._fields(rows[0]))
         time = [] if self.time is None else [self._index(self.time, heading, width)]
         chosen = [self._index(column, heading, width) for column in self._columns]
         chosen = chosen or [index for index in range(width) if index not in time]
-        table = np.column_stack([_column(rows, index) for index in time + chosen])
+        table = self._values(rows, width, time + chosen)
         if time:
             table = _interpolate(table[:, 0], table[:, 1:], np.asarray(self.times, dtype=float))
         return table[:, 0] if table.shape[1] == 1 else table
@@ -104,32 +104,37 @@ class Table(Numbers):
             return numeric[0] or all(numeric[1:])
         return False
 
-    def _rows(self, lines: list[str], heading: list[str]) -> list[Row]:
-        rows: list[Row] = []
+    def _rows(self, lines: list[str], heading: list[str]) -> list[str]:
+        """The rows that `lines` add to a table that has begun."""
+        rows: list[str] = []
         new_page = False
         for line in lines:
-            fields: Row = [] if self.widths else tokens.plain_numbers(line)
-            if not fields:
+            if not _SURELY_A_ROW(line):
                 new_page = new_page or "\f" in line
-                repeated = new_page and line.lstrip("\f") in heading
-                if repeated or not (fields := self._fields(line)):
+                if (new_page and line.lstrip("\f") in heading) or not self._fields(line):
                     continue
                 if not self._is_row(line):
                     break
-                if not self.widths:
-                    _refuse_shifted_fields(line, fields)
-            if rows and len(fields) != len(rows[0]):
-                raise Unreadable(
-                    f"row {len(rows) + 1} of the table has {len(fields)} fields, and the first "
-                    f"has {len(rows[0])}: {line.strip()[:200]!r}"
-                )
-            rows.append(fields)
+            rows.append(line)
             new_page = False
-            if len(rows) == self.rows:
-                break
-        if self.rows is not None and len(rows) < self.rows:
-            raise Unreadable(f"the table has {len(rows)} rows, not {self.rows}")
         return rows
+
+    def _values(self, rows: list[str], width: int, columns: list[int]) -> Floats:
+        plain = None if self.widths else tokens.plain_table(rows)
+        if plain is not None and plain.shape[1] == width:
+            return plain[:, columns]
+        values = []
+        for place, line in enumerate(rows, 1):
+            fields = self._fields(line)
+            if not self.widths:
+                _refuse_shifted_fields(line, fields)
+            if len(fields) != width:
+                raise Unreadable(
+                    f"row {place} of the table has {len(fields)} fields, and the first has "
+                    f"{width}: {line.strip()[:200]!r}"
+                )
+            values.append([tokens.number(fields[column]) for column in columns])
+        return np.array(values)
 
     def _index(self, column: int | str, heading: list[str], width: int) -> int:
         if isinstance(column, int):
@@ -154,10 +159,6 @@ def _refuse_shifted_fields(line: str, fields: Sequence[str]) -> None:
     for field in fields:
         if "**" in field:
             tokens.number(field)
-
-
-def _column(rows: list[Row], index: int) -> list[float]:
-    return [x if isinstance(x := row[index], float) else tokens.number(x) for row in rows]
 
 
 def _interpolate(time: Floats, columns: Floats, wanted: Floats) -> Floats:

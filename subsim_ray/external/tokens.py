@@ -2,11 +2,13 @@
 
 import re
 
+import numpy as np
+
 from subsim_ray.external.templates import decode
 from subsim_ray.model.errors import SimulationFailed
 from subsim_ray.model.numbers import parse_number
+from subsim_ray.model.types import Floats
 
-_PLAIN = re.compile(r"[-+.0-9eED, \t]+").fullmatch
 _SEPARATORS = re.compile(r"[\s,;=|]+")
 _LIKE_A_NUMBER = re.compile(r"\(?[-+]?\.?[0-9]|\*+(?![^\W\d]|\*)")
 _DECIMAL_COMMA = re.compile(r"(?<![^\s;])[-+]?\d+,\d+(?:[eEdD][-+]?\d+)?(?![^\s;])")
@@ -24,14 +26,16 @@ def text_of(data: bytes) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def plain_numbers(line: str) -> list[float]:
-    """The values of a line of ordinary numbers, quickly. Empty for any other line."""
-    if _PLAIN(line):
-        try:
-            return [*map(float, line.replace("D", "E").split("," if "," in line else None))]
-        except ValueError:
-            pass
-    return []
+def plain_table(lines: list[str]) -> Floats | None:
+    """Lines of nothing but ordinary numbers, as many on each, read quickly. Otherwise None."""
+    text = "\n".join(lines)
+    if not text.strip() or text.encode().translate(None, b"-+.0123456789eED, \t\n"):
+        return None
+    try:
+        rows = text.replace("D", "E").split("\n")
+        return np.loadtxt(rows, delimiter="," if "," in text else None, ndmin=2)
+    except ValueError:
+        return None
 
 
 def fields_of(line: str) -> list[str]:

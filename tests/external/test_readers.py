@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from subsim_ray.external import Json, Npy, Numbers, Regex, Table
 from subsim_ray.external.dakota import Results
 from subsim_ray.external.pest_instructions import parse_instructions
+from subsim_ray.external.tokens import plain_table
 from subsim_ray.model.errors import InputError, SimulationFailed
 
 
@@ -108,6 +109,19 @@ def test_reads(reader, text, expected):
 def test_refuses(reader, text, message):
     with pytest.raises(SimulationFailed, match=message):
         reader.read(text.encode())
+
+
+@settings(max_examples=300)
+@given(st.lists(st.sampled_from([*"12.-, \t\n\n", "e1", "D+2", "-105", "3.5"]), max_size=14))
+def test_the_quick_way_and_the_careful_way_agree(parts):
+    text = "".join(parts)
+    if (quick := plain_table(text.split("\n"))) is not None:
+        try:
+            careful = Numbers().read(f"words\n{text}".encode())
+        except SimulationFailed as error:
+            assert "decimal comma" in str(error)
+        else:
+            np.testing.assert_array_equal(quick.ravel(), careful)
 
 
 def test_npy():
