@@ -33,10 +33,10 @@ class Case:
         return getattr(rng, family)(*arguments)[0].astype(float)
 
     def exact(self, observed: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """The posterior's mean and sd, from draws worth 10,000 or more."""
+        """The posterior's mean and sd, from draws worth 5,000 or more."""
         size = (100_000, len(self.prior.mean()))
         draws, weights = np.empty((0, size[1])), np.empty(0)
-        while not len(draws) or effective_size(weights) < 10_000:
+        while not len(draws) or effective_size(weights) < 5000:
             theta = self.prior.rvs(size, random_state=rng)
             family, *arguments = self.law(theta)
             density = stats.poisson.logpmf if family == "poisson" else stats.norm.logpdf

@@ -11,8 +11,9 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.adjust_features import is_remote, principal
+from subsim_ray.method.adjust_features import flat_columns, is_remote, principal
 from subsim_ray.method.adjust_search import Fit, Judge, windows_of
+from subsim_ray.method.determinism import looks_deterministic
 from subsim_ray.method.estimates import moments
 from subsim_ray.method.mixture import effective_size, log_sum_exp
 from subsim_ray.method.records import Table
@@ -82,6 +83,11 @@ def adjust(
     summaries = principal(np.vstack([table.summary[nearest], observed]))
     if is_remote(summaries):
         return REMOTE
+    closest = nearest[: max(3 * prior.dimension, 100)]
+    if looks_deterministic(table.u[closest], table.summary[closest]):
+        return Adjustment(
+            "none", "the simulator has no noise, so all that would be left is a point"
+        )
 
     unadjusted = fit_smoother(table.u[rows], weights, rng)
     distances = table.distance[rows[unadjusted.tested]]
@@ -89,7 +95,8 @@ def adjust(
     near = distances <= max(edge, np.sort(distances)[:_NEAR_COUNT][-1])
     tested = unadjusted.tested[near]
     judge = Judge(table.u, rows[tested], weights[tested], allowed, rng)
-    tried = judge.search(windows_of(summaries, nearest, table, judge.rows, rng))
+    flat = flat_columns(prior, rng)
+    tried = judge.search(windows_of(summaries, nearest, table, judge.rows, flat, rng))
     finalists = _finalists(judge, tried)
     fits = [fit for model in (finalists * _SPLITS)[:_SPLITS] for fit in judge.refit(model)]
     parts = [part for fit in fits if len(part := judge.draw(fit))]
@@ -97,7 +104,7 @@ def adjust(
         return Adjustment("none", "no regression could be fitted to these simulations")
     gain, error = judge.lead(_averaged(fits), unadjusted.scores[near])
     figures = f"held-out log density {gain:+.2f} ± {error:.2f} against no adjustment"
-    if not gain > error:
+    if not gain > 2 * error:
         return Adjustment("none", f"no regression clearly helps: {figures}")
 
     rivals = [judge.refit(model) for model in _rivals(finalists, tried)]

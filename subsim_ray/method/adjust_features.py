@@ -1,12 +1,13 @@
-"""Summaries in a form that Gaussian mixtures can be fitted to.
+"""Summaries and parameters in a form that Gaussian mixtures can be fitted to.
 
-Every function takes summaries as rows, the observed one last, and treats them all alike.
+Summaries come as rows, the observed one last, and are all treated alike.
 """
 
 import numpy as np
 from scipy import special
 
-from subsim_ray.model.types import Floats
+from subsim_ray.model.prior import Prior
+from subsim_ray.model.types import Bools, Floats
 
 _MAX_AXES = 100
 _MAX_FITTED = 32
@@ -81,6 +82,17 @@ def projection(table: Floats, u: Floats) -> Floats:
     slopes = np.linalg.lstsq(centred, u - u.mean(axis=0), rcond=None)[0]
     widest = np.linalg.eigh(centred.T @ centred)[1][:, -_SPARE_AXES:]
     return np.linalg.qr(np.hstack([slopes, widest]))[0]
+
+
+def flat_columns(prior: Prior, rng: np.random.Generator) -> Bools:
+    """Which columns have a prior that is more like a uniform one than a normal one."""
+    u = rng.standard_normal((200, prior.dimension))
+    values = prior.values(u)
+    values -= values.mean(axis=0)
+    uniform, normal = (
+        np.abs((values * scale).mean(axis=0)) / scale.std(axis=0) for scale in (special.ndtr(u), u)
+    )
+    return np.asarray(uniform > normal)
 
 
 def _whitened(summaries: Floats, leading: int) -> Floats:

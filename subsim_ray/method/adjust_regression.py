@@ -7,6 +7,9 @@ the simulations were drawn from. So the posterior is proportional to f(u | z) ×
 q is the mixture's own marginal plus a mixture for the simulations outside the window, failed ones
 included. Errors in f and q then cancel, no importance weights enter the fit, and it does not matter
 which method chose the parameters.
+
+Near the bounds of a uniform prior, scores bend a relation that is straight in the parameter itself.
+So `flat` columns are fitted as x = √12 (Φ(u) - 1/2), which is uniform with unit variance.
 """
 
 import math
@@ -14,10 +17,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from subsim_ray.method.mixture import Mixture, fit_mixture, log_sum_exp, pick
-from subsim_ray.model.types import Floats
+from subsim_ray.model.types import Bools, Floats
 
+_SPAN = math.sqrt(12)
 _MAX_ROWS = 10_000
 _PRIOR_SHARE = 1e-3  # Every run starts from the prior, so q is nowhere far below it.
 
@@ -30,24 +35,36 @@ class Regression:
     width: int
     outside: Mixture | None
     share: float
+    flat: Bools
 
     @classmethod
     def fit(
-        cls, z: Floats, u: Floats, others: Floats, components: int, rng: np.random.Generator
+        cls,
+        z: Floats,
+        u: Floats,
+        others: Floats,
+        components: int,
+        flat: Bools,
+        rng: np.random.Generator,
     ) -> "Regression":
         """Fit to the rows `z` and `u` in the window, given the scores of the `others`."""
 
         def mixture(points: Floats, size: int) -> Mixture:
             return fit_mixture(rng.permutation(points)[:_MAX_ROWS], None, rng, size)
 
-        joint = mixture(np.hstack([z, u]), components)
-        outside = mixture(others, max(components // 2, 4)) if len(others) else None
-        return cls(joint, z.shape[1], outside, len(u) / (len(u) + len(others)))
+        joint = mixture(np.hstack([z, _flattened(u, flat)]), components)
+        outside = (
+            mixture(_flattened(others, flat), max(components // 2, 4)) if len(others) else None
+        )
+        return cls(joint, z.shape[1], outside, len(u) / (len(u) + len(others)), flat)
 
     def log_posterior(self, z: Floats, u: Floats) -> Floats:
         """The log posterior density at each row of `u` given that of `z`, less a constant in u."""
         given = self.joint.marginal(self.width).log_density(z)
-        return self.joint.log_density(np.hstack([z, u])) - given + self._log_ratio(u)
+        x = _flattened(u, self.flat)
+        stretch = _log_normal(u[:, self.flat]) + self.flat.sum() * math.log(_SPAN)
+        found: Floats = self.joint.log_density(np.hstack([z, x])) - given + self._log_ratio(x)
+        return np.add(found, stretch)
 
     def propose(self, z: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Importance samples of the posterior for each of n rows of `z`.
@@ -75,7 +92,11 @@ class Regression:
             kernels[index] = np.linalg.slogdet(inverse)[1] - squares / 2
         log_weights = log_sum_exp(kernels[:k] + log_gates[:, :, None])
         log_weights -= log_sum_exp(kernels + log_shares[:, :, None])
-        return draws, log_weights + self._log_ratio(draws.reshape(-1, d)).reshape(len(z), count)
+        log_weights += self._log_ratio(draws.reshape(-1, d)).reshape(len(z), count)
+        shares = draws[..., self.flat] / _SPAN + 0.5
+        log_weights[((shares <= 0) | (shares >= 1)).any(axis=2)] = -np.inf
+        draws[..., self.flat] = special.ndtri(np.clip(shares, 1e-15, 1 - 1e-15))
+        return draws, log_weights
 
     def _proposals(self, z: Floats) -> tuple[Floats, Floats]:
         """Centres (2k, n, d) and factors (2k, d, d) of two normals for each component.
@@ -99,14 +120,23 @@ class Regression:
         joint, m = self.joint, self.width
         return Mixture.of(joint.weights, joint.means[:, m:], joint.covariances[:, m:, m:])
 
-    def _log_ratio(self, u: Floats) -> Floats:
-        """log(prior / q) at each row."""
-        log_prior = -0.5 * (np.einsum("nd,nd->n", u, u) + u.shape[1] * math.log(2 * math.pi))
+    def _log_ratio(self, x: Floats) -> Floats:
+        """log(prior / q) at each row, as if the flat columns had no bounds."""
+        log_prior = _log_normal(x[:, ~self.flat]) - self.flat.sum() * math.log(_SPAN)
         terms = [
             math.log(_PRIOR_SHARE) + log_prior,
-            math.log(self.share) + self._marginal.log_density(u),
+            math.log(self.share) + self._marginal.log_density(x),
         ]
         if self.outside is not None:
-            terms.append(math.log1p(-self.share) + self.outside.log_density(u))
+            terms.append(math.log1p(-self.share) + self.outside.log_density(x))
         ratio: Floats = log_prior - log_sum_exp(np.array(terms))
         return ratio
+
+
+def _flattened(u: Floats, flat: Bools) -> Floats:
+    return np.where(flat, _SPAN * (special.ndtr(u) - 0.5), u)
+
+
+def _log_normal(u: Floats) -> Floats:
+    log_density: Floats = -0.5 * ((u**2).sum(axis=1) + u.shape[1] * math.log(2 * math.pi))
+    return log_density

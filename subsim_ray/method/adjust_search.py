@@ -31,6 +31,8 @@ class View:
     inside: Bools
     z: Floats
     """A row for every simulation, zero outside the window, and then the observed one."""
+    flat: Bools
+    """The columns of the parameters that are fitted on a uniform scale."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +52,14 @@ class Fit:
 
 
 def windows_of(
-    summaries: Floats, nearest: Ints, table: Table, tested: Ints, rng: np.random.Generator
+    summaries: Floats,
+    nearest: Ints,
+    table: Table,
+    tested: Ints,
+    flat: Bools,
+    rng: np.random.Generator,
 ) -> Iterator[list[View]]:
-    """The plain and the ranked features of ever narrower windows that hold the `tested` rows.
+    """Ever narrower windows that hold the `tested` rows, each as it is and in normal scores.
 
     `summaries` are those of the rows `nearest`, which are in order of distance, then the observed.
     """
@@ -69,7 +76,7 @@ def windows_of(
             found = features(np.vstack([summaries[:count], summaries[-1]]), ranked, rng)
             z = np.zeros((total + 1, found.shape[1]))
             z[np.append(nearest[:count], total)] = found
-            views.append(View(inside, z))
+            views.append(View(inside, z, flat & (not ranked)))
         yield views
 
 
@@ -125,7 +132,7 @@ class Judge:
         """For each tested sample, a draw from one fit's posterior at that sample's summary."""
         z = fit.view.z[self.rows] @ fit.matrix
         draws, log_weights = fit.regression.propose(z, _PROPOSALS, self.rng)
-        return draws[np.arange(len(z)), pick(log_weights.T, self.rng.random(len(z)))]
+        return draws[np.arange(len(z)), pick(np.nan_to_num(log_weights.T), self.rng.random(len(z)))]
 
     def _half(self) -> Bools:
         """Half of the simulations at random, and half of the tested samples."""
@@ -152,10 +159,12 @@ class Judge:
         if not matrix.size or len(own) < 3 * size * (matrix.shape[1] + self.u.shape[1] + 1):
             return None
         others = self.u[train & ~view.inside]
-        regression = Regression.fit(view.z[own] @ matrix, self.u[own], others, size, self.rng)
+        z = view.z[own] @ matrix
+        regression = Regression.fit(z, self.u[own], others, size, view.flat, self.rng)
         # Weights this uneven would also make the scores too high.
         trial = regression.propose(view.z[-1:] @ matrix, 1000, self.rng)[1][0]
-        if effective_size(np.exp(trial - trial.max())) < _MIN_EFFICIENCY * len(trial):
+        least = _MIN_EFFICIENCY * len(trial)
+        if np.isfinite(trial).sum() < least or effective_size(np.exp(trial - trial.max())) < least:
             return None
         held_out = ~train[self.rows]
         rows = self.rows[held_out]
@@ -167,11 +176,13 @@ class Judge:
     def _scores(self, regression: Regression, z: Floats, u: Floats) -> Floats:
         draws, log_weights = regression.propose(z, _PROPOSALS, self.rng)
         log_totals = log_sum_exp(log_weights, axis=1)
+        log_totals[np.isinf(log_totals)] = np.nan  # All were out of bounds, so there is no score.
         shares = np.exp(log_weights - log_totals[:, None])
         # The log of a mean of a few weights is low by about half of its squared relative error.
         bias = ((shares**2).sum(axis=1) - 1 / _PROPOSALS) / 2
         scores: Floats = regression.log_posterior(z, u) - log_totals + math.log(_PROPOSALS) - bias
         if self.allowed is not None:
-            probes = draws.reshape(-1, u.shape[1])[resample(shares.ravel(), 200, self.rng)]
+            chosen = resample(np.nan_to_num(shares).ravel(), 200, self.rng)
+            probes = draws.reshape(-1, u.shape[1])[chosen]
             scores -= math.log((self.allowed(probes).sum() + 1) / (len(probes) + 1))
         return scores

@@ -1,6 +1,5 @@
 """Regression adjustment of a result, and smoothed draws from one."""
 
-import numbers
 import warnings
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
@@ -22,11 +21,13 @@ from subsim_ray.method.smoothing import (
     resample,
 )
 from subsim_ray.method.streams import stream
+from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, ResultWarning
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.result import Result
 
 _ADJUSTING, _SMOOTHING = range(2)
+_MAX_DRAWS = 10_000_000
 _NO_STAGE = 2**31  # These streams belong to no stage of a run.
 _SMOOTHERS: WeakKeyDictionary[Result, Smoother] = WeakKeyDictionary()
 _NEEDS_PROBLEM = (
@@ -105,9 +106,7 @@ def adjusted(result: Result) -> AdjustedResult:
 
 def draw(result: Result, n: int, seed: int | None = None) -> dict[str, NDArray[Any]]:
     """`n` smoothed, equally weighted draws from the posterior of `result`."""
-    _check_count("n", n)
-    if seed is not None:
-        _check_count("seed", seed)
+    n, seed = whole("n", n, most=_MAX_DRAWS), None if seed is None else whole("seed", seed, 0)
     if not len(result.weights):
         raise InputError("This result has no samples to draw from yet. Run it further.")
     rng, layout = np.random.default_rng(seed), result.layout
@@ -149,11 +148,6 @@ def _nearest(points: Floats, targets: Floats) -> Ints:
     halved = (points**2).sum(axis=1) / 2
     blocks = np.array_split(targets, len(targets) // 100 + 1)
     return np.concatenate([np.argmin(halved - block @ points.T, axis=1) for block in blocks])
-
-
-def _check_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
-        raise InputError(f"{name} must be a whole number, 0 or more, and is {value!r}.")
 
 
 def _say_repeated(reason: str) -> None:

@@ -129,6 +129,12 @@ def test_exact_matches_are_left_alone():
     assert result.adjusted().mcse == result.mcse
 
 
+def test_a_deterministic_simulator_is_not_shrunk_to_a_point():
+    result = run({"x": stats.norm()}, lambda params, rng: params["x"], 1.0, 0.5).adjusted()
+    assert "no noise" in result.adjustment
+    assert result.sd["x"] > 0.2
+
+
 def test_too_few_samples_are_left_alone():
     assert "distinct samples" in run({"x": stats.norm()}, noisy, 0, 9, n=10).adjusted().adjustment
 
@@ -171,3 +177,13 @@ def test_draws_follow_their_seed(wide):
 def test_bad_counts_are_refused(wide, arguments):
     with pytest.raises(InputError, match="whole number"):
         wide.draw(*arguments)
+
+
+def test_a_noise_model_leaves_nothing_to_adjust():
+    noise = ss.noise.Gaussian(0.5)
+    problem = ss.Problem({"x": stats.norm()}, lambda params, rng: params["x"], 1.5, noise=noise)
+    result = ss.sample(problem, max_simulations=600, seed=0, backend="serial", progress=False)
+    assert result.adjusted().form == "none"
+    assert np.array_equal(result.adjusted().weights, result.weights)
+    assert np.array_equal(result.adjusted().values, result.values)
+    assert abs(result.draw(2000, 0)["x"].mean() - 1.2) < 4 * result.mcse["x"]
