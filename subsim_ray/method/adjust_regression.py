@@ -63,8 +63,9 @@ class Regression:
         given = self.joint.marginal(self.width).log_density(z)
         x = _flattened(u, self.flat)
         stretch = _log_normal(u[:, self.flat]) + self.flat.sum() * math.log(_SPAN)
-        found: Floats = self.joint.log_density(np.hstack([z, x])) - given + self._log_ratio(x)
-        return np.add(found, stretch)
+        conditional = self.joint.log_density(np.hstack([z, x])) - given
+        found: Floats = conditional + self._log_ratio(x) + stretch
+        return found
 
     def propose(self, z: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Importance samples of the posterior for each of n rows of `z`.
