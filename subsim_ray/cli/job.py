@@ -103,7 +103,11 @@ def follow_job(client: "Client", target: Target, job: "Job", *, err: bool = Fals
         why = f" Ray says: {job.message}" if job.state == "failed" and not job.exit_code else ""
         click.echo(err=True)
         notice(job.state.capitalize(), f"{job.name} did not finish.{why}", "red")
-        click.echo("Any finished simulations are kept: submit it again to go on.", err=True)
+        click.echo(
+            "Any finished simulations are kept. Submit it again to go on, or with another --name "
+            "to start afresh.",
+            err=True,
+        )
     return job
 
 

@@ -37,8 +37,8 @@ def check_nodes(needs: Resources) -> None:
         drives = remote and "node:__internal_head__" in node["Resources"]
         works = node["Alive"] and (drives or capacity.slots(needs, [node["Resources"]]))
         if works and key != here and (job, key) not in _asked:
-            options = {"num_cpus": 0, "max_retries": 0, "label_selector": {"ray.io/node-id": key}}
-            questions[ray.remote(**options)(lacking).remote(__version__)] = node
+            there = ray.remote(num_cpus=0, max_retries=0, label_selector={"ray.io/node-id": key})
+            questions[there(lacking).remote(__version__)] = node
     if not questions:
         return
     answered, _ = ray.wait(list(questions), num_returns=len(questions), timeout=_PATIENCE)

@@ -11,13 +11,14 @@ import os
 import re
 import urllib.error
 import urllib.request
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode, urlsplit
 
-from subsim_ray.model.errors import InputError, SubsimError
+from subsim_ray.model.errors import InputError, InputWarning, SubsimError
 
 _TIMEOUT = 60.0
 _FIRST_TIMEOUT = 10.0
@@ -89,12 +90,15 @@ class Client:
         )
         try:
             with self._open("GET", "/api/version", timeout=_FIRST_TIMEOUT) as response:
-                self.ray_version: str = json.load(response)["ray_version"]
+                version = json.load(response)["ray_version"]
         except (NotFound, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
             raise InputError(
                 f"{self.url} answers, but not as Ray's Jobs API. Give the address of the "
                 "cluster's dashboard, usually port 8265 of its head node."
             ) from None
+        if [int(number) for number in re.findall(r"\d+", version)[:2]] < [2, 60]:
+            message = f"The cluster has Ray {version}, and subsim_ray is made for 2.60 or later."
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def call(self, method: str, path: str, body: Any = None) -> Any:
         """The JSON answer to a request under /api/jobs/."""

@@ -29,7 +29,8 @@ class Fetched:
 def remote_status(client: Client, job: jobs.Job | None, run_dir: str, flags: Sequence[str]) -> str:
     """What `subsim-ray status` prints on the head node."""
     # In the job's own environment, which may be what supplies SciPy.
-    packages = (client.call("GET", job.id).get("runtime_env") or {}).get("pip") if job else None
+    details = client.call("GET", job.id) if job and job.node_id else {}
+    packages = (details.get("runtime_env") or {}).get("pip")
     runtime_env = {"pip": packages} if packages else {}
     with _errand(client, ["status", run_dir, *flags], runtime_env) as errand:
         *_, ended = jobs.watch(client, errand, most_pause=0.5)

@@ -4,6 +4,7 @@ import hashlib
 import re
 import shlex
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
@@ -13,11 +14,12 @@ from typing import Any
 from subsim_ray.jobs import entry
 from subsim_ray.jobs.archives import package_archive
 from subsim_ray.jobs.client import Client, ClusterError, Unreachable
-from subsim_ray.model.errors import InputError, RunFolderError
+from subsim_ray.model.errors import InputError, InputWarning, RunFolderError
 
 _NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
 _ABSENCE = 600.0
 _STOP_SECONDS = 20
+_FRAMES = re.compile(r"Traceback \(most recent call last\):\n(  .*\n)*")
 # Ray's lines about starting a job, and suggested commands whose paths hold on the head node only.
 _NOT_SHOWN = re.compile(
     r"^(Running entrypoint for job |.* -- Runtime env is setting up|[\w ]+: +subsim-ray ).*\n",
@@ -55,7 +57,7 @@ class Job:
             run_dir=notes.get("subsim_run_dir", ""),
             submitted=datetime.fromtimestamp(details["start_time"] / 1000, timezone.utc),
             exit_code=details.get("driver_exit_code"),
-            message=details.get("message") or "",
+            message=_FRAMES.sub("", details.get("message") or "").strip(),
             node_id=details.get("driver_node_id"),
         )
 
@@ -155,15 +157,19 @@ def read_log(client: Client, job_id: str) -> str:
 
 def watch(client: Client, job: Job, most_pause: float = 5.0) -> Iterator[Job]:
     """The job again and again, until it has ended. A lost connection is waited out."""
-    pause, heard = 0.1, time.monotonic()
+    pause, heard, away = 0.1, time.monotonic(), False
     while True:
         try:
             job = refreshed(client, job.id)
         except Unreachable as error:
             if time.monotonic() - heard > _ABSENCE:
                 raise Unreachable(f"{error} The job does not depend on this machine.") from None
+            if not away:
+                message = f"{client.url} does not answer. Trying for {_ABSENCE / 60:.0f} minutes."
+                warnings.warn(message, InputWarning, stacklevel=2)
+            away = True
         else:
-            heard = time.monotonic()
+            heard, away = time.monotonic(), False
             yield job
             if not job.active:
                 return
@@ -180,7 +186,7 @@ def follow(client: Client, job: Job, show: Callable[[str], None]) -> Job:
             continue
         try:
             log = read_log(client, job.id)
-        except Unreachable:
+        except ClusterError:
             if now.active:
                 continue
             raise

@@ -137,3 +137,10 @@ def test_the_options_of_run_reach_it_unchanged(words):
         sent = submit._run_arguments(context.params)
     direct, relayed = (run.command.make_context("run", list(w)).params for w in (words, sent))
     assert relayed == direct
+
+
+def test_a_head_that_lacks_a_dependency_says_how_to_get_it(monkeypatch, capsys):
+    monkeypatch.setattr(entry, "_NEEDED", ["numpy", "not_installed"])
+    with pytest.raises(SystemExit, match="5"):
+        entry.main("run", "beam")
+    assert capsys.readouterr().err.endswith("submit with: --pip not_installed\n")

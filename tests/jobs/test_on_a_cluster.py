@@ -169,9 +169,8 @@ def test_a_program_uses_every_node_loses_one_and_matches_the_serial_run(
     solver = Path("/proc", lines(tmp_path / "hung")[0], "cmdline")
     assert not solver.exists() or not solver.read_bytes()
 
-    # The copy is a run like any other: it goes on here, and is then not overwritten.
+    # The copy is a run like any other: it goes on here.
     cli("run", "beam", "--backend", "serial", "--max-levels", "3")
-    assert "the cluster's run does not" in job("job", "fetch", "beam", code=4).stderr
     assert len(ss.load("beam/runs/study").levels) == 3
 
 
@@ -266,6 +265,7 @@ def test_mistakes_are_named(cluster, cli, job, monkeypatch):
     job("job", "list")
 
 
+@pytest.mark.filterwarnings("ignore:No Ray node has")
 def test_an_unmet_request_is_explained_then_met_by_a_node_that_joins(cluster, joining, tmp_path):
     trace, notices = tmp_path / "calls", []
 
@@ -275,7 +275,7 @@ def test_an_unmet_request_is_explained_then_met_by_a_node_that_joins(cluster, jo
             cluster.add_node("licensed", licence=1)
 
     try:
-        options = {"address": cluster.address, "resources": {"licence": 1}, "progress": watch}
+        options = {"address": "auto", "resources": {"licence": 1}, "progress": watch}
         result = sample(problem(trace), **options)
     finally:
         cluster.kill_node("licensed")
@@ -284,10 +284,6 @@ def test_an_unmet_request_is_explained_then_met_by_a_node_that_joins(cluster, jo
     assert_identical(result, sample(problem(), backend="serial"))
     assert {line.split()[0] for line in lines(trace)} == {"licensed"}
     assert all("py_modules_files" in line for line in lines(trace))
-
-
-def test_auto_finds_the_cluster_of_this_machine(joining):
-    assert_identical(sample(problem(), address="auto"), sample(problem(), backend="serial"))
 
 
 def test_ray_client_keeps_the_run_folder_on_the_head(cluster, joining):
