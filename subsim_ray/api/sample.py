@@ -8,7 +8,8 @@ from subsim_ray.api import settings
 from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import RunOptions, chosen_seed
 from subsim_ray.method.machine import Goal
-from subsim_ray.method.refine import DEFAULT_ESS, RefinedSubSim, level_size
+from subsim_ray.method.pacing import DEFAULT_ESS, level_size
+from subsim_ray.method.refine import RefinedSubSim
 from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR, Step
 from subsim_ray.method.stopping import Quantity, squared_norm
 from subsim_ray.model.checks import number, one_of, whole

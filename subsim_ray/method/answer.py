@@ -1,14 +1,22 @@
 """What a refined run reports: the independent draws and the chains, each for what it is worth."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from subsim_ray.method.estimates import moments
 from subsim_ray.method.final_chains import chained_pool
 from subsim_ray.method.importance import evidence_error, tail_shape
-from subsim_ray.method.pools import Pool, Target, drawn_pool, level_evidence_error, worth
+from subsim_ray.method.pools import (
+    Aim,
+    Pool,
+    Target,
+    credit,
+    drawn_pool,
+    level_evidence_error,
+    worth,
+)
 from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.model.types import Floats
 
@@ -16,26 +24,24 @@ _LEAST_SHARE = 0.15
 _NEGLIGIBLE = 1e-12
 
 
-@dataclass(frozen=True)
-class Aim:
-    """The target to report, if the run has samples of it that are worth `least`.
-
-    If not, the nearest wider target of which it has.
-    """
-
-    target: Target
-    least: float
-
-
 def answered(history: History, stage: Stage, aim: Aim) -> Stage:
-    """A new stage of the refinement, with the population that the run now amounts to."""
+    """A new stage of the refinement, with the population that the run now amounts to.
+
+    That is of the aim's target if there are samples enough, and otherwise of a wider one.
+    """
     history = History((*history.stages, stage), history.table)
     drawn, chained = drawn_pool(history), chained_pool(history, aim.target)
-    target = aim.target if aim.target.power else nearest_target(drawn, chained, aim)
+
+    def size_of(target: Target) -> float:
+        states = np.bincount(chained.rows, chained.weights(target))
+        return max(worth(drawn.weights(target)), worth(states) / 4)
+
+    target = aim.nearest(np.append(drawn.distances, chained.distances), size_of)
     if target != aim.target:
         chained = chained_pool(history, target)
     weights = drawn.weights(target)
-    sizes = np.array([_trusted_worth(weights), chain_worth(history, chained, target)])
+    from_chains = _chain_worth(history, chained, target) * credit(chained, drawn, target)
+    sizes = np.array([_trusted_worth(weights), from_chains])
     if not sizes.any():
         sizes[0] = 1.0
     # A minor part adds little, and its own errors are the least reliable.
@@ -67,20 +73,7 @@ def answered(history: History, stage: Stage, aim: Aim) -> Stage:
     return replace(stage, population=population, info=stage.info | info)
 
 
-def nearest_target(drawn: Pool, chained: Pool, aim: Aim) -> Target:
-    """The first of the aim's ever wider targets that the samples do justice, or else the best."""
-    best, most = aim.target, -1.0
-    for target in aim.target.relaxed(np.append(drawn.distances, chained.distances)):
-        states = np.bincount(chained.rows, chained.weights(target))
-        size = max(worth(drawn.weights(target)), worth(states) / 4)
-        if size >= aim.least:
-            return target
-        if size > 1.5 * most:
-            best, most = target, size
-    return best
-
-
-def chain_worth(history: History, chained: Pool, target: Target) -> float:
+def _chain_worth(history: History, chained: Pool, target: Target) -> float:
     """The effective size of the chains' states, for a typical parameter."""
     weights = chained.weights(target)
     kept = np.flatnonzero(weights > _NEGLIGIBLE)

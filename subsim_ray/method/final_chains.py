@@ -8,9 +8,10 @@ import numpy as np
 from scipy import special
 
 from subsim_ray.method import steps
-from subsim_ray.method.levels import Survivors, level_stages
+from subsim_ray.method.levels import Survivors
 from subsim_ray.method.machine import Evaluate
 from subsim_ray.method.metropolis import Kernel, acceptance_rate
+from subsim_ray.method.pacing import MANY_DIMENSIONS
 from subsim_ray.method.pools import Pool, Target, level_pool, worth
 from subsim_ray.method.records import History, Stage
 from subsim_ray.method.smoothing import resample
@@ -18,6 +19,8 @@ from subsim_ray.method.streams import stream
 from subsim_ray.model.types import Floats, Ints
 
 _POINTS_TO_FIT = 3000
+_COMMON_STEP = 0.3
+_ACCEPTANCE = 0.2
 
 
 @dataclass(frozen=True)
@@ -93,23 +96,29 @@ def plan_chains(
     address = seed, len(history.stages)
     rng, table, pool = stream(*address), history.table, chained_pool(history, target)
     weights, stages = pool.weights(target), _chain_stages(history)
-    if stages and _target_of(stages[-1]) == target:
-        last = stages[-1]
-        starts, families = last.arrays["states"][:, -1], last.arrays["families"]
-    else:
-        last, places = level_stages(history)[-1], _resample(weights, shape[0], rng)
+    last = stages[-1] if stages and _target_of(stages[-1]) == target else None
+    if last is None:
+        places = _resample(weights, shape[0], rng)
         starts, families = pool.rows[places], pool.groups[places]
-    factor = last.info["factor"]
-    if "acceptance_rate" in last.info:
-        factor = steps.adapted_factor(factor, last.info["acceptance_rate"], floor)
-
-    # Each start is listed, so that its group is known, and its kernel fitted to the others.
-    own = pool.groups[np.flatnonzero(weights)[_last_places(pool.rows[weights > 0], starts)]]
-    places = _resample(weights, min(_POINTS_TO_FIT, round(worth(weights))), rng)
-    rows, groups = np.append(pool.rows[places], starts), np.append(pool.groups[places], own)
-    kernels = steps.spread_kernels(
-        Survivors(table.u[rows], table.values[rows], groups), own, factor
-    )
+    else:
+        starts, families = last.arrays["states"][:, -1], last.arrays["families"]
+    factor = 1.0 if last is None else last.info["factor"]
+    rate = None if last is None else last.info["acceptance_rate"]
+    dimension = table.u.shape[1]
+    if dimension > MANY_DIMENSIONS:
+        # The few families of a descent show no spread in most directions, so all steps are alike.
+        if rate is not None:
+            factor = min(max(factor * math.exp(3 * (rate - _ACCEPTANCE)), floor / 2), 4.0)
+        kernels = [Kernel(np.full(dimension, factor * _COMMON_STEP))] * len(starts)
+    else:
+        factor = factor if rate is None else steps.adapted_factor(factor, rate, floor)
+        places = _resample(weights, min(_POINTS_TO_FIT, round(worth(weights))), rng)
+        rows, groups = (
+            np.append(pool.rows[places], starts),
+            np.append(pool.groups[places], families),
+        )
+        found = Survivors(table.u[rows], table.values[rows], groups)
+        kernels = steps.spread_kernels(found, families, factor)
     slack = rng.standard_exponential(shape)
     jobs = [
         FinalChain(i, table.u[row], table.distance[row], slack[i], target, kernels[i], address)
@@ -177,8 +186,3 @@ def _have_forgotten(u: Floats, states: Ints, families: Ints) -> bool:
 def _resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     places = np.flatnonzero(weights)
     return places[resample(weights[places], count, rng)]
-
-
-def _last_places(rows: Ints, wanted: Ints) -> Ints:
-    order = np.argsort(rows, kind="stable")
-    return order[np.searchsorted(rows[order], wanted, "right") - 1]

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from subsim_ray.method.guidance import guiding_weights
 from subsim_ray.method.machine import Draw, draws
 from subsim_ray.method.pools import Pool, Target, drawn_pool, worth
 from subsim_ray.method.prior_draws import allowed
@@ -16,7 +17,6 @@ from subsim_ray.model.types import Floats, Ints
 
 _FARTHEST_SCORE = 37.0  # Beyond it the prior's tail underflows, and a quantile is infinite.
 _MOST_ATTEMPTS = 1000  # for each draw that meets the constraint
-_CHAIN_DISCOUNT = 0.5  # what a distinct state of a chain is worth, in independent draws
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,14 @@ def plan_round(
     history: History,
     chained: Pool,
     target: Target,
+    basis: Floats | None,
     sizes: tuple[int, int],
     rng: np.random.Generator,
 ) -> Round:
     """Fit proposals to `target`, and draw. `sizes` are this round's, and that of all to come."""
     size, to_come = sizes
-    rows, weights = guiding_weights(drawn_pool(history), chained, target)
-    rows, weights = rows[weights > 0], weights[weights > 0]
+    weights = guiding_weights(drawn_pool(history), chained, target)
+    rows, weights = np.flatnonzero(weights), weights[weights > 0]
     table, rounds = history.table, history.of_kind("round")
     mass = _constraint_mass(rounds)
 
@@ -75,8 +76,9 @@ def plan_round(
         covered = _log_covered(history, rows, _log_proposed(history, rounds, rows), mass)
         return target.log_likelihood(table.distance[rows]), covered + math.log(mass)
 
-    guide = Guide(rows, table.u[rows], weights / weights.sum(), _folds(history, rows))
-    proposals = fit_proposals(guide, judge, to_come, rng)
+    points = table.u[rows] if basis is None else table.u[rows] @ basis
+    guide = Guide(rows, points, weights / weights.sum(), _folds(history, rows))
+    proposals = [replace(p, basis=basis) for p in fit_proposals(guide, judge, to_come, rng)]
     u, attempts = np.empty((size, problem.prior.dimension)), []
     for fold, proposal in enumerate(proposals):
         u[fold::FOLDS], tried = _draw_allowed(problem, proposal, len(u[fold::FOLDS]), rng)
@@ -84,19 +86,6 @@ def plan_round(
     met, tried = rounds[-1].info["constraint_trials"] if rounds else (0, 0)
     more = _try_constraint(problem, size, rng)
     return Round(draws(u), target, proposals, attempts, (met + more[0], tried + more[1]))
-
-
-def guiding_weights(drawn: Pool, chained: Pool, target: Target) -> tuple[Ints, Floats]:
-    """Distinct rows of both pools, with weights for a fit that sum to what they are worth."""
-    weights = drawn.weights(target)
-    # Truncated (Ionides, 2008), so that one heavy draw cannot take the fit over.
-    weights = np.minimum(weights, 1 / math.sqrt(max(np.count_nonzero(weights > 1e-9), 1)))
-    weights /= weights.sum() or 1.0
-    size = max(drawn.rows.max(), chained.rows.max()) + 1
-    states = np.bincount(chained.rows, chained.weights(target), size)
-    total = states * worth(states) * _CHAIN_DISCOUNT
-    total[drawn.rows] += weights * worth(weights)
-    return np.arange(size), total
 
 
 def evidence_error(history: History, weights: Floats) -> float:

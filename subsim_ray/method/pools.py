@@ -1,7 +1,7 @@
 """Simulations as weighted stand-ins for the prior, from which any posterior can be read."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,25 @@ EXACT = Target(power=1.0)
 
 
 @dataclass(frozen=True)
+class Aim:
+    """A target, and how many effective samples of it are needed."""
+
+    target: Target
+    least: float
+
+    def nearest(self, distances: Floats, size_of: Callable[[Target], float]) -> Target:
+        """The first of the ever wider targets that has samples enough, or else the best."""
+        best, most = self.target, -1.0
+        for target in self.target.relaxed(distances):
+            size = size_of(target)
+            if size >= self.least:
+                return target
+            if size > 1.5 * most:
+                best, most = target, size
+        return best
+
+
+@dataclass(frozen=True)
 class Pool:
     """Rows of the table, each of which stands for exp(`log_mass`) of the prior.
 
@@ -71,9 +90,6 @@ class Pool:
         middle = np.searchsorted(np.cumsum(self.weights(target)[order]), 0.5)
         return float(self.distances[order[min(int(middle), len(order) - 1)]])
 
-    def __getitem__(self, kept: Ints) -> "Pool":
-        return Pool(self.rows[kept], self.distances[kept], self.log_mass[kept], self.groups[kept])
-
     @classmethod
     def joined(cls, pools: Sequence["Pool"]) -> "Pool":
         columns = zip(*(vars(pool).values() for pool in pools), strict=True)
@@ -83,6 +99,12 @@ class Pool:
 def worth(weights: Floats) -> float:
     """Kish's effective size of weights that sum to 1, or to 0."""
     return 1 / float(weights @ weights) if weights.any() else 0.0
+
+
+def credit(chained: Pool, drawn: Pool, target: Target) -> float:
+    """From 1 down to 0, as the draws find more of the posterior than the chains know of."""
+    known, found = chained.log_evidence(target), drawn.log_evidence(target)
+    return 1.0 if found <= known + 1 else math.exp(known + 1 - found)
 
 
 def drawn_pool(history: History) -> Pool:

@@ -56,30 +56,40 @@ class Proposal:
     core: Mixture
     heavy: float
     stakes: Stakes
+    basis: Floats | None = None
+    """Orthonormal columns that the rest is stated in. Across them, draws follow the prior."""
 
     def log_density(self, u: Floats) -> Floats:
         """Of the draws that are kept, for each attempt: it integrates to less than 1."""
-        whole = _blend(self.core.log_density(u), _tails(self.core).log_density(u), self.heavy)
-        found: Floats = whole + np.log(self.stakes(u)) / 2
-        return found
+        z = u if self.basis is None else u @ self.basis
+        found = _blend(self.core.log_density(z), _tails(self.core).log_density(z), self.heavy)
+        found += np.log(self.stakes(z)) / 2
+        return found if self.basis is None else found + log_prior(u) - log_prior(z)
 
     def attempt(self, count: int, rng: np.random.Generator) -> tuple[Floats, Bools]:
         """`count` draws, and which of them to keep."""
-        u, heavy = self.core.sample(count, rng), rng.random(count) < self.heavy
-        u[heavy] = _tails(self.core).sample(int(heavy.sum()), rng)
-        return u, rng.random(count) ** 2 < self.stakes(u)
+        z, heavy = self.core.sample(count, rng), rng.random(count) < self.heavy
+        z[heavy] = _tails(self.core).sample(int(heavy.sum()), rng)
+        kept = rng.random(count) ** 2 < self.stakes(z)
+        if self.basis is None:
+            return z, kept
+        u = rng.standard_normal((count, len(self.basis)))
+        return u + (z - u @ self.basis) @ self.basis.T, kept
 
     def arrays(self, prefix: str) -> dict[str, NDArray[Any]]:
         """As a stage stores it."""
         parts = {name: getattr(self.core, name) for name in ("weights", "means", "factors")}
         parts["rest"] = np.concatenate([[self.heavy], self.stakes.centre, self.stakes.spread])
+        if self.basis is not None:
+            parts["basis"] = self.basis
         return {f"{prefix}.{name}": array for name, array in parts.items()}
 
     @classmethod
     def stored(cls, arrays: Mapping[str, NDArray[Any]], prefix: str) -> "Proposal":
         names = ("weights", "means", "factors", "rest")
         weights, means, factors, rest = (arrays[f"{prefix}.{name}"] for name in names)
-        return cls(Mixture(weights, means, factors), float(rest[0]), Stakes(*np.split(rest[1:], 2)))
+        core, stakes = Mixture(weights, means, factors), Stakes(*np.split(rest[1:], 2))
+        return cls(core, float(rest[0]), stakes, arrays.get(f"{prefix}.basis"))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,47 @@
+"""Which samples the next proposal is fitted to."""
+
+import math
+
+import numpy as np
+
+from subsim_ray.method.pools import Aim, Pool, Target, credit, drawn_pool, worth
+from subsim_ray.method.records import History
+from subsim_ray.model.types import Floats
+
+_CHAIN_DISCOUNT = 0.5  # what a distinct state of a chain is worth, in independent draws
+_AMPLE_HIT_RATE = 0.35
+_MOST_NEAR_MISSES = 2.5  # the evidence at the fit's tolerance, over that at the target's
+
+
+def fitting_target(history: History, chained: Pool, aim: Aim) -> tuple[Target, bool]:
+    """The posterior to fit a proposal to, and whether the aim's own has enough samples for it."""
+    drawn = drawn_pool(history)
+    target = aim.nearest(
+        np.append(drawn.distances, chained.distances),
+        lambda target: float(guiding_weights(drawn, chained, target).sum()),
+    )
+    arrived = target == aim.target
+    if target.power or not history.of_kind("round"):
+        return target, arrived
+    # Where hits are rare, near misses show the posterior's tails long before hits do.
+    table = history.table
+    rate = np.mean(table.distance[table.stage == table.stage[-1]] <= target.tolerance)
+    ratio = np.clip(_AMPLE_HIT_RATE / max(float(rate), 1e-3), 1, _MOST_NEAR_MISSES)
+    bound = drawn.log_evidence(aim.target if aim.target.tolerance > -math.inf else target)
+    order = np.argsort(drawn.distances, kind="stable")
+    place = np.searchsorted(np.logaddexp.accumulate(drawn.log_mass[order]), bound + np.log(ratio))
+    nearer = drawn.distances < drawn.distances[order[min(int(place), len(order) - 1)]]
+    return Target(float(drawn.distances.max(where=nearer, initial=target.tolerance))), arrived
+
+
+def guiding_weights(drawn: Pool, chained: Pool, target: Target) -> Floats:
+    """A weight for each row of the table, up to the pools' last. They sum to their worth."""
+    weights = drawn.weights(target)
+    # Truncated (Ionides, 2008), so that one heavy draw cannot take the fit over.
+    weights = np.minimum(weights, 1 / math.sqrt(max(np.count_nonzero(weights > 1e-9), 1)))
+    weights /= weights.sum() or 1.0
+    size = max(drawn.rows.max(), chained.rows.max()) + 1
+    states = np.bincount(chained.rows, chained.weights(target), size)
+    total: Floats = states * worth(states) * _CHAIN_DISCOUNT * credit(chained, drawn, target)
+    total[drawn.rows] += weights * worth(weights)
+    return total
