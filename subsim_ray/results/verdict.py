@@ -131,7 +131,7 @@ def _worth(result: Result | Comparison) -> tuple[str, bool]:
         worth = f"The band rests on {len(result.weights):,} simulations, and on the posterior."
         if math.isfinite(result.p_value):
             worth += (
-                f" Of those simulations, {result.p_value:.0%} are as unusual as the data. The "
+                f" About {result.p_value:.0%} of them are as unusual as the data. The "
                 "data were used for the fit too, so that check is lenient."
             )
         return worth, False

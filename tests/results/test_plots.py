@@ -98,6 +98,12 @@ def test_progress_is_that_of_the_levels(plain_result):
     assert line(ess)[:, -1] == pytest.approx(last)
 
 
+def test_a_refined_run_has_an_evidence_curve_that_starts_at_its_answer(weighted_result):
+    x, y = line(drawn(ss.plots.tolerances(weighted_result)).axes[1], -1)
+    assert (x[0], y[0]) == pytest.approx((weighted_result.tolerance, weighted_result.evidence))
+    assert y[-1] > y[0]
+
+
 def test_the_fit_leaves_a_gap_where_the_data_do():
     times = np.arange(10.0)
     observed = np.column_stack([times, 100 - times])

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from subsim_ray.method.estimates import moments
 from subsim_ray.model.types import Floats
+from subsim_ray.results.evidence import evidence_at
 from subsim_ray.results.kinds import bound_name, has_noise, kind_of, level_bounds, n_chains
 from subsim_ray.results.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
 from subsim_ray.results.plots.scales import (
@@ -27,15 +28,15 @@ _MOST_STAGES = 25
 
 
 def tolerances_plot(result: Result) -> Plot:
-    title = "Tolerance and evidence"
+    title, by_level = "Tolerance and evidence", partial(_tolerances, result)
     if isinstance(result, FailureResult) and result.levels:
         caption = "Each level moves the threshold closer to failure."
-        return Plot("Thresholds", caption, [Panel(caption, partial(_tolerances, result))])
-    if not result.levels:
-        if kind_of(result).is_posterior and len(_finite_draws(result)):
-            caption = "The share of the draws from the prior that came within each tolerance."
-            return Plot(title, caption, [Panel(caption, partial(_hit_rate, result))])
-        return Plot(title, "No level has been finished.")
+        return Plot("Thresholds", caption, [Panel(caption, by_level)])
+    if kind_of(result).is_posterior and len(_finite_draws(result)):
+        caption = "The share of the draws from the prior that came within each tolerance."
+        return Plot(title, caption, [Panel(caption, partial(_hit_rate, result))])
+    if not _rounds(result) and len(result.levels) < 1 + has_noise(result):
+        return Plot(title, "There are too few levels to plot.")
     if has_noise(result):
         caption = (
             "With a noise model, the levels only find the region: each asks for a higher "
@@ -43,15 +44,21 @@ def tolerances_plot(result: Result) -> Plot:
         )
     else:
         caption = (
-            "Each level narrows the tolerance, and lowers the chance that a draw from the prior "
-            "comes so close, which is the evidence; bars span 95%. A tolerance that stops falling "
-            "has met the simulator's noise, or the model's misfit."
+            "As the tolerance narrows, so does the chance that a draw from the prior comes so "
+            "close, which is the evidence; its bars or band span 95%. A tolerance that stops "
+            "falling too early has met the simulator's noise, or the model's misfit."
         )
     panels = [
-        Panel("The tolerance of each level", partial(_tolerances, result)),
+        Panel("The tolerance of each stage", by_level),
         Panel("The evidence at each tolerance", partial(_evidence, result)),
     ]
     return Plot(title, caption, panels)
+
+
+def _rounds(result: Result) -> list[float]:
+    """The tolerance after each round of refinement that has one."""
+    found = [stage.population.tolerance for stage in result.run.history.of_kind("round")]
+    return [] if has_noise(result) else [value for value in found if math.isfinite(value)]
 
 
 def _spans_decades(values: Floats) -> bool:
@@ -59,38 +66,54 @@ def _spans_decades(values: Floats) -> bool:
 
 
 def _tolerances(result: Result, axes: Axes) -> None:
-    values = np.array(level_bounds(result))
-    axes.plot(np.arange(len(values)) + 1, values, "o-", color=BLUE, markersize=5)
-    asked = result.run.status.goal.tolerance
-    if asked is not None:
+    values, count = np.array(level_bounds(result) + _rounds(result)), len(result.levels)
+    places, keys = np.arange(len(values)) + 1, {}
+    axes.plot(places, values, color=GREY if count < len(values) else BLUE)
+    axes.plot(places[:count], values[:count], "o", color=BLUE, markersize=5)
+    if count < len(values):
+        keys["refinement"] = axes.plot(places[count:], values[count:], "o", color=ORANGE, ms=4)[0]
+    if (asked := result.run.status.goal.tolerance) is not None:
         asked = result.threshold if isinstance(result, FailureResult) else asked
-        legend(axes, [axes.axhline(asked, color=GREY, linestyle="--", zorder=1)], ["asked for"])
+        keys["asked for"] = axes.axhline(asked, color=GREY, linestyle="--", zorder=1)
         values = np.append(values, asked)
+    if keys:
+        legend(axes, list(keys.values()), list(keys))
     if _spans_decades(values):
         logarithmic(axes, "y")
     whole_ticks(axes)
-    axes.set(xlabel="level", ylabel=bound_name(result))
+    axes.set(xlabel="level, then round" if _rounds(result) else "level", ylabel=bound_name(result))
 
 
 def _evidence(result: Result, axes: Axes) -> None:
-    def points(records: list[tuple[float, float, float]], style: str, colour: str) -> object:
-        tolerance, log, error = np.array(records).T
-        value, factor = np.exp(np.maximum(log, -690)), np.exp(1.96 * np.nan_to_num(error))
-        axes.vlines(tolerance, value / factor, value * factor, color=colour, linewidth=1.2)
-        return axes.plot(tolerance, value, style, color=colour, markersize=4)[0]
-
-    records = [(lv.tolerance, lv.log_evidence, lv.log_evidence_se) for lv in result.levels]
-    levels = points(records, "o-", BLUE)
-    final = result.tolerance, result.log_evidence, result.log_evidence_se
-    if final[1] != records[-1][1] and math.isfinite(final[0] + final[1]):
-        legend(axes, [levels, points([final], "D", ORANGE)], ["levels", "refined"])
-        records.append(final)
-    if _spans_decades(np.array(records)[:, 0]):
+    x = [level.tolerance for level in result.levels]
+    if x:
+        value, low, high = _bounds([(lv.log_evidence, lv.log_evidence_se) for lv in result.levels])
+        axes.vlines(x, low, high, color=BLUE, linewidth=1.2)
+        axes.plot(x, value, "o" if _rounds(result) else "o-", color=BLUE, markersize=4, zorder=3)
+    if _rounds(result) and math.isfinite(result.tolerance):
+        # A refined run knows the evidence at every tolerance between its own and the prior's.
+        table = result.run.history.table
+        first = table.distance[(table.stage == 0) & np.isfinite(table.distance)]
+        widest = max(result.tolerance, *(x or [float(np.median(first))]))
+        grid = result.tolerance + (widest - result.tolerance) * np.linspace(0, 1, 9) ** 2
+        value, low, high = _bounds([evidence_at(result, point) for point in grid.tolist()])
+        axes.fill_between(grid, low, high, color=ORANGE, alpha=0.25, linewidth=0)
+        legend(axes, axes.plot(grid, value, "o-", color=ORANGE, ms=4, markevery=[0]), ["refined"])
+        x += grid.tolist()
+    if x and _spans_decades(np.array(x)):
         logarithmic(axes, "x")
     logarithmic(axes, "y")
     axes.set(
         xlabel=bound_name(result), ylabel="share of the prior" if has_noise(result) else "evidence"
     )
+
+
+def _bounds(estimates: list[tuple[float, float]]) -> tuple[Floats, Floats, Floats]:
+    """Values and their 95% intervals, from logarithms and their standard errors."""
+    log, error = np.array(estimates).T
+    value = np.where(np.isfinite(log), np.exp(np.maximum(log, -690)), np.nan)
+    factor = np.exp(1.96 * np.nan_to_num(error))
+    return value, value / factor, value * factor
 
 
 def _draws(result: Result) -> Floats:
@@ -130,10 +153,10 @@ def efficiency_plot(result: Result) -> Plot:
         "mean as precisely; the line follows the parameter for which it is least."
     )
     panels = [Panel("The ESS against the simulations spent", partial(_ess, result, numbers))]
-    if result.levels:
+    if len(result.levels) > 1:
         panels.insert(0, Panel("The moves accepted in each level", partial(_acceptance, result)))
         caption = f"A level that accepts few moves mostly copies its seeds. {caption}"
-    return Plot(title if result.levels else "Effective sample size", caption, panels)
+    return Plot(title if len(panels) > 1 else "Effective sample size", caption, panels)
 
 
 def _acceptance(result: Result, axes: Axes) -> None:
