@@ -1,5 +1,6 @@
 """Posterior predictive simulation, as users call it."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -13,7 +14,7 @@ from subsim_ray.api.recording import Recording, flat
 from subsim_ray.method.machine import Goal
 from subsim_ray.method.repeats import Predict
 from subsim_ray.model.checks import whole
-from subsim_ray.model.errors import InputError
+from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.fingerprint import digest
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
@@ -106,8 +107,8 @@ class _Replica:
         return "summary" if self.problem.summary and self._raw() is not None else None
 
     def row(self, data: Floats, output: Floats, summary: Floats) -> Floats:
-        second = {"output": output, "summary": summary, None: ()}[self.second]
-        return np.concatenate([data.ravel(), np.ravel(second)])
+        second = {"output": output, "summary": summary, None: np.empty(0)}[self.second]
+        return np.concatenate([data.ravel(), second.ravel()])
 
     def observed(self) -> Floats:
         """The data if they are an array, and otherwise their summary."""
@@ -145,6 +146,9 @@ def _check_posterior(result: Result) -> None:
         raise InputError("The first argument must be the result of sample, rejection or mcmc.")
     if not result.run.history.stages or not len(result.weights):
         raise InputError("This result has no posterior samples yet. Run it further first.")
+    if result.run.status.state != "finished" or result.stop_reason == "time":
+        note = "The posterior's run is not finished, so this predicts from its result so far."
+        warnings.warn(note, InputWarning, stacklevel=3)
 
 
 def _can_draw_noise(problem: Problem) -> bool:

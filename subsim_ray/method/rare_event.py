@@ -18,14 +18,14 @@ from subsim_ray.method.machine import Evaluate, Goal, Job, Plan, Stop
 from subsim_ray.method.metropolis import Kernel
 from subsim_ray.method.records import History, Stage
 from subsim_ray.method.subsim import SubSim
-from subsim_ray.method.tail_moves import tail_kernel
+from subsim_ray.method.tail_moves import step_scale, tail_kernel
 from subsim_ray.model.types import Floats, Ints
 
 SIGNS = {"above": -1.0, "below": 1.0}
 """What turns a performance into a distance."""
 
 _FOLDS = 5
-_NARROW = 0.12
+_NARROW = 0.05
 """A level that accepts less than this is no tail but a narrow region, as in ABC."""
 
 
@@ -110,7 +110,9 @@ class RareEvent(SubSim):
         latest = np.flatnonzero(table.stage == table.stage[states.max()])
         others = [latest[folds[table.chain[latest]] != fold] for fold in range(_FOLDS)]
         kernels = [
-            tail_kernel(table.u[rows], table.distance[rows], tolerance, probability)
+            tail_kernel(
+                table.u[rows], table.distance[rows], tolerance, probability, step_scale(rates)
+            )
             for rows in others
         ]
         return [kernels[fold] for fold in folds[parents // states.shape[1]]]

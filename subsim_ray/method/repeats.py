@@ -58,7 +58,7 @@ class Predict(Repeats):
 
     def scores(self, count: int, rng: np.random.Generator) -> Floats:
         # Shuffled, so that the draws of a run cut short are a fair sample too.
-        return self.u[rng.permutation(resample(self.weights, count, rng))]
+        return self.u.take(rng.permutation(resample(self.weights, count, rng)), axis=0)
 
 
 @dataclass(frozen=True, eq=False)

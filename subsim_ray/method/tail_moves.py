@@ -8,6 +8,7 @@ normal. Every move is reversible under the prior, so a poor fit costs efficiency
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +17,12 @@ from scipy import special
 from subsim_ray.method.metropolis import Kernel
 from subsim_ray.model.types import Floats
 
+_BEST_ACCEPTANCE = 0.3
 _FRESH_SHARE = 0.75
 _ROUGHEST = 1.0
+"""The most scatter about a plane that is of use, in thicknesses of the level."""
 _MARGIN = 0.5
+"""How far before the fitted plane fresh draws begin, in units of that scatter."""
 
 
 @dataclass(frozen=True)
@@ -49,12 +53,22 @@ class TailKernel(Kernel):
         return np.asarray(candidate + (height - after) * normal)
 
 
-def tail_kernel(u: Floats, distances: Floats, tolerance: float, probability: float) -> TailKernel:
+def step_scale(acceptance_rates: Sequence[float]) -> float:
+    """How much shorter than in a half-space the next step should be, given the levels so far."""
+    scale = 1.0
+    for rate in acceptance_rates:
+        scale = min(scale * math.exp(1.5 * (rate - _BEST_ACCEPTANCE)), 1.0)
+    return scale
+
+
+def tail_kernel(
+    u: Floats, distances: Floats, tolerance: float, probability: float, scale: float = 1.0
+) -> TailKernel:
     """The kernel for a level of this probability, from recent simulations of other families."""
     # About the reciprocal of the thickness of a half-space with that probability.
     steepness = 0.7 - float(special.ndtri(min(max(probability, 1e-300), 0.5)))
-    # A half-space then accepts 30% of the moves, which is best, and no other shape accepts more.
-    step = np.array([min(2.1 / steepness, 1.0)])
+    # Unscaled, this step gives a half-space the best acceptance, and any other shape less.
+    step = np.array([scale * min(2.1 / steepness, 1.0)])
     return TailKernel(step, plane=_fit_plane(u, distances, tolerance, _ROUGHEST / steepness))
 
 

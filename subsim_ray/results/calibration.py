@@ -7,8 +7,8 @@ import numpy as np
 from subsim_ray.method import ranks
 from subsim_ray.model.types import Floats
 from subsim_ray.results import diagnosis
+from subsim_ray.results.no_posterior import NoPosterior
 from subsim_ray.results.own_summary import OwnSummary
-from subsim_ray.results.result import Result
 
 FALSE_ALARMS = 0.01
 """How often, at most, the check fails an inference that is right."""
@@ -46,7 +46,7 @@ def trial_record(rank: Floats, mean: Floats, sd: Floats, simulations: int, warne
     return np.concatenate([rank, mean, sd, [simulations, warned]])
 
 
-class Calibration(Result):
+class Calibration(NoPosterior):
     """A calibration check. `samples` are the true parameters of the trials that finished."""
 
     @property

@@ -10,14 +10,14 @@ from subsim_ray.model.checks import number
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.types import Floats
 from subsim_ray.results import diagnosis
+from subsim_ray.results.no_posterior import NoPosterior
 from subsim_ray.results.own_summary import OwnSummary
-from subsim_ray.results.result import Result
 
 _MISFIT = 0.01
 _FEW_DRAWS = 40
 
 
-class Prediction(Result):
+class Prediction(NoPosterior):
     """Draws from the posterior predictive distribution. `samples` are their parameters.
 
     A row of the table holds a draw and then, by the setting `second`, its summary or the output

@@ -14,7 +14,7 @@ from subsim_ray.method.records import History, Population, equal_weights
 from subsim_ray.model.checks import number
 from subsim_ray.model.types import Floats
 from subsim_ray.results import diagnosis
-from subsim_ray.results.result import Result
+from subsim_ray.results.no_posterior import NoPosterior
 from subsim_ray.store.run import Run
 
 _FEWEST_FAILING = 10
@@ -52,7 +52,7 @@ def failing(run: Run, tolerance: float | None) -> Population:
     return levels_within(_counted(run), tolerance)
 
 
-class FailureResult(Result):
+class FailureResult(NoPosterior):
     """The probability that the performance passes a threshold. `samples` are those that do."""
 
     @property
@@ -94,7 +94,7 @@ class FailureResult(Result):
     @property
     def performance(self) -> Floats:
         """That of each sample; NaN for a failed simulation that counts as a failure."""
-        return self.run.history.table.summary[self.population.rows, 0]
+        return self.run.history.table.summary[:, 0].take(self.population.rows)
 
     @property
     def level_thresholds(self) -> list[float]:
