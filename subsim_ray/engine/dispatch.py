@@ -1,5 +1,6 @@
 """The driver's side of Ray: tasks go out, simulations come in, and lost work is sent again."""
 
+import math
 import pickle
 import queue
 import time
@@ -19,10 +20,16 @@ from subsim_ray.engine.request import Request
 from subsim_ray.engine.task import Outcome, run_order
 from subsim_ray.engine.worker import OutOfTime
 from subsim_ray.method.machine import Draw, Job
-from subsim_ray.model.errors import SimulatorError, SimulatorUnavailable
+from subsim_ray.model.errors import (
+    RunFolderError,
+    SimulatorError,
+    SimulatorUnavailable,
+    SubsimError,
+)
 
 CRASHES_TO_FAIL = 3
 _MOST_LOSSES = 50
+_SLOW = 1.0
 _BATCH_SECONDS = 0.05
 _LARGEST_BATCH = 64
 
@@ -55,10 +62,13 @@ class RayExecutor:
         self._ledger: Ledger | None = None
         self._slots, self._surveyed = 0, -1e9
         self.has_workers = False
+        self._seconds = 0.0  # Of a typical simulation, once that is known.
+        self._ending: Exception | None = None
+        self._patience = math.inf
         self._since = time.monotonic()
 
-    def report(self, stage: int, packed: bytes) -> None:
-        """Take simulations from a task that is still running. Called from other threads."""
+    def report(self, stage: int, packed: bytes) -> bool:
+        """Take simulations from a running task, in another thread. Says whether it may go on."""
         ledger = self._ledger
         if ledger is not None and ledger.stage == stage:
             try:
@@ -66,6 +76,7 @@ class RayExecutor:
             except Exception as error:
                 self._events.put(error)
                 raise
+        return self._ending is None
 
     def halt(self) -> None:
         self._events.put(Halted())
@@ -76,29 +87,51 @@ class RayExecutor:
         if advice := capacity.idle_workers(ledger.plan, self._slots):
             loop.notify(advice)
         waiting, again = deque(ledger.plan.jobs), deque[_Task]()
-        active, out_of_time = 0, False
-        while active or ((waiting or again) and not out_of_time):
+        active = 0
+        while active or ((waiting or again) and self._ending is None):
             self._survey(loop)
-            while (waiting or again) and active < self._window() and not out_of_time:
-                self._send(again.popleft() if again else self._take(waiting, ledger), ledger)
+            while (waiting or again) and active < self._window() and self._ending is None:
+                self._send(again.popleft() if again else self._take(waiting), ledger)
                 active += 1
-            try:
-                event = self._events.get(timeout=0.25)
-            except queue.Empty:
-                ledger.sync()
-                deadline = self._request.policy.deadline
-                if not self._slots and deadline is not None and time.time() > deadline:
-                    raise OutOfTime from None
+            if (event := self._next_event(ledger)) is None:
                 continue
-            if isinstance(event, BaseException):
-                raise event
             active -= 1
             try:
                 again += self._receive(*event, ledger, loop)
-            except OutOfTime:
-                out_of_time = True  # Simulations under way are paid for: they may finish.
-        if out_of_time:
-            raise OutOfTime
+            except (OutOfTime, SubsimError) as error:
+                self._begin_to_end(error, loop)
+        if self._ending is not None:
+            raise self._ending
+
+    def _next_event(self, ledger: Ledger) -> tuple[_Task, Future[bytes]] | None:
+        """A task that has ended, if one does within a moment."""
+        self._seconds = ledger.mean_seconds() or self._seconds
+        if self._ending is not None and time.monotonic() > self._patience:
+            raise self._ending
+        try:
+            event = self._events.get(timeout=0.25)
+        except queue.Empty:
+            ledger.sync()
+            deadline = self._request.policy.deadline
+            if not self._slots and deadline is not None and time.time() > deadline:
+                raise OutOfTime from None
+            return None
+        if isinstance(event, BaseException):
+            raise event
+        return event
+
+    def _begin_to_end(self, error: Exception, loop: Loop) -> None:
+        """Start nothing more. Simulations under way are paid for, so slow ones may finish."""
+        if isinstance(error, OutOfTime):
+            self._ending = self._ending or error
+        elif self._seconds < _SLOW or isinstance(error, RunFolderError):
+            raise error
+        elif not isinstance(self._ending, SubsimError):
+            self._ending, self._patience = error, time.monotonic() + 3 * self._seconds
+            loop.notify(
+                f"{error}\nThe run stops once the simulations under way have finished, in "
+                f"{3 * self._seconds:,.0f} s at most. Ctrl-C stops it now."
+            )
 
     def _window(self) -> int:
         """Tasks beyond the slots queue in Ray, so no worker waits and an autoscaler sees demand."""
@@ -107,12 +140,12 @@ class RayExecutor:
             return cap
         return max(2 * self._slots, 16)
 
-    def _take(self, waiting: deque[Job], ledger: Ledger) -> _Task:
-        size, seconds = 1, ledger.mean_seconds()
-        if isinstance(waiting[0], Draw) and seconds is not None:
+    def _take(self, waiting: deque[Job]) -> _Task:
+        size = 1
+        if isinstance(waiting[0], Draw) and self._seconds:
             # Batches shrink towards the end of a stage, so that the workers finish together.
             share = len(waiting) // (2 * max(self._slots, 1))
-            size = max(1, min(int(_BATCH_SECONDS / max(seconds, 1e-6)), share, _LARGEST_BATCH))
+            size = max(1, min(int(_BATCH_SECONDS / self._seconds), share, _LARGEST_BATCH))
         return _Task([waiting.popleft() for _ in range(size)])
 
     def _send(self, task: _Task, ledger: Ledger) -> None:
@@ -120,7 +153,8 @@ class RayExecutor:
         if task.fatal is not None and len(order.known) == task.known:
             order = replace(order, fatal=task.fatal)
         sent = replace(task, known=len(order.known), fatal=None)
-        reference = self._task.remote(self._name, pickle.dumps(order), task.losses > 0)
+        careful = task.losses > 0 or not 0 < self._seconds < _SLOW
+        reference = self._task.remote(self._name, pickle.dumps(order), careful)
         reference.future().add_done_callback(lambda future: self._events.put((sent, future)))
 
     def _receive(

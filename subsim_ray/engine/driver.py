@@ -44,9 +44,8 @@ class Driver:
             self._executor.has_workers = True
         return self._shipment
 
-    def report(self, stage: int, packed: bytes) -> None:
-        if self._executor is not None:
-            self._executor.report(stage, packed)
+    def report(self, stage: int, packed: bytes) -> bool:
+        return self._executor is not None and self._executor.report(stage, packed)
 
     def progress(self) -> Progress:
         return Progress() if self._loop is None else self._loop.progress()

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from subsim_ray.model.errors import InputError, MissingExtra
+from subsim_ray.model.errors import InputError, MissingExtra, SimulatorUnavailable
 
 
 @contextlib.contextmanager
@@ -75,26 +75,40 @@ def local_ray(
     if dashboard:
         _need_dashboard()
     users_token = bool(os.environ.get("RAY_AUTH_TOKEN"))
-    # Ray puts sockets in it, whose paths have to be short.
-    parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= 24 else "/tmp"
-    with contextlib.ExitStack() as stack:
-        folder = tempfile.mkdtemp(prefix="ssray", dir=parent)
-        stack.enter_context(_cleared_afterwards(folder))
-        stack.enter_context(quiet_ray(dashboard=dashboard))
-        context = stack.enter_context(
-            ray_session(
-                address="local",
-                num_cpus=workers,
-                resources=dict(resources or {}),
-                include_dashboard=dashboard,
-                _temp_dir=folder,
-            )
-        )
+    options = {"num_cpus": workers, "resources": dict(resources or {})}
+    with (
+        quiet_ray(dashboard=dashboard),
+        _started(include_dashboard=dashboard, **options) as context,
+    ):
         if dashboard:
             # The user's own token may open their cluster too, so it stays out of logs.
             token = "in RAY_AUTH_TOKEN" if users_token else os.environ["RAY_AUTH_TOKEN"]
             print(f"Ray dashboard: http://{context.dashboard_url} (token {token})", file=sys.stderr)
         yield
+
+
+@contextlib.contextmanager
+def _started(**options: Any) -> Iterator[Any]:
+    """A new local Ray. It gives itself 30 s to start, which a busy machine can miss."""
+    # Ray puts sockets in its folder, whose paths have to be short.
+    parent = tempfile.gettempdir() if len(tempfile.gettempdir()) <= 24 else "/tmp"
+    for attempts_left in (2, 1, 0):
+        with contextlib.ExitStack() as stack:
+            folder = tempfile.mkdtemp(prefix="ssray", dir=parent)
+            stack.enter_context(_cleared_afterwards(folder))
+            try:
+                context = stack.enter_context(
+                    ray_session(address="local", _temp_dir=folder, **options)
+                )
+            except Exception as error:
+                if attempts_left and "timed out" in str(error).lower():
+                    continue
+                raise SimulatorUnavailable(
+                    f"Ray could not start on this machine: {error}\nIf the machine is overloaded, "
+                    'try again later. backend="serial" needs no Ray.'
+                ) from error
+            yield context
+            return
 
 
 @contextlib.contextmanager

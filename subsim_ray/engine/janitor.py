@@ -1,11 +1,12 @@
 """A script that clears up after an embedded Ray, whose agents outlive a killed client.
 
 It reads the name of Ray's temporary folder, and waits for another line or the end of the pipe.
-Then it ends the agents that were started for that folder, which is unique, and removes it.
+Then it ends what Ray started for that folder, which is unique, and removes it.
 """
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import sys
@@ -13,10 +14,11 @@ import time
 from pathlib import Path
 
 
-def end_agents(folder: bytes) -> None:
+def end_processes(folder: bytes) -> None:
+    option = re.compile(rb"\0--(temp|logs?)[-_]dir=" + re.escape(folder) + rb"[/\0]")
     for path in Path("/proc").glob("[0-9]*/cmdline"):
         with contextlib.suppress(OSError):
-            if b"--temp-dir=" + folder in path.read_bytes().split(b"\0"):
+            if option.search(path.read_bytes()):
                 os.kill(int(path.parent.name), signal.SIGKILL)
 
 
@@ -26,7 +28,7 @@ def main() -> None:
         return
     if not sys.stdin.buffer.readline():
         time.sleep(1)  # Ray's own processes are dying, and may yet write their logs.
-    end_agents(folder)
+    end_processes(folder)
     shutil.rmtree(os.fsdecode(folder), ignore_errors=True)
 
 

@@ -78,10 +78,11 @@ class _Reporter:
         unsent = self._unconfirmed[self._sent :]
         seconds = sum(simulation.seconds for simulation, _ in unsent)
         if self._careful or seconds >= _WORTH_WAITING:
-            if self._unconfirmed:
-                _wait(self._send(self._unconfirmed))
+            go_on = _wait(self._send(self._unconfirmed))
             self._unconfirmed.clear()
             self._sent = 0
+            if not go_on:
+                raise OutOfTime
         elif seconds >= _WORTH_REPORTING:
             self._send(unsent)
             self._sent = len(self._unconfirmed)
@@ -91,8 +92,10 @@ class _Reporter:
 
 
 def run_order(driver_name: str, packed: bytes, careful: bool) -> bytes:
-    """Carry out an order. If `careful`, a crash can be pinned on one simulation.
+    """Carry out an order.
 
+    If `careful`, the driver is asked before each simulation: then a crash can be pinned on one of
+    them, and none starts in a run that is ending.
     Messages are pickled here, which is several times quicker than Ray's way with small arrays.
     """
     outcome = Outcome()

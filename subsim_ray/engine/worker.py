@@ -34,7 +34,7 @@ Finished = tuple[Simulation, Mapping[str, bytes]]
 
 
 class OutOfTime(Exception):
-    """The deadline has passed."""
+    """No further simulation may start."""
 
 
 @dataclass(frozen=True)

@@ -123,6 +123,20 @@ def test_an_exception_comes_back_with_the_users_traceback(tmp_path):
         on_ray(problem_with(simulate), run_dir=tmp_path)
 
 
+def test_slow_simulations_under_way_are_kept_when_another_raises(tmp_path):
+    fifth = float(serial(problem_with(), max_levels=0).simulations["params"]["m"][5])
+
+    def simulate(params, rng):
+        note(tmp_path / "started", params["m"])
+        time.sleep(0.5 if params["m"] == fifth else 2)
+        return 1 / (params["m"] != fifth)
+
+    with pytest.raises(SimulatorError, match="ZeroDivisionError"):
+        on_ray(problem_with(simulate), run_dir=tmp_path / "run", workers=2, progress=True)
+    started = len((tmp_path / "started").read_text().split())
+    assert 5 <= ss.load(tmp_path / "run").n_simulations == started - 1 < 20
+
+
 def chosen_call(stage, step):
     """The serial run, and the parameter of one of its simulations."""
     reference = serial(problem_with(), n_samples=50, max_levels=2)
