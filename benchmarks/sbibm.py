@@ -70,7 +70,7 @@ def measure(name: str, observation: int, options: argparse.Namespace) -> dict[st
         "task": name,
         "observation": observation,
         "simulations": result.n_simulations,
-        "form": final.adjustment.form if final.adjustment else "not tried",
+        "form": getattr(final, "form", "not tried"),
         "fit_seconds": round(seconds, 1),
         "c2st": round(c2st(reference, draws, options.jobs), 4),
     }
