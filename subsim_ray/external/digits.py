@@ -39,7 +39,9 @@ def _scientific(value: float, width: int) -> str | None:
     for decimals in range(min(width - 4, 16), -1, -1):
         mantissa, _, exponent = f"{value:#.{decimals}e}".partition("e")
         text = f"{mantissa}e{int(exponent)}"
-        if len(text) <= width and math.isfinite(float(text)):
+        if math.isinf(float(text)):  # Beside the largest float, round towards zero.
+            text = f"{value:.16e}"[: len(mantissa)] + "e308"
+        if len(text) <= width:
             return text
     return None
 

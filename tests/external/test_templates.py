@@ -38,12 +38,9 @@ def test_any_finite_number_survives_write_and_read(value):
 @quick
 @given(finite, st.integers(9, 30))
 @example(1.7976931348623157e308, 10)
+@example(-1.7976931348623157e308, 17)
 def test_a_fixed_width_is_filled_with_digits(value, width):
-    try:
-        text = fill(f"{{{{x:{width}}}}}", x=value)
-    except InputError:
-        assert abs(value) > 1.7e308  # It would round up to infinity.
-        return
+    text = fill(f"{{{{x:{width}}}}}", x=value)
     assert len(text) == width and "." in text
     # Sign, point, "e", the exponent's sign and its three digits take at most seven places.
     assert float(text) == pytest.approx(value, rel=10.0 ** (8 - width), abs=0)
