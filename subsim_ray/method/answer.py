@@ -21,6 +21,7 @@ from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.model.types import Floats
 
 _LEAST_SHARE = 0.15
+_ENOUGH_TO_SHOW = 25.0
 _NEGLIGIBLE = 1e-12
 
 
@@ -36,8 +37,10 @@ def answered(history: History, stage: Stage, aim: Aim) -> Stage:
         states = np.bincount(chained.rows, chained.weights(target))
         return max(worth(drawn.weights(target)), worth(states) / 4)
 
-    target = aim.nearest(np.append(drawn.distances, chained.distances), size_of)
-    if target != aim.target:
+    target = aim.target
+    if size_of(target) < aim.least:
+        wider = Aim(target, max(aim.least, _ENOUGH_TO_SHOW))
+        target = wider.nearest(np.append(drawn.distances, chained.distances), size_of)
         chained = chained_pool(history, target)
     weights = drawn.weights(target)
     from_chains = _chain_worth(history, chained, target) * credit(chained, drawn, target)
@@ -54,6 +57,11 @@ def answered(history: History, stage: Stage, aim: Aim) -> Stage:
     if shares[1] and not (shares[0] and _trusted_worth(weights) > 100):
         error = level_evidence_error(history, chained, target)
         evidences.append((chained.log_evidence(target), error))
+    log_evidence, error = _combined(evidences)
+    if not target.power:  # It is a probability.
+        log_evidence = min(log_evidence, 0.0)
+        if history.table.distance.max() <= target.tolerance:
+            log_evidence = error = 0.0
     both = Pool.joined([drawn, replace(chained, groups=chained.groups + len(history.table))])
     mixed = np.concatenate([shares[0] * weights, shares[1] * chained.weights(target)])
     kept = np.flatnonzero(mixed > _NEGLIGIBLE)
@@ -62,7 +70,8 @@ def answered(history: History, stage: Stage, aim: Aim) -> Stage:
         mixed[kept] / mixed[kept].sum(),
         both.groups[kept],
         target.tolerance,
-        *_combined(evidences),
+        log_evidence,
+        error,
     )
     found = moments(history.table.values[population.rows], population.weights, population.groups)
     info = {

@@ -10,7 +10,7 @@ from subsim_ray.model.types import Floats
 
 _CHAIN_DISCOUNT = 0.5  # what a distinct state of a chain is worth, in independent draws
 _AMPLE_HIT_RATE = 0.35
-_MOST_NEAR_MISSES = 2.5  # the evidence at the fit's tolerance, over that at the target's
+_MOST_NEAR_MISSES = 2.3  # the evidence at the fit's tolerance, over that at the target's
 
 
 def fitting_target(history: History, chained: Pool, aim: Aim) -> tuple[Target, bool]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from subsim_ray.method.machine import Goal
+from subsim_ray.method.pools import Target
 from subsim_ray.method.records import History, Stage
 
 DEFAULT_ESS = 400.0
@@ -65,10 +66,11 @@ def samples_to_fit(goal: Goal, dimension: int) -> float:
     return min(max(affordable, 3.0 + 3 * dimension), 20.0 + 6 * dimension)
 
 
-def round_size(history: History, goal: Goal, to_fit: float, *, arrived: bool) -> int:
+def round_size(history: History, goal: Goal, to_fit: float, target: Target, arrived: bool) -> int:
     """Rounds stay small while the proposal is on its way, and then grow, to spare the workers."""
     smallest = max(min(_SMALLEST_ROUND, (goal.max_simulations or math.inf) / 30), 3 * to_fit)
-    growth = 0.7 if arrived else 0.12
+    # The way to a likelihood's peak is long, while that to a tolerance only waits for hits.
+    growth = 0.7 if arrived else 0.12 if target.power else 0.35
     return stage_size(history, goal, max(smallest, growth * spent(history, "round")))
 
 

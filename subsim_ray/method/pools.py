@@ -56,7 +56,8 @@ class Aim:
         for target in self.target.relaxed(distances):
             size = size_of(target)
             if size >= self.least:
-                return target
+                # With counts, the next tolerance may be a long step, and the last nearly enough.
+                return best if self.least / 2 <= most < size / 2 else target
             if size > 1.5 * most:
                 best, most = target, size
         return best

@@ -23,7 +23,7 @@ _HEAVY_DEGREES = 4.0
 _POINTS_TO_JUDGE = 1500
 _POINTS_TO_FIT = 3000
 _CAUTION = 0.1  # The samples seldom show the tails, where a narrow proposal would do harm.
-_LEAST_STAKE, _MOST_STAKE = 0.15, 9.0
+_LEAST_STAKE, _MOST_STAKE = 0.08, 9.0
 
 
 def log_prior(u: Floats) -> Floats:

@@ -134,7 +134,7 @@ class RefinedSubSim(SubSim):
         chained = chained_pool(history, aim.target)
         least = max(to_fit, aim.least * spent / (spent + left))
         target, arrived = fitting_target(history, chained, Aim(aim.target, least))
-        size = pacing.round_size(history, goal, to_fit, arrived=arrived or least > to_fit)
+        size = pacing.round_size(history, goal, to_fit, target, arrived or least > to_fit)
         to_come = min(left, max(pacing.still_needed(history, goal), size), 5 * (spent + size))
         rng = stream(self.seed, len(history.stages))
         return plan_round(self.problem, history, chained, target, basis, (size, int(to_come)), rng)
