@@ -82,15 +82,16 @@ def execute(method: Method, goal: Goal, options: RunOptions, inherited: Collecti
     check_options(options)
     preflight(method.problem)
     request = _request(method, goal, options, inherited)
+    display, signals = Display(options.get("progress")), [int(signal.SIGINT)]
     try:
-        with contextlib.closing(Display(options.get("progress"))) as display, _term_interrupts():
+        with contextlib.closing(display), _term_interrupts(signals):
             run = _run(request, options, display)
-    except KeyboardInterrupt as interrupt:
+    except KeyboardInterrupt:
         so_far = None
         with contextlib.suppress(RunFolderError):
             so_far = result_of(read_run(request.folder), method.problem)
         message = f"Interrupted. {_how_to_resume(request) or 'No simulation had finished.'}"
-        raise Interrupted(message, getattr(interrupt, "signal", 2), so_far) from None
+        raise Interrupted(message, signals[-1], so_far) from None
     except SubsimError as error:
         refusal = isinstance(error, InputError | RunFolderError) and not request.temporary
         if not refusal and (advice := _how_to_resume(request)):
@@ -168,11 +169,15 @@ def _how_to_resume(request: Request) -> str | None:
 
 
 @contextlib.contextmanager
-def _term_interrupts() -> Iterator[None]:
-    """Treat SIGTERM, with which schedulers end a job, like Ctrl-C, unless the user handles it."""
+def _term_interrupts(signals: list[int]) -> Iterator[None]:
+    """Treat SIGTERM, with which schedulers end a job, like Ctrl-C, unless the user handles it.
+
+    It is noted in `signals`, since Ray replaces an exception that is raised while it waits.
+    """
 
     def interrupt(number: int, frame: Any) -> None:
-        raise Interrupted(number=number)
+        signals.append(number)
+        raise KeyboardInterrupt
 
     before = signal.getsignal(signal.SIGTERM)
     free = before == signal.SIG_DFL or getattr(before, "__module__", "").startswith("ray.")

@@ -23,7 +23,7 @@ DETERMINISTIC_FLOOR = 0.02
 
 def adapted_factor(factor: float, acceptance: float, floor: float) -> float:
     """The factor on the seeds' spread for the next level, from how the last one went."""
-    return min(max(factor * math.exp(2.5 * (acceptance - _TARGET_ACCEPTANCE)), floor), 2.0)
+    return min(max(factor * math.exp(2.5 * (acceptance - _TARGET_ACCEPTANCE)), floor), 4.0)
 
 
 def spread_kernels(survivors: Survivors, families: Ints, factor: float) -> list[Kernel]:

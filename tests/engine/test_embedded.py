@@ -76,7 +76,10 @@ from tests.support import *
 def slow(params, rng):
     time.sleep(0.1)
     return noisy(params, rng)
-serial(problem_with(slow), tolerance=0.01, run_dir=sys.argv[1], backend=sys.argv[2], workers=2)
+try:
+    serial(problem_with(slow), tolerance=0.01, run_dir=sys.argv[1], backend=sys.argv[2], workers=2)
+except ss.Interrupted as interrupt:
+    sys.exit(f"signal {interrupt.signal}: {interrupt}")
 """
 
 
@@ -93,7 +96,8 @@ def test_a_signal_leaves_a_run_that_resumes_and_says_how(tmp_path, number, backe
         time.sleep(0.05)
     # Ctrl-C goes to the whole process group.
     (os.killpg if number == signal.SIGINT else os.kill)(client.pid, number)
-    assert "run the same again" in client.communicate()[1]
+    said = client.communicate()[1]
+    assert f"signal {int(number)}: " in said and "run the same again" in said
     so_far = ss.load(tmp_path)
     assert so_far.stop_reason == "interrupted"
     resumed = serial(problem_with(), tolerance=0.01, run_dir=tmp_path, allow_changed_simulator=True)
