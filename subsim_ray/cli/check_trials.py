@@ -1,7 +1,6 @@
 """The trial simulations of ``subsim-ray check``, and what they suggest."""
 
 import shutil
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,6 @@ from subsim_ray.engine.worker import (
     global_generators_kept,
     seed_generators,
 )
-from subsim_ray.external.bundle import write_file
 from subsim_ray.external.command import Command, Filled
 from subsim_ray.external.outputs import Counted
 from subsim_ray.method.machine import Draw
@@ -27,7 +25,7 @@ from subsim_ray.method.streams import simulator_seed, stream
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.shipping import pack, unpack
 from subsim_ray.model.types import Floats, Params
-from subsim_ray.store.files import writing
+from subsim_ray.store.files import write_files
 
 
 class Trials:
@@ -82,7 +80,7 @@ class Trials:
         self.done.append(trial)
         if files:
             self.kept[trial.chain] = self._folder / f"trial-{trial.chain + 1}"
-            _write(self.kept[trial.chain], files)
+            write_files(self.kept[trial.chain], files)
 
     @property
     def good(self) -> list[Simulation]:
@@ -127,10 +125,3 @@ def _problem_of(study: Study) -> Problem:
     if study.problem is not None:
         return study.problem
     return performance_problem(study.simulator, study.prior, study.summary, study.constraint)
-
-
-def _write(folder: Path, files: Mapping[str, bytes]) -> None:
-    with writing(folder):
-        for name, data in files.items():
-            parts = [part for part in Path(name).parts if part not in ("/", "..")]
-            write_file(folder.joinpath(*parts), data, executable=False)

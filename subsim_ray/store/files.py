@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -50,6 +50,15 @@ def sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write contents by relative path, all of them inside `folder` whatever their names."""
+    with writing(folder):
+        for name, content in files.items():
+            path = folder.joinpath(*(part for part in Path(name).parts if part not in ("/", "..")))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
 
 
 def write_json(path: Path, content: Any, *, durable: bool = True) -> None:

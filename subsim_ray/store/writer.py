@@ -14,7 +14,7 @@ from subsim_ray.method.records import Simulation
 from subsim_ray.model.errors import RunFolderError
 from subsim_ray.store import run as runs
 from subsim_ray.store.checkpoint import Checkpoint, write_checkpoint
-from subsim_ray.store.files import write_json, writing
+from subsim_ray.store.files import write_files, write_json, writing
 from subsim_ray.store.journal import Entries, Journal, read_journal
 from subsim_ray.store.manifest import (
     MANIFEST,
@@ -95,12 +95,8 @@ class Writer:
         folder = self.folder / "failures" / name
         params = self.run.manifest.problem.layout.params(simulation.values)
         plain = {key: np.asarray(value).tolist() for key, value in params.items()}
-        with writing(folder):
-            for relative, content in {**files, "failure.txt": _bytes(simulation.failure)}.items():
-                parts = [part for part in Path(relative).parts if part not in ("/", "..")]
-                path = folder.joinpath(*parts)
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content)
+        reason = f"{simulation.failure}\n".encode(errors="replace")
+        write_files(folder, {**files, "failure.txt": reason})
         write_json(folder / "parameters.json", plain, durable=False)
 
     def set_journal_aside(self) -> None:
@@ -112,7 +108,3 @@ class Writer:
     def _read_on(self) -> None:
         # After a damaged checkpoint has been rebuilt, the later ones are good again.
         self.run = runs.extended(self.run, runs.read_checkpoints(self.folder, self.stage))
-
-
-def _bytes(message: str | None) -> bytes:
-    return f"{message}\n".encode(errors="replace")
