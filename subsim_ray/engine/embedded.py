@@ -159,9 +159,10 @@ def _environment(settings: Mapping[str, str], also_restored: Iterable[str] = ())
 
 
 def _reload_token() -> None:
-    """Ray reads its token once in each process, and ours is not that of the user's cluster."""
-    from ray._raylet import AuthenticationTokenLoader
+    """Ray reads its token and mode once, and ours are not those of the user's cluster."""
+    from ray._raylet import AuthenticationTokenLoader, Config
 
+    Config.initialize("")
     AuthenticationTokenLoader.instance().reset_cache()
 
 
