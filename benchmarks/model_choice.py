@@ -74,7 +74,7 @@ def repeat(way: str, runs: int) -> Floats:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=60)
+    parser.add_argument("--runs", type=int, default=30)
     runs, rows = parser.parse_args().runs, []
     for way in WAYS:
         errors, stated, covered = repeat(way, runs)
