@@ -12,7 +12,7 @@ from subsim_ray.method.pacing import DEFAULT_ESS, level_size
 from subsim_ray.method.refine import RefinedSubSim
 from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR, Step
 from subsim_ray.method.stopping import Quantity, squared_norm
-from subsim_ray.model.checks import number, one_of, whole
+from subsim_ray.model.checks import number, whole
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.user_code import check_arguments
@@ -125,7 +125,8 @@ def sample(
 
 
 def _with_refinement(goal: Goal, problem: Problem, refine: bool, target_ess: float | None) -> Goal:
-    one_of("refine", refine, (True, False))
+    if refine not in (True, False):
+        raise InputError(f"refine must be True or False, and is {refine!r}.")
     if problem.noise is not None and goal.tolerance is not None:
         raise InputError(
             "With a noise model the posterior is exact, and has no tolerance. Leave it out, and "

@@ -52,7 +52,11 @@ class Round:
         arrays |= {"rows": rows, "log_proposed": proposed, "log_mass": log_mass}
         own = Pool(new, table.distance[new], log_mass[len(before.rows) :], new)
         hits = int(np.isfinite(self.target.log_likelihood(own.distances)).sum())
-        info |= {"hits": hits, "worth": worth(own.weights(self.target)) if hits else 0.0}
+        info |= {
+            "power": self.target.power,
+            "hits": hits,
+            "worth": worth(own.weights(self.target)) if hits else 0.0,
+        }
         return stage
 
 

@@ -145,8 +145,8 @@ def advice(result: Result) -> Iterator[str]:
         return
     if run.status.goal.refine:
         yield (
-            f"For more than {ess:.0f} effective samples, raise max_simulations or target_ess and "
-            "run again with the same run folder: the refinement goes on from where it is."
+            "For more effective samples, raise max_simulations or target_ess and run again with "
+            "the same run folder: the refinement goes on from where it is."
         )
     elif run.manifest.method == "subsim" and not _is_collapsing(result):
         yield (
@@ -180,6 +180,12 @@ def _refinement_warnings(result: Result) -> Iterator[str]:
         cure = "Give max_simulations to go on." if reason == "stalled" else _CURES[reason]
         why = "effective samples came too slowly" if reason == "stalled" else STOPS[reason]
         yield f"target_ess ({goal.target_ess:g}) was not reached, because {why}. {cure}"
+    if 0 < info.get("power", 1.0) < 1 and info["ess"] < _AMPLE_ESS / 2:
+        yield (
+            "The run ended while still on its way to the likelihood's peak, so the posterior and "
+            "the evidence may be far off, whatever their errors say. Raise max_simulations and run "
+            "again with the same run folder."
+        )
     # Among nearly equal weights, a few larger ones make a high shape and do no harm.
     uneven = result.weights.max() ** 2 > 0.05 * (result.weights @ result.weights)
     if info["drawn_share"] and (info["tail_shape"] or 0.0) > _HEAVY_TAIL and uneven:
