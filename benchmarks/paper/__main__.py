@@ -3,12 +3,13 @@
 import argparse
 from pathlib import Path
 
-from benchmarks.paper import comparison, evidence, levels, sensitivity
+from benchmarks.paper import comparison, evidence, halvings, levels, sensitivity
 from benchmarks.problems import OUT
 
 PARTS = {
     "levels": lambda folder, runs: levels.redo(folder),
     "evidence": lambda folder, runs: evidence.redo(runs or 40),
+    "halvings": lambda folder, runs: halvings.redo(runs or 50),
     "sensitivity": lambda folder, runs: sensitivity.redo(folder, runs or 5),
     "comparison": lambda folder, runs: comparison.redo(folder, runs or 20),
 }

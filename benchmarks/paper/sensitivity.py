@@ -43,6 +43,8 @@ def redo(folder: Path, runs: int) -> str:
         top.axhspan(0.2, 0.4, color="0.9", zorder=0)
         top.set(title=f"P0 = {p0}", ylabel="acceptance rate", ylim=(0, 1))
         bottom.set(xlabel="step σ", ylabel="γ of ‖θ‖²", ylim=(0, None))
+        bottom.set_xticks(STEPS, [f"{step:g}" for step in STEPS], fontsize="small")
+        bottom.minorticks_off()
         bottom.legend(fontsize="x-small", ncols=2, loc="lower center")
         rows.append(
             [
