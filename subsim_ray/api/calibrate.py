@@ -122,8 +122,8 @@ class _Trial:
             if not len(result.weights):
                 raise SimulationFailed("The inference found no samples.")
             result = result.adjusted() if self.adjust else result
-            rank, found = ranks_of(truth, result.values, result.weights, rng), result.moments
-            calls = result.n_simulations + 1
+            rank = ranks_of(truth, result.values, result.weights, np.random.default_rng(seed))
+            found, calls = result.moments, result.n_simulations + 1
             return trial_record(rank, found.mean, found.sd, calls, bool(result.warnings))
 
     def fingerprint(self) -> Any:
