@@ -42,8 +42,8 @@ def quiet_ray(*, dashboard: bool = False) -> Iterator[None]:
         stack.callback(_reload_token)
         stack.enter_context(_environment(settings))
         _reload_token()
-        constants = {"ENABLE_RAY_CLUSTER": False, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": False}
-        stack.enter_context(mock.patch.multiple(ray_constants, **constants))
+        for name in ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):  # Read at import.
+            stack.enter_context(mock.patch.object(ray_constants, name, False))
         node = ray._private.node.Node
         start = _without_cloud_probe(node.start_api_server, stack) if dashboard else _do_nothing
         stack.enter_context(mock.patch.object(node, "start_api_server", start))
@@ -160,10 +160,9 @@ def _environment(settings: Mapping[str, str], also_restored: Iterable[str] = ())
 
 def _reload_token() -> None:
     """Ray reads its token and mode once, and ours are not those of the user's cluster."""
-    from ray._raylet import AuthenticationTokenLoader, Config
-
-    Config.initialize("")
-    AuthenticationTokenLoader.instance().reset_cache()
+    core = importlib.import_module("ray._raylet")
+    core.Config.initialize("")
+    core.AuthenticationTokenLoader.instance().reset_cache()
 
 
 def _do_nothing(*args: Any, **kwargs: Any) -> None:

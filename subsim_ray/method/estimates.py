@@ -41,7 +41,7 @@ def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
     # A large family pulls the mean towards itself, and few families make the estimate noisy.
     squared_error = (1 / (1 - shares)) @ totals**2
     squared_error *= (special.stdtrit(families + 1, 0.975) / special.ndtri(0.975)) ** 2
-    most = 1 / (weights @ weights)
+    most = 1 / float(weights @ weights)
     ess = np.divide(
         variance, squared_error, out=np.full_like(variance, families), where=squared_error > 0
     )

@@ -50,7 +50,7 @@ class Layout:
 
     @property
     def dimension(self) -> int:
-        return self.parameters[-1].columns.stop
+        return int(self.parameters[-1].columns.stop)
 
     @property
     def labels(self) -> list[str]:

@@ -35,11 +35,12 @@ def quantile(name: str, distribution: Any, *, tuned: bool = True) -> Quantile:
     """Wrap a SciPy distribution. `tuned` spends a millisecond to make each call far cheaper."""
     if isinstance(distribution, _MULTIVARIATE_NORMAL):
         return _multivariate_normal(distribution)
-    if isinstance(distribution, stats.rv_continuous | stats.rv_discrete) and (
-        distribution is getattr(stats, distribution.name, None)
+    family = getattr(distribution, "dist", distribution)
+    if hasattr(stats, own_name := str(getattr(family, "name", ""))) and (
+        getattr(stats, own_name) is distribution
     ):
         raise InputError(
-            f"The prior of {name!r} has no arguments. Freeze it: stats.{distribution.name}(...)."
+            f"The prior of {name!r} has no arguments. Freeze it: stats.{own_name}(...)."
         )
     if hasattr(distribution, "ppf"):
         below, above = distribution.ppf, distribution.isf
@@ -57,7 +58,6 @@ def quantile(name: str, distribution: Any, *, tuned: bool = True) -> Quantile:
             f"The prior of {name!r} has invalid arguments {_arguments(distribution) or ''}. "
             "A scale must be positive; stats.uniform takes (low, width)."
         )
-    family = getattr(distribution, "dist", distribution)
     discrete = isinstance(family, stats.rv_discrete) or "Discrete" in str(type(family).__mro__)
     at = _by_tails(below, above, median.shape)
     if not tuned:
@@ -95,7 +95,7 @@ def _multivariate_normal(distribution: Any) -> Quantile:
 
 def _arguments(distribution: Any) -> dict[str, Floats] | None:
     """Every argument of a frozen distribution of SciPy's own by name, defaults included."""
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     if family is None or type(getattr(stats, family.name, None)) is not type(family):
         return None
     defaults = {"loc": 0} if isinstance(family, stats.rv_discrete) else {"loc": 0, "scale": 1}
