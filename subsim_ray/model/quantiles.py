@@ -99,7 +99,7 @@ def _arguments(distribution: Any) -> dict[str, Floats] | None:
     if family is None or type(getattr(stats, family.name, None)) is not type(family):
         return None
     defaults = {"loc": 0} if isinstance(family, stats.rv_discrete) else {"loc": 0, "scale": 1}
-    names = [*(family.shapes or "").replace(",", " ").split(), *defaults]
+    names = [*(distribution.dist.shapes or "").replace(",", " ").split(), *defaults]
     given = defaults | dict(zip(names, distribution.args, strict=False)) | distribution.kwds
     return {name: np.asarray(given[name], dtype=float) for name in names}
 
