@@ -188,7 +188,7 @@ def test_the_tail_check_recovers_a_pareto_shape(shape):
 
 def test_weights_that_rest_on_a_few_draws_are_reported(monkeypatch):
     # The proposals are made far too narrow, and their heavy tails are taken away.
-    monkeypatch.setattr(proposal, "tempered", lambda mixture, power: mixture.widened(0.3))
+    monkeypatch.setattr(proposal, "tempered", lambda mixture, power: mixture.widened(0.1))
     monkeypatch.setattr(proposal, "_HEAVY_SHARES", (1e-9,))
     case = exact_likelihood.linear(3, 10, 1.0, 1000)
     results = [refined(case.problem, max_simulations=1000, seed=seed) for seed in range(3)]
