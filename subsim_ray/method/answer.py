@@ -15,6 +15,7 @@ from subsim_ray.method.pools import (
     credit,
     drawn_pool,
     level_evidence_error,
+    summed,
     worth,
 )
 from subsim_ray.method.records import History, Population, Stage
@@ -34,7 +35,7 @@ def answered(history: History, stage: Stage, aim: Aim) -> Stage:
     drawn, chained = drawn_pool(history), chained_pool(history, aim.target)
 
     def size_of(target: Target) -> float:
-        states = np.bincount(chained.rows, chained.weights(target))
+        states = summed(chained.rows, chained.weights(target))
         return max(worth(drawn.weights(target)), worth(states) / 4)
 
     target = aim.target
@@ -90,7 +91,7 @@ def _chain_worth(history: History, chained: Pool, target: Target) -> float:
     if not len(kept) or not history.table.stage[chained.rows[kept]].any():
         return 0.0
     found = moments(history.table.u[chained.rows[kept]], weights[kept], chained.groups[kept])
-    return min(1 / float(np.mean(1 / found.ess)), worth(np.bincount(chained.rows, weights)))
+    return min(1 / float(np.mean(1 / found.ess)), worth(summed(chained.rows, weights)))
 
 
 def _trusted_worth(weights: Floats) -> float:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from subsim_ray.method.pools import Aim, Pool, Target, credit, drawn_pool, worth
+from subsim_ray.method.pools import Aim, Pool, Target, credit, drawn_pool, summed, worth
 from subsim_ray.method.records import History
 from subsim_ray.model.types import Floats
 
@@ -38,10 +38,10 @@ def guiding_weights(drawn: Pool, chained: Pool, target: Target) -> Floats:
     """A weight for each row of the table, up to the pools' last. They sum to their worth."""
     weights = drawn.weights(target)
     # Truncated (Ionides, 2008), so that one heavy draw cannot take the fit over.
-    weights = np.minimum(weights, 1 / math.sqrt(max(np.count_nonzero(weights > 1e-9), 1)))
+    weights = np.minimum(weights, 1 / math.sqrt(max(int(np.sum(weights > 1e-9)), 1)))
     weights /= weights.sum() or 1.0
     size = max(drawn.rows.max(), chained.rows.max()) + 1
-    states = np.bincount(chained.rows, chained.weights(target), size)
+    states = summed(chained.rows, chained.weights(target), size)
     total: Floats = states * worth(states) * _CHAIN_DISCOUNT * credit(chained, drawn, target)
     total[drawn.rows] += weights * worth(weights)
     return total

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,10 @@ class Round:
             for fold, proposal in enumerate(self.proposals)
             for name, array in proposal.arrays(f"proposal{fold}").items()
         }
-        info = {"attempts": self.attempts, "constraint_trials": list(self.constraint_trials)}
+        info: dict[str, Any] = {
+            "attempts": self.attempts,
+            "constraint_trials": list(self.constraint_trials),
+        }
         stage = Stage("round", history.stages[-1].population, info, arrays)
         rows = np.concatenate([before.rows, new])
         old = _log_proposed(history, [stage], before.rows)

@@ -117,7 +117,8 @@ def _whitening(scaled: Floats) -> Floats:
     # With few simulations for each summary, the smallest variances are chance.
     floor = max(float(variances.sum()) / width, 1e-3) * max((width / (count + width)) ** 3, 1e-10)
     whitening: Floats = (axes.T * ((variances + floor) ** -0.5 - floor**-0.5)) @ axes
-    return whitening + np.eye(width) * floor**-0.5
+    whitening += np.eye(width) * floor**-0.5
+    return whitening
 
 
 def _features(scaled: Floats, bends: Floats) -> Floats:

@@ -102,6 +102,11 @@ def worth(weights: Floats) -> float:
     return 1 / float(weights @ weights) if weights.any() else 0.0
 
 
+def summed(places: Ints, weights: Floats, size: int = 0) -> Floats:
+    """The total weight at each place, for at least `size` places."""
+    return np.asarray(np.bincount(places, weights, size), dtype=float)
+
+
 def credit(chained: Pool, drawn: Pool, target: Target) -> float:
     """From 1 down to 0, as the draws find more of the posterior than the chains know of."""
     known, found = chained.log_evidence(target), drawn.log_evidence(target)
@@ -136,7 +141,7 @@ def level_pool(history: History, target: Target) -> Pool:
     for depth in range(len(levels)):
         depths = [min(depth, len(line) - 1) for line in lines]
         groups = np.concatenate([line[d] + d * size for line, d in zip(lines, depths, strict=True)])
-        if worth(np.bincount(groups, weights)) >= ancestry.ENOUGH_FAMILIES:
+        if worth(summed(groups, weights)) >= ancestry.ENOUGH_FAMILIES:
             break
     return Pool(pool.rows, pool.distances, pool.log_mass, groups)
 

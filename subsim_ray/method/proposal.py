@@ -138,7 +138,7 @@ def tempered(mixture: Mixture, power: float) -> Mixture:
     means = np.einsum("kde,ke->kd", axes, along * power * gain)
     # Not by the covariances, in which a very thin direction would be lost to rounding.
     roots = (axes * (spreads * np.sqrt(gain))[:, None, :]).transpose(0, 2, 1)
-    factors = np.linalg.qr(roots, mode="r").transpose(0, 2, 1)
+    factors = np.asarray(np.linalg.qr(roots, mode="r")).transpose(0, 2, 1)
     factors = factors * np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None, :]
     weights = mixture.weights ** min(power, 0.8)
     return Mixture(weights / weights.sum(), means, factors)

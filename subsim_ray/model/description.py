@@ -33,9 +33,8 @@ class Description:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(
-            tuple(Parameter(**(p | {"shape": tuple(p["shape"])})) for p in self.parameters)
-        )
+        fields: list[dict[str, Any]] = [p | {"shape": tuple(p["shape"])} for p in self.parameters]
+        return Layout(tuple(Parameter(**own) for own in fields))
 
     @property
     def observed_summary(self) -> Floats:

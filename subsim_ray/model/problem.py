@@ -171,7 +171,7 @@ class Problem:
             if np.iscomplexobj(output):
                 raise TypeError("it is complex")
             if isinstance(output, np.ma.MaskedArray):
-                output = output.astype(float).filled(np.nan)
+                output = np.ma.filled(output.astype(float), np.nan)
             return np.array(output, dtype=float, ndmin=1)
         except (TypeError, ValueError, KeyError) as error:
             raise InputError(
