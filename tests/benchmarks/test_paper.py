@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg
 
 from benchmarks.paper import comparison, evidence, halvings, levels, sensitivity
 from benchmarks.paper.examples import MA2, OSCILLATOR
@@ -31,8 +31,10 @@ def test_evidence_agrees_with_rejection_at_each_level(example):
 def test_ma2_tolerances_are_the_papers(p0, printed):
     results = [MA2.run(seed, p0, len(printed)) for seed in range(3)]
     ratios = np.array([halvings.at_powers(result, p0) for result in results]) / printed
-    # The paper's are from one run, hence the 15%. Ours, a mean of few, have an error too.
-    assert np.all(abs(ratios.mean(axis=0) - 1) < 0.15 + 3 * stats.sem(ratios))
+    # The paper's are from one run, hence the 15%. Three runs cannot tell their own spread, so
+    # it is taken from the benchmark's 50, in which it grows with depth.
+    error = np.linspace(0.06, 0.33, len(printed)) / np.sqrt(len(results))
+    assert np.all(abs(ratios.mean(axis=0) - 1) < 0.15 + 3 * error)
 
 
 def test_the_oscillator_study_covers_the_truth_and_pins_stiffness_best(tmp_path):
