@@ -17,6 +17,7 @@ from subsim_ray.method.levels import level_stages, next_tolerance
 from subsim_ray.method.machine import Evaluate, Goal, Job, Plan, Stop
 from subsim_ray.method.metropolis import Kernel
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.steps import EXPLORING_RATE
 from subsim_ray.method.subsim import SubSim
 from subsim_ray.method.tail_moves import step_scale, tail_kernel
 from subsim_ray.model.types import Floats, Ints
@@ -51,6 +52,7 @@ class RareEvent(SubSim):
     """Descend until the share `p0` of a level fails. Counting those finishes the estimate."""
 
     name: ClassVar[str] = "failure_probability"
+    step_aim: float = EXPLORING_RATE
     direction: str = "above"
     no_answer: str = "safe"
     last_level: bool = False

@@ -15,6 +15,7 @@ from subsim_ray.method.levels import level_stages
 from subsim_ray.method.machine import Goal, Job, Plan, Stop
 from subsim_ray.method.pools import EXACT, Aim, Target, level_pool
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.steps import EXPLORING_RATE
 from subsim_ray.method.streams import stream
 from subsim_ray.method.subsim import AlreadyWithin, SubSim
 from subsim_ray.method.subspace import informed_directions
@@ -112,7 +113,7 @@ class RefinedSubSim(SubSim):
             max_simulations=goal.max_simulations and int(share * goal.max_simulations),
             min_acceptance=least if goal.min_acceptance is None else goal.min_acceptance,
         )
-        plan = super().plan(history, descent)
+        plan = SubSim.plan(replace(self, step_aim=EXPLORING_RATE), history, descent)
         return None if isinstance(plan, Stop | AlreadyWithin) else plan
 
     def _aim(self, history: History, goal: Goal, total: int) -> Aim:

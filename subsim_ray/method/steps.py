@@ -15,15 +15,20 @@ from subsim_ray.model.types import Floats, Ints
 Step: TypeAlias = str | float | Sequence[float] | Mapping[str, float | Sequence[float]]
 
 _FOLDS = 5
-_TARGET_ACCEPTANCE = 0.35
+FILLING_RATE = 0.5
+"""The acceptance rate for levels that are the answer: short chains breed copies below it."""
+EXPLORING_RATE = 0.35
+"""That for chains that have to find a region, or are long, and gain more from long steps."""
 NOISY_FLOOR = 0.6
 """Noise caps the acceptance rate, so chasing a target rate would shrink the step to nothing."""
 DETERMINISTIC_FLOOR = 0.02
 
 
-def adapted_factor(factor: float, acceptance: float, floor: float) -> float:
+def adapted_factor(
+    factor: float, acceptance: float, floor: float, aim: float = EXPLORING_RATE
+) -> float:
     """The factor on the seeds' spread for the next level, from how the last one went."""
-    return min(max(factor * math.exp(2.5 * (acceptance - _TARGET_ACCEPTANCE)), floor), 4.0)
+    return min(max(factor * math.exp(2.5 * (acceptance - aim)), floor), 4.0)
 
 
 def spread_kernels(survivors: Survivors, families: Ints, factor: float) -> list[Kernel]:

@@ -31,6 +31,7 @@ class SubSim:
     step: steps.Step = "auto"
     stable: stopping.Quantity | None = None
     step_floor: float = steps.NOISY_FLOOR
+    step_aim: float = steps.FILLING_RATE
 
     def settings(self) -> dict[str, Any]:
         return {"seed": self.seed, "n_samples": self.n_samples, "p0": self.p0, "step": self.step}
@@ -111,7 +112,8 @@ class SubSim:
         last = level_stages(history)[-1].info
         if "acceptance_rate" not in last:
             return last["factor"], False
-        return steps.adapted_factor(last["factor"], last["acceptance_rate"], self.step_floor), False
+        rate = last["acceptance_rate"]
+        return steps.adapted_factor(last["factor"], rate, self.step_floor, self.step_aim), False
 
     def _kernels(
         self, history: History, survivors: Ints, parents: Ints, factor: float

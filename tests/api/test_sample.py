@@ -165,7 +165,10 @@ def test_ten_parameters_with_five_seeds_keep_moving():
     problem = problem_with(lambda p, rng: list(p.values()), np.zeros(10), prior)
     result = serial(problem, n_samples=25, max_levels=4, min_acceptance=0)
     assert len(result.levels) == 4
-    assert np.linalg.matrix_rank(result.values - result.values[0]) > 5
+    # Five seeds span four dimensions, and the proposals must not be confined to those.
+    found = result.simulations
+    last = np.column_stack(list(found["params"].values()))[found["stage"] == 4]
+    assert np.linalg.matrix_rank(last - last[0]) == 10
 
 
 def test_a_level_with_no_accepted_move_is_survived_and_named():
