@@ -75,7 +75,10 @@ def local_ray(
     if dashboard:
         _need_dashboard()
     users_token = bool(os.environ.get("RAY_AUTH_TOKEN"))
-    options = {"num_cpus": workers, "resources": dict(resources or {})}
+    options: dict[str, Any] = {"num_cpus": workers, "resources": dict(resources or {})}
+    if workers is not None and workers > (os.cpu_count() or 1):
+        # Ray would start them a few at a time, and warn at length of there being so many.
+        options["_system_config"] = {"worker_maximum_startup_concurrency": workers}
     with (
         quiet_ray(dashboard=dashboard),
         _started(include_dashboard=dashboard, **options) as context,

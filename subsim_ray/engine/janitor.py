@@ -14,12 +14,21 @@ import time
 from pathlib import Path
 
 
+def belongs_to(process: Path, folder: bytes) -> bool:
+    command = (process / "cmdline").read_bytes()
+    if not command.startswith(b"ray::"):
+        option = rb"\0--(temp|logs?)[-_]dir=" + re.escape(folder) + rb"[/\0]"
+        return re.search(option, command) is not None
+    # It has replaced its arguments by a title, but still holds its log open.
+    logs = Path(os.fsdecode(folder)).resolve()
+    return any(link.resolve().is_relative_to(logs) for link in (process / "fd").iterdir())
+
+
 def end_processes(folder: bytes) -> None:
-    option = re.compile(rb"\0--(temp|logs?)[-_]dir=" + re.escape(folder) + rb"[/\0]")
-    for path in Path("/proc").glob("[0-9]*/cmdline"):
+    for process in Path("/proc").glob("[0-9]*"):
         with contextlib.suppress(OSError):
-            if option.search(path.read_bytes()):
-                os.kill(int(path.parent.name), signal.SIGKILL)
+            if belongs_to(process, folder):
+                os.kill(int(process.name), signal.SIGKILL)
 
 
 def main() -> None:
