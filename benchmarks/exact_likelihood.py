@@ -16,6 +16,7 @@ from scipy import special, stats
 
 import subsim_ray as ss
 from benchmarks.problems import INFLUENZA
+from benchmarks.runge_kutta import solve
 from benchmarks.tables import markdown
 from examples.influenza import model as influenza
 from subsim_ray.model.types import Floats, Params
@@ -39,17 +40,8 @@ def pelts(params: Params, rng: np.random.Generator) -> Floats:
     def slopes(hare: float, lynx: float) -> tuple[float, float]:
         return alpha - beta * math.exp(min(lynx, 12)), delta * math.exp(min(hare, 12)) - gamma
 
-    x, y, h = math.log(params["hare"]), math.log(params["lynx"]), 1 / 5
-    years = [(x, y)]
-    for _ in range(20):
-        for _ in range(5):
-            x1, y1 = slopes(x, y)
-            x2, y2 = slopes(x + h / 2 * x1, y + h / 2 * y1)
-            x3, y3 = slopes(x + h / 2 * x2, y + h / 2 * y2)
-            x4, y4 = slopes(x + h * x3, y + h * y3)
-            x += h / 6 * (x1 + 2 * x2 + 2 * x3 + x4)
-            y += h / 6 * (y1 + 2 * y2 + 2 * y3 + y4)
-        years.append((x, y))
+    start = math.log(params["hare"]), math.log(params["lynx"])
+    years = solve(slopes, start, interval=1, count=21, steps=5)
     return np.exp(np.clip(years, -300, 300))
 
 

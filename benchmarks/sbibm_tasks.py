@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from benchmarks.runge_kutta import Pair, solve
 from subsim_ray.model.types import Floats, Params, Simulator
-
-Pair = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -77,20 +76,7 @@ def log_populations(alpha: float, beta: float, gamma: float, delta: float) -> Fl
 
 
 def _solve(slopes: Callable[[float, float], Pair], start: Pair, interval: float) -> Floats:
-    """Ten states, `interval` apart, by Runge-Kutta: ten times as quick here as SciPy's solvers."""
-    steps = 30
-    h = interval / steps
-    (x, y), states = start, [start]
-    for _ in range(9):
-        for _ in range(steps):
-            x1, y1 = slopes(x, y)
-            x2, y2 = slopes(x + h / 2 * x1, y + h / 2 * y1)
-            x3, y3 = slopes(x + h / 2 * x2, y + h / 2 * y2)
-            x4, y4 = slopes(x + h * x3, y + h * y3)
-            x += h / 6 * (x1 + 2 * x2 + 2 * x3 + x4)
-            y += h / 6 * (y1 + 2 * y2 + 2 * y3 + y4)
-        states.append((x, y))
-    return np.array(states).T
+    return solve(slopes, start, interval, count=10, steps=30).T
 
 
 TASKS = {
