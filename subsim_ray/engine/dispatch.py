@@ -30,7 +30,7 @@ from subsim_ray.model.errors import (
 CRASHES_TO_FAIL = 3
 _MOST_LOSSES = 50
 _SLOW = 1.0
-_BATCH_SECONDS = 0.05
+_BATCH_SECONDS = 0.5  # A worker waits some 5 ms between two tasks.
 _LARGEST_BATCH = 64
 
 

@@ -75,10 +75,13 @@ def local_ray(
     if dashboard:
         _need_dashboard()
     users_token = bool(os.environ.get("RAY_AUTH_TOKEN"))
-    options: dict[str, Any] = {"num_cpus": workers, "resources": dict(resources or {})}
+    # Only the dashboard reads these, and every task and idle worker pays for them.
+    unread = {"enable_metrics_collection": False, "task_events_report_interval_ms": 0}
+    config: dict[str, Any] = {} if dashboard else unread
     if workers is not None and workers > (os.cpu_count() or 1):
         # Ray would start them a few at a time, and warn at length of there being so many.
-        options["_system_config"] = {"worker_maximum_startup_concurrency": workers}
+        config["worker_maximum_startup_concurrency"] = workers
+    options = {"num_cpus": workers, "resources": dict(resources or {}), "_system_config": config}
     with (
         quiet_ray(dashboard=dashboard),
         _started(include_dashboard=dashboard, **options) as context,
