@@ -64,12 +64,13 @@ def beside_peers(peer_python: str | None) -> str:
 
 def fitted_costs(alone: ss.Result, instant: ss.Result) -> Costs:
     """The model's costs, from a run on one worker and one whose simulator takes no time."""
-    start, seconds = alone.simulations["started"], alone.simulations["seconds"]
-    first = alone.simulations["stage"] == 0
-    between_tasks = np.mean(start[first][1:] - (start + seconds)[first][:-1])
+    own = alone.simulations["stage"] == 1
+    start, seconds = alone.simulations["started"][own], alone.simulations["seconds"][own]
+    idle = np.max(start + seconds) - start.min() - seconds.sum()
+    between_tasks = float(idle / alone.levels[0].n_chains)
     start, level = instant.simulations["started"], instant.simulations["stage"] == 1
-    driver = np.ptp(start[level]) / instant.levels[0].n_chains
-    pause = start[level].min() - start[instant.simulations["stage"] == 0].max()
+    driver = float(np.ptp(start[level]) / instant.levels[0].n_chains)
+    pause = float(start[level].min() - start[~level].max())
     return Costs(MEAN, SIGMA, max(between_tasks - driver, 0), driver, pause / len(instant.weights))
 
 
@@ -78,7 +79,9 @@ def speed_up() -> tuple[str, Costs]:
     with ss.local_ray(32):
         warm(32)
         runs = {k: measure(k, n_samples=n, max_levels=1, workers=k) for k, n in sizes.items()}
-        _, instant = measure(4, mean=0, n_samples=2000, max_levels=1, workers=4)
+    with ss.local_ray(2):
+        warm(2)
+        _, instant = measure(2, mean=0, n_samples=5000, max_levels=1)
     costs = fitted_costs(runs[1][1], instant)
     rows = [
         [k, sizes[k], f"{k * busy:.1f}", f"{busy:.1%}", f"{busy_share(costs, k, sizes[k], 1):.1%}"]

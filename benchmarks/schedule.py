@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subsim_ray.engine.dispatch import batch_size
+
 
 @dataclass(frozen=True)
 class Costs:
@@ -26,14 +28,24 @@ def busy_share(
 ) -> float:
     """The share of the workers' time that a run of level 0 and `levels` more spends simulating."""
     rng = np.random.default_rng(0)
-    shapes = [(n_samples, 1)] + [(round(n_samples * p0), round(1 / p0) - 1)] * levels
+    draws = _batches(n_samples, workers, costs.mean)
+    chains = [round(1 / p0) - 1] * round(n_samples * p0)
     work = wall = 0.0
-    for shape in shapes * repeats:
-        tasks = costs.mean * rng.lognormal(-(costs.sigma**2) / 2, costs.sigma, shape).sum(axis=1)
-        work += tasks.sum()
-        wall += _makespan(tasks, workers, costs)
+    for sizes in [draws, *[chains] * levels] * repeats:
+        seconds = costs.mean * rng.lognormal(-(costs.sigma**2) / 2, costs.sigma, sum(sizes))
+        work += seconds.sum()
+        wall += _makespan(np.add.reduceat(seconds, np.cumsum(sizes) - sizes), workers, costs)
     wall += repeats * levels * costs.barrier * n_samples
     return work / (workers * wall)
+
+
+def _batches(count: int, workers: int, mean: float) -> list[int]:
+    """The sizes of the tasks that the engine makes of independent draws."""
+    sizes = []
+    while count:
+        sizes.append(batch_size(count, workers, mean))
+        count -= sizes[-1]
+    return sizes
 
 
 def _makespan(tasks: np.ndarray, workers: int, costs: Costs) -> float:

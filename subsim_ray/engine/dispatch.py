@@ -34,6 +34,12 @@ _BATCH_SECONDS = 0.5  # A worker waits some 5 ms between two tasks.
 _LARGEST_BATCH = 64
 
 
+def batch_size(waiting: int, slots: int, seconds: float) -> int:
+    """Draws for the next task: fewer towards a stage's end, so that the workers finish together."""
+    share = waiting // (2 * max(slots, 1))
+    return max(1, min(int(_BATCH_SECONDS / seconds), share, _LARGEST_BATCH))
+
+
 @dataclass(frozen=True)
 class _Task:
     jobs: Sequence[Job]
@@ -143,9 +149,7 @@ class RayExecutor:
     def _take(self, waiting: deque[Job]) -> _Task:
         size = 1
         if isinstance(waiting[0], Draw) and self._seconds:
-            # Batches shrink towards the end of a stage, so that the workers finish together.
-            share = len(waiting) // (2 * max(self._slots, 1))
-            size = max(1, min(int(_BATCH_SECONDS / self._seconds), share, _LARGEST_BATCH))
+            size = batch_size(len(waiting), self._slots, self._seconds)
         return _Task([waiting.popleft() for _ in range(size)])
 
     def _send(self, task: _Task, ledger: Ledger) -> None:
