@@ -4,7 +4,6 @@ The simulator is an external program that logs when it starts and ends.
 """
 
 import argparse
-import contextlib
 import random
 import subprocess
 import sys
@@ -80,18 +79,24 @@ class Chaos:
         while len(self._lines()) < goal and self._client.poll() is None:
             time.sleep(0.02)
         time.sleep(self._random.uniform(0, 0.3))
+        while self._client.poll() is None and not self._kill(victim):
+            time.sleep(0.02)  # Between two tasks or two drivers, there may be none to kill.
+
+    def _kill(self, victim: str) -> bool:
         title = {"worker": "ray::run_order", "driver": "ray::Driver"}.get(victim)
-        targets = [psutil.Process(self._client.pid)] if self._client.poll() is None else []
-        with contextlib.suppress(psutil.NoSuchProcess, IndexError):
-            family = targets[0].children(recursive=True)
+        try:
+            client = psutil.Process(self._client.pid)
+            family = client.children(recursive=True)
             self._family.update(family)
-            if title is not None:
-                targets = [p for p in family if _command(p).startswith(title)]
+            targets = [p for p in family if _command(p).startswith(title)] if title else [client]
             self._random.choice(targets).kill()
-            self._kills.append((victim, time.time()))
-            if victim == "client":
-                self._client.wait()
-                self._start()
+        except (psutil.NoSuchProcess, IndexError):
+            return False
+        self._kills.append((victim, time.time()))
+        if victim == "client":
+            self._client.wait()
+            self._start()
+        return True
 
     def outcome(self) -> Outcome:
         if self._client.wait():

@@ -145,8 +145,11 @@ def chosen_call(stage, step):
 
 
 def driver_of(worker):
-    siblings = worker.parent().children()
-    return next(p for p in siblings if p.status() != "zombie" and "Driver" in " ".join(p.cmdline()))
+    """The newest driver among the processes of a worker's raylet."""
+    found = psutil.process_iter(["ppid", "cmdline", "create_time"])
+    siblings = [p for p in found if p.info["ppid"] == worker.ppid() and p.info["cmdline"]]
+    drivers = [p for p in siblings if p.info["cmdline"][0].startswith("ray::Driver")]
+    return max(drivers, key=lambda p: p.info["create_time"])
 
 
 @pytest.mark.parametrize("victim", ["worker", "driver"])

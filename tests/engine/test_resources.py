@@ -16,8 +16,8 @@ def test_an_out_of_memory_kill_is_retried_with_the_same_seed(tmp_path, monkeypat
     from ray._common.utils import get_system_memory
     from ray._private.utils import get_used_memory
 
-    if psutil.virtual_memory().available < 4 * MARGIN:
-        pytest.skip("needs 6 GB of free memory")
+    if psutil.virtual_memory().available < 8 * MARGIN:
+        pytest.skip("needs 12 GB of free memory")
     threshold = (get_used_memory() + 2 * MARGIN) / get_system_memory()
     monkeypatch.setenv("RAY_memory_usage_threshold", str(threshold))
 
@@ -25,8 +25,9 @@ def test_an_out_of_memory_kill_is_retried_with_the_same_seed(tmp_path, monkeypat
         if not (tmp_path / "once").exists():
             (tmp_path / "once").touch()
             hoard = []
-            while len(hoard) < 3 * MARGIN / 1e8:
+            while len(hoard) < 6 * MARGIN / 1e8:  # Well past the limit: others may free memory.
                 hoard.append(np.ones(10**8, dtype=np.uint8))
+                time.sleep(0.05)
             time.sleep(30)
         return noisy(params, rng)
 
