@@ -34,8 +34,7 @@ class Stream:
     """Keeps the two ends of a stream, and looks for patterns in all of it, line by line."""
 
     def __init__(self, patterns: Sequence[str], limit: int = LOG_BYTES) -> None:
-        self.found: dict[str, str] = {}
-        """The first line that matched, with those that continue it, by pattern."""
+        self._from_match: dict[str, str] = {}
         self.size = 0
         self._patterns = [re.compile(pattern, re.MULTILINE) for pattern in patterns]
         self._room = limit - LOG_BYTES // 2
@@ -53,15 +52,23 @@ class Stream:
             self._search(self._open_line + data, at_end=not data)
 
     def _search(self, data: bytes, at_end: bool) -> None:
-        lines, _, self._open_line = data.rpartition(b"\n")
+        lines, ended, self._open_line = data.rpartition(b"\n")
         if at_end or len(self._open_line) > _CHUNK:
             # A line without end is searched in pieces that overlap.
             lines, self._open_line = data, self._open_line[-1024:]
         text = lines.decode(errors="replace").replace("\r\n", "\n").removesuffix("\r")
         for pattern in self._patterns:
-            if pattern.pattern not in self.found and (match := pattern.search(text)):
+            if (so_far := self._from_match.get(pattern.pattern)) is not None:
+                if ended or at_end:  # A message's next lines may come in a later piece.
+                    self._from_match[pattern.pattern] = f"{so_far}\n{text[:400]}"[:400]
+            elif match := pattern.search(text):
                 start = max(text.rfind("\n", 0, match.start()) + 1, match.start() - 100)
-                self.found[pattern.pattern] = _paragraph(text[start : start + 400])
+                self._from_match[pattern.pattern] = text[start : start + 400]
+
+    @property
+    def found(self) -> dict[str, str]:
+        """The first line that matched, with those that continue it, by pattern."""
+        return {pattern: _paragraph(text) for pattern, text in self._from_match.items()}
 
     @property
     def whole(self) -> bool:
