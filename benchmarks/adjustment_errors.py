@@ -17,8 +17,8 @@ import numpy as np
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.method.mixture import effective_size
 from subsim_ray.model.types import Floats, Params
+from subsim_ray.stats.weights import kish_ess
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Case:
         """The posterior's mean and sd, from draws worth 5,000 or more."""
         size = (100_000, len(self.prior.mean()))
         draws, weights = np.empty((0, size[1])), np.empty(0)
-        while not len(draws) or effective_size(weights) < 5000:
+        while not len(draws) or kish_ess(weights / weights.sum()) < 5000:
             theta = self.prior.rvs(size, random_state=rng)
             family, *arguments = self.law(theta)
             density = stats.poisson.logpmf if family == "poisson" else stats.norm.logpdf

@@ -14,10 +14,10 @@ from benchmarks.tables import markdown
 from benchmarks.tail_cases import CASES, TailCase
 from benchmarks.trials import read
 from subsim_ray.api.failure import performance_problem
-from subsim_ray.method.machine import Goal, Stop
+from subsim_ray.method.machine import Limits, Stop
 from subsim_ray.method.rare_event import RareEvent, tolerance_of
-from subsim_ray.method.records import History, Simulation, Table
-from subsim_ray.method.stopping import MAX_LEVELS
+from subsim_ray.method.records import History, Simulation, SimulationTable
+from subsim_ray.method.subsim.stopping import MAX_LEVELS
 from subsim_ray.model.description import describe
 from subsim_ray.model.types import Floats
 from subsim_ray.results.loading import result_of
@@ -39,11 +39,11 @@ def in_memory(case: TailCase, threshold: float, seed: int, n_samples: int) -> Fa
     """
     problem = performance_problem(case.performance, case.prior)
     method, dimension = RareEvent(problem, seed, n_samples, 0.2), problem.prior.dimension
-    goal = Goal(tolerance_of(threshold, "above"))
-    history, made = History((), Table.of(0, [], dimension, 1)), []
+    goal = Limits(tolerance_of(threshold, "above"))
+    history, made = History((), SimulationTable.of(0, [], dimension, 1)), []
     # Filled in place, since joining tables of a thousand dimensions would take half the time.
     rows, columns = (MAX_LEVELS + 1) * n_samples, vars(history.table).items()
-    room = Table(**{name: np.empty((rows, *c.shape[1:]), c.dtype) for name, c in columns})
+    room = SimulationTable(**{name: np.empty((rows, *c.shape[1:]), c.dtype) for name, c in columns})
 
     def evaluate(chain: int, step: int, u: Floats) -> float:
         values = problem.prior.values(u)
@@ -55,7 +55,7 @@ def in_memory(case: TailCase, threshold: float, seed: int, n_samples: int) -> Fa
         made.clear()
         for job in plan.jobs:
             job.run(evaluate)
-        start, new = len(history.table), Table.of(len(history.stages), made, dimension, 1)
+        start, new = len(history.table), SimulationTable.of(len(history.stages), made, dimension, 1)
         for name, column in vars(new).items():
             getattr(room, name)[start : start + len(new)] = column
         table = room[: start + len(new)]

@@ -12,7 +12,7 @@ from benchmarks.exact_cases import CASES, Case
 from benchmarks.tables import markdown
 from subsim_ray.method.machine import Stop
 from subsim_ray.method.records import History
-from subsim_ray.method.refine import KINDS, RefinedSubSim
+from subsim_ray.method.refine.method import KINDS, RefinedSubSim
 from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR
 
 

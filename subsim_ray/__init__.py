@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from subsim_ray.api.failure import failure_probability as failure_probability
     from subsim_ray.api.predict import predict as predict
     from subsim_ray.api.sample import sample as sample
-    from subsim_ray.engine.embedded import local_ray as local_ray
+    from subsim_ray.engine.ray.embedded import local_ray as local_ray
     from subsim_ray.external import Command as Command
     from subsim_ray.model import noise as noise
     from subsim_ray.model.errors import InputError as InputError
@@ -42,7 +42,7 @@ _HOMES = {
     "compare": "results.compare",
     "failure_probability": "api.failure",
     "load": "results.loading",
-    "local_ray": "engine.embedded",
+    "local_ray": "engine.ray.embedded",
     "mcmc": "api.baselines",
     "predict": "api.predict",
     "read_observed": "readers",

@@ -14,11 +14,13 @@ MAY_IMPORT = {
     "model": set(),
     "readers": {"model"},
     "external": {"model"},
-    "method": {"model"},
-    "store": {"model", "method"},
-    "results": {"model", "method", "store"},
+    "stats": {"model"},
+    "method": {"model", "stats"},
+    "adjust": {"model", "stats", "method"},
+    "store": {"model", "stats", "method"},
+    "results": {"model", "stats", "method", "adjust", "store"},
     "engine": {"model", "method", "store"},
-    "api": {"model", "method", "store", "results", "engine"},
+    "api": {"model", "stats", "method", "store", "results", "engine"},
     "jobs": {"model", "store", "engine"},
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)
@@ -47,8 +49,9 @@ def test_imports_run_one_way(folder):
     assert ours - {folder, "_version"} <= MAY_IMPORT[folder]
 
 
-def test_the_mathematics_has_no_ray_no_files_and_no_clock():
-    roots = {name.partition(".")[0] for name in imported_by("method")}
+@pytest.mark.parametrize("folder", ["stats", "method", "adjust"])
+def test_the_mathematics_has_no_ray_no_files_and_no_clock(folder):
+    roots = {name.partition(".")[0] for name in imported_by(folder)}
     assert "numpy" in roots
     assert not roots & {"ray", "os", "io", "pathlib", "shutil", "tempfile", "time", "datetime"}
 

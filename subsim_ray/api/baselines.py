@@ -7,7 +7,7 @@ from typing_extensions import Unpack
 from subsim_ray.api import settings
 from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import RunOptions, chosen_seed
-from subsim_ray.method.machine import Goal
+from subsim_ray.method.machine import Limits
 from subsim_ray.method.mcmc import Mcmc
 from subsim_ray.method.rejection import Rejection
 from subsim_ray.method.steps import Step
@@ -60,7 +60,7 @@ def rejection(
             f"n_samples is {count:,}, which {budget:,} simulations cannot give. Raise "
             "max_simulations, or lower n_samples."
         )
-    goal = Goal(tolerance=tolerance, max_simulations=budget, n_draws=count)
+    goal = Limits(tolerance=tolerance, max_simulations=budget, n_draws=count)
     method = Rejection(problem, chosen_seed(seed))
     return cast(RejectionResult, execute(method, goal, options, ["seed"] if seed is None else []))
 
@@ -110,7 +110,7 @@ def mcmc(
         problem, chosen_seed(seed), tolerance, chains, settings.step_rule(step, problem.prior)
     )
     budget = None if max_simulations is None else whole("max_simulations", max_simulations, chains)
-    goal = Goal(tolerance=tolerance, max_simulations=budget, n_draws=count)
+    goal = Limits(tolerance=tolerance, max_simulations=budget, n_draws=count)
     return cast(McmcResult, execute(method, goal, options, ["seed"] if seed is None else []))
 
 

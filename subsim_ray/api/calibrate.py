@@ -20,8 +20,7 @@ from subsim_ray.api.execute import check_problem, execute, preflight
 from subsim_ray.api.options import RunOptions, check_options, chosen_seed
 from subsim_ray.api.recording import Recording, flat
 from subsim_ray.api.sample import sample
-from subsim_ray.method.machine import Goal
-from subsim_ray.method.ranks import ranks_of
+from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Calibrate
 from subsim_ray.model.checks import one_of, whole
 from subsim_ray.model.errors import InputError, InputWarning, ResultWarning, SimulationFailed
@@ -30,6 +29,7 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.results.calibration import Calibration, trial_record
 from subsim_ray.results.result import Result
+from subsim_ray.stats.ranks import ranks_of
 from subsim_ray.store.manifest import MANIFEST
 
 _METHODS: dict[str, Callable[..., Result]] = {
@@ -99,7 +99,7 @@ def calibrate(
     recording = Recording(problem, trial, trial_record(blank, blank, blank, 0, False))
     repeats = Calibrate(recording, chosen_seed(seed), fixed)
     left_open = ["seed"] if seed is None else []
-    return cast(Calibration, execute(repeats, Goal(n_draws=count), options, left_open))
+    return cast(Calibration, execute(repeats, Limits(n_draws=count), options, left_open))
 
 
 @dataclass(frozen=True)

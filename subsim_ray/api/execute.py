@@ -15,10 +15,10 @@ import numpy as np
 
 from subsim_ray.api.options import RunOptions, check_options, read_resources
 from subsim_ray.api.progress import Display
-from subsim_ray.engine import connect
+from subsim_ray.engine.ray import connect
 from subsim_ray.engine.request import Policy, Request
 from subsim_ray.engine.serial import run_serial, run_without_simulating
-from subsim_ray.method.machine import Goal, Method
+from subsim_ray.method.machine import Limits, Method
 from subsim_ray.model.description import describe
 from subsim_ray.model.errors import (
     InputError,
@@ -77,7 +77,9 @@ def preflight(problem: Problem) -> None:
         )
 
 
-def execute(method: Method, goal: Goal, options: RunOptions, inherited: Collection[str]) -> Result:
+def execute(
+    method: Method, goal: Limits, options: RunOptions, inherited: Collection[str]
+) -> Result:
     """Carry out a method. `inherited` names the settings that the user left open."""
     check_options(options)
     preflight(method.problem)
@@ -104,7 +106,7 @@ def execute(method: Method, goal: Goal, options: RunOptions, inherited: Collecti
 
 
 def _request(
-    method: Method, goal: Goal, options: RunOptions, inherited: Collection[str]
+    method: Method, goal: Limits, options: RunOptions, inherited: Collection[str]
 ) -> Request:
     run_dir, max_time = options.get("run_dir"), options.get("max_time")
     workers = options.get("workers")
@@ -143,7 +145,7 @@ def _run(request: Request, options: RunOptions, display: Display) -> Run:
     packed = _pack(request)
     if not connect.is_remote(address) and (run := run_without_simulating(request)):
         return run
-    from subsim_ray.engine.driver import run_on_ray  # It imports Ray.
+    from subsim_ray.engine.ray.driver import run_on_ray  # It imports Ray.
 
     with connect.connected(request, address, dashboard=options.get("dashboard", False)) as own:
         return run_on_ray(packed, display, fixed_size=own)

@@ -9,7 +9,7 @@ from typing_extensions import Unpack
 from subsim_ray.api import settings
 from subsim_ray.api.execute import execute
 from subsim_ray.api.options import RunOptions, chosen_seed
-from subsim_ray.method.machine import Goal
+from subsim_ray.method.machine import Limits
 from subsim_ray.method.rare_event import SIGNS, RareEvent, tolerance_of
 from subsim_ray.method.steps import Step
 from subsim_ray.model.checks import number, one_of, whole
@@ -87,7 +87,7 @@ def failure_probability(
         last_level=last_level,
     )
     deepest = math.ceil(math.log(_RAREST) / math.log(share))
-    goal = Goal(
+    goal = Limits(
         tolerance=tolerance_of(number("threshold", threshold), direction),
         max_levels=deepest if max_levels is None else whole("max_levels", max_levels, 0),
         max_simulations=None

@@ -11,7 +11,7 @@ from subsim_ray.api import settings
 from subsim_ray.api.execute import execute, preflight
 from subsim_ray.api.options import RunOptions, chosen_seed
 from subsim_ray.api.recording import Recording, flat
-from subsim_ray.method.machine import Goal
+from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Predict
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, InputWarning
@@ -80,7 +80,7 @@ def predict(
     recording = Recording(problem, work, np.nan_to_num(like))
     method = Predict(recording, chosen_seed(seed), stated, result.u, result.weights)
     left_open = ["seed"] if seed is None else []
-    return cast(Prediction, execute(method, Goal(n_draws=count), options, left_open))
+    return cast(Prediction, execute(method, Limits(n_draws=count), options, left_open))
 
 
 @dataclass(frozen=True)

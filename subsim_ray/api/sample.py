@@ -7,11 +7,11 @@ from typing_extensions import Unpack
 from subsim_ray.api import settings
 from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import RunOptions, chosen_seed
-from subsim_ray.method.machine import Goal
-from subsim_ray.method.pacing import DEFAULT_ESS, level_size
-from subsim_ray.method.refine import RefinedSubSim
+from subsim_ray.method.machine import Limits
+from subsim_ray.method.refine.method import RefinedSubSim
+from subsim_ray.method.refine.pacing import DEFAULT_ESS, level_size
 from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR, Step
-from subsim_ray.method.stopping import Quantity, squared_norm
+from subsim_ray.method.subsim.stopping import Quantity, squared_norm
 from subsim_ray.model.checks import number, whole
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
@@ -97,7 +97,7 @@ def sample(
     """
     check_problem(problem)
     least = 0.0 if isinstance(problem.distance, str) else -float("inf")
-    goal = Goal(
+    goal = Limits(
         tolerance=None if tolerance is None else number("tolerance", tolerance, least),
         max_levels=None if max_levels is None else whole("max_levels", max_levels, 0),
         max_simulations=None
@@ -124,7 +124,9 @@ def sample(
     return execute(method, goal, options, left_open)
 
 
-def _with_refinement(goal: Goal, problem: Problem, refine: bool, target_ess: float | None) -> Goal:
+def _with_refinement(
+    goal: Limits, problem: Problem, refine: bool, target_ess: float | None
+) -> Limits:
     if refine not in (True, False):
         raise InputError(f"refine must be True or False, and is {refine!r}.")
     if problem.noise is not None and goal.tolerance is not None:

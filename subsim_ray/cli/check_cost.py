@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from subsim_ray.cli.study import Study
-from subsim_ray.method.pacing import DEFAULT_ESS
+from subsim_ray.method.refine.pacing import DEFAULT_ESS
 
 
 @dataclass(frozen=True)

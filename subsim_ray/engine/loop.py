@@ -12,8 +12,8 @@ from subsim_ray.engine.ledger import Ledger
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.worker import Order, OutOfTime
-from subsim_ray.method.machine import Goal, Method, Plan, Stop
-from subsim_ray.method.records import History, Stage, Table
+from subsim_ray.method.machine import Limits, Method, Plan, Stop
+from subsim_ray.method.records import History, SimulationTable, Stage
 from subsim_ray.model.errors import InputError
 from subsim_ray.store.checkpoint import Checkpoint
 from subsim_ray.store.files import writing
@@ -115,7 +115,7 @@ class Loop:
                 return "time"
 
     def _run_stage(
-        self, method: Method, plan: Plan, goal: Goal, entries: Entries, writer: Writer
+        self, method: Method, plan: Plan, goal: Limits, entries: Entries, writer: Writer
     ) -> None:
         history, start = writer.run.history, time.monotonic()
         order = Order(method.seed, writer.stage, self.request.policy, method.metric(history))
@@ -131,7 +131,7 @@ class Loop:
             distances = np.full(len(table), np.inf)
             distances[~table.failed] = metric(table.summary[~table.failed])
             table = replace(table, distance=distances)
-        stage = plan.finish(History(history.stages, Table.joined([history.table, table])))
+        stage = plan.finish(History(history.stages, SimulationTable.joined([history.table, table])))
         writer.commit(Checkpoint(stage, table, failures))
         writer.update()
         line = _stage_line(plan, stage, table, time.monotonic() - start)
@@ -139,7 +139,7 @@ class Loop:
         self._open = None
 
 
-def _stage_line(plan: Plan, stage: Stage, table: Table, seconds: float) -> str:
+def _stage_line(plan: Plan, stage: Stage, table: SimulationTable, seconds: float) -> str:
     parts = [] if plan.tolerance is None else [f"tolerance {plan.tolerance:.4g}"]
     if "acceptance_rate" in stage.info:
         parts.append(f"acceptance {stage.info['acceptance_rate']:.0%}")

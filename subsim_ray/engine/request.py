@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from subsim_ray.method.machine import Goal, Method
+from subsim_ray.method.machine import Limits, Method
 from subsim_ray.model.description import Description
 from subsim_ray.store.lock import Owner
 
@@ -37,7 +37,7 @@ class Policy:
 @dataclass(frozen=True)
 class Request:
     method: Method
-    goal: Goal
+    goal: Limits
     description: Description
     folder: Path
     temporary: bool = False

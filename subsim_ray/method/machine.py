@@ -16,7 +16,7 @@ from subsim_ray.model.types import Floats
 
 
 @dataclass(frozen=True)
-class Goal:
+class Limits:
     """How far to go. Unlike a method's settings, it may change when a run is resumed."""
 
     tolerance: float | None = None
@@ -113,7 +113,7 @@ class Method(Protocol):
     def settings(self) -> dict[str, Any]:
         """As JSON, the fields that cannot change during a run, the seed included."""
 
-    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+    def plan(self, history: History, goal: Limits) -> Plan | Stop:
         """What comes next. The engine refuses a plan that could exceed `max_simulations`."""
 
     def metric(self, history: History) -> Metric | None:
@@ -123,5 +123,5 @@ class Method(Protocol):
         stay the same from there on, so that the levels nest.
         """
 
-    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+    def expected_simulations(self, history: History, goal: Limits) -> int | None:
         """A guess at the size of the finished run, for the time left; None if there is none."""

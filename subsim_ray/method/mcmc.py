@@ -12,13 +12,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from subsim_ray.method import steps
-from subsim_ray.method.levels import Survivors
-from subsim_ray.method.machine import Goal, Metric, Plan, Stop
+from subsim_ray.method.machine import Limits, Metric, Plan, Stop
 from subsim_ray.method.metropolis import Chain, Kernel, acceptance_rate, chain_states
-from subsim_ray.method.records import History, Stage, equal_weights
+from subsim_ray.method.records import History, Stage
 from subsim_ray.method.rejection import Rejection
+from subsim_ray.method.subsim.levels import Survivors
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.weights import equal_weights
 
 _FIRST_MOVES = 50
 
@@ -46,7 +47,7 @@ class Mcmc:
     def settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("seed", "tolerance", "n_chains", "step")}
 
-    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+    def plan(self, history: History, goal: Limits) -> Plan | Stop:
         if not history.stages or len(history.stages[-1].population.rows) < self.n_chains:
             return self._start.plan(history, replace(goal, n_draws=self.n_chains))
         starts = history.of_kind("draws")[-1].population.rows
@@ -69,7 +70,7 @@ class Mcmc:
     def metric(self, history: History) -> Metric | None:
         return self._start.metric(history)
 
-    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+    def expected_simulations(self, history: History, goal: Limits) -> int | None:
         if not history.stages or len(history.stages[-1].population.rows) < self.n_chains:
             return goal.max_simulations
         made = sum(stage.arrays["states"].size for stage in history.of_kind("moves"))

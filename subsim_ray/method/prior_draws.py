@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from subsim_ray.method.records import History, Population, equal_weights
+from subsim_ray.method.records import History, Population
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats
+from subsim_ray.stats.weights import equal_weights
 
 _PATIENCE = 100_000
 

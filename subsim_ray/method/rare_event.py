@@ -12,13 +12,13 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from subsim_ray.method import ancestry
-from subsim_ray.method.levels import level_stages, next_tolerance
-from subsim_ray.method.machine import Evaluate, Goal, Job, Plan, Stop
+from subsim_ray.method.machine import Evaluate, Job, Limits, Plan, Stop
 from subsim_ray.method.metropolis import Kernel
 from subsim_ray.method.records import History, Stage
 from subsim_ray.method.steps import EXPLORING_RATE
-from subsim_ray.method.subsim import SubSim
+from subsim_ray.method.subsim import ancestry
+from subsim_ray.method.subsim.levels import level_stages, next_tolerance
+from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.method.tail_moves import step_scale, tail_kernel
 from subsim_ray.model.types import Floats, Ints
 
@@ -61,7 +61,7 @@ class RareEvent(SubSim):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"direction": self.direction, "no_answer": self.no_answer}
 
-    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+    def plan(self, history: History, goal: Limits) -> Plan | Stop:
         history = as_counted(history, self.no_answer)
         if history.stages and not self.last_level and self._has_arrived(history, goal):
             return Stop("threshold")
@@ -74,7 +74,7 @@ class RareEvent(SubSim):
         jobs = plan.jobs if self.no_answer == "safe" else [_WaryChain(job) for job in plan.jobs]
         return _Restated(label, jobs, plan, self.no_answer)
 
-    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+    def expected_simulations(self, history: History, goal: Limits) -> int | None:
         """On the guess that the reliability index goes on rising in step with the threshold."""
         last = [level.population for level in level_stages(history)[1:]][-2:]
         if len(last) < 2 or goal.tolerance is None:
@@ -86,7 +86,7 @@ class RareEvent(SubSim):
         total = len(history.table) + max(levels // 1, 0) * (self.n_samples - self.n_chains)
         return int(min(total, goal.max_simulations or total)) if math.isfinite(total) else None
 
-    def _has_arrived(self, history: History, goal: Goal) -> bool:
+    def _has_arrived(self, history: History, goal: Limits) -> bool:
         assert goal.tolerance is not None
         distances = history.table.distance[level_stages(history)[-1].arrays["states"].ravel()]
         all_fail = distances.max() <= goal.tolerance

@@ -40,7 +40,7 @@ class Simulation:
 
 
 @dataclass(frozen=True)
-class Table:
+class SimulationTable:
     """Simulations as columns, in the order of stage, chain and step."""
 
     stage: Ints
@@ -56,7 +56,9 @@ class Table:
     worker: NDArray[np.bytes_]
 
     @classmethod
-    def of(cls, stage: int, found: Sequence[Simulation], dimension: int, width: int) -> "Table":
+    def of(
+        cls, stage: int, found: Sequence[Simulation], dimension: int, width: int
+    ) -> "SimulationTable":
         """Tabulate one stage's simulations, which have summaries of `width` values."""
 
         def column(name: str, dtype: Any, *shape: int) -> Any:
@@ -78,15 +80,15 @@ class Table:
         )
 
     @classmethod
-    def joined(cls, tables: Sequence["Table"]) -> "Table":
+    def joined(cls, tables: Sequence["SimulationTable"]) -> "SimulationTable":
         names = [column.name for column in fields(cls)]
         return cls(**{name: np.concatenate([getattr(t, name) for t in tables]) for name in names})
 
     def __len__(self) -> int:
         return len(self.stage)
 
-    def __getitem__(self, rows: Any) -> "Table":
-        return Table(**{name: column[rows] for name, column in vars(self).items()})
+    def __getitem__(self, rows: Any) -> "SimulationTable":
+        return SimulationTable(**{name: column[rows] for name, column in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class History:
     """All that a method knows: the finished stages and every simulation in them."""
 
     stages: tuple[Stage, ...]
-    table: Table
+    table: SimulationTable
 
     def of_kind(self, *kinds: str) -> list[Stage]:
         return [stage for stage in self.stages if stage.kind in kinds]
@@ -128,7 +130,3 @@ class History:
     def latest_rows(self) -> Ints:
         """While a plan is being finished, the rows of its own simulations."""
         return np.flatnonzero(self.table.stage == len(self.stages))
-
-
-def equal_weights(count: int) -> Floats:
-    return np.full(count, 1 / max(count, 1))

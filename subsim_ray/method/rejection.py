@@ -7,14 +7,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.method.machine import Draw, Goal, Metric, Plan, Stop, draws
+from subsim_ray.method.machine import Draw, Limits, Metric, Plan, Stop, draws
 from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.prior_draws import draw_prior
-from subsim_ray.method.records import History, Population, Stage, equal_weights
+from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.method.streams import stream
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
+from subsim_ray.stats.weights import equal_weights
 
 _FIRST_BATCH = 100
 """Enough to tell a simulator that fails often from one that never works."""
@@ -40,7 +41,7 @@ class Rejection:
     def settings(self) -> dict[str, Any]:
         return {"seed": self.seed}
 
-    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+    def plan(self, history: History, goal: Limits) -> Plan | Stop:
         distances, number = history.table.distance, len(history.stages)
         reason = _reason_to_stop(distances, goal)
         if reason is None:
@@ -55,7 +56,7 @@ class Rejection:
     def metric(self, history: History) -> Metric | None:
         return fitted_metric(self.problem.distance, self.problem.observed_summary, history)
 
-    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+    def expected_simulations(self, history: History, goal: Limits) -> int | None:
         distances = history.table.distance
         if goal.tolerance is None or goal.n_draws is None:
             return goal.max_simulations
@@ -96,7 +97,7 @@ def accepted(distances: Floats, tolerance: float) -> Population:
     )
 
 
-def _reason_to_stop(distances: Floats, goal: Goal) -> str | None:
+def _reason_to_stop(distances: Floats, goal: Limits) -> str | None:
     if goal.tolerance is not None and goal.n_draws is not None:
         hits = np.sum(distances <= goal.tolerance)
         if hits >= goal.n_draws:
@@ -106,7 +107,7 @@ def _reason_to_stop(distances: Floats, goal: Goal) -> str | None:
     return "simulations" if len(distances) >= (goal.max_simulations or math.inf) else None
 
 
-def _batch_size(distances: Floats, goal: Goal, first: int) -> int:
+def _batch_size(distances: Floats, goal: Limits, first: int) -> int:
     spent = len(distances)
     # At most doubling, so that the result of a run cut short holds most of its simulations.
     size = min(max(spent, first), _LARGEST_BATCH, (goal.max_simulations or math.inf) - spent)

@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.method.machine import Draw, Goal, Plan, Stop, draws
+from subsim_ray.method.machine import Draw, Limits, Plan, Stop, draws
 from subsim_ray.method.prior_draws import draw_prior, prior_population
 from subsim_ray.method.records import History, Stage
-from subsim_ray.method.smoothing import resample
 from subsim_ray.method.streams import stream
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
+from subsim_ray.stats.weights import resample
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Repeats(ABC):
     def settings(self) -> dict[str, Any]:
         return {"seed": self.seed, **self.stated}
 
-    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+    def plan(self, history: History, goal: Limits) -> Plan | Stop:
         missing = (goal.n_draws or 0) - len(history.table)
         if missing < 1:
             return Stop("samples")
@@ -39,7 +39,7 @@ class Repeats(ABC):
     def metric(self, history: History) -> None:
         return None
 
-    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+    def expected_simulations(self, history: History, goal: Limits) -> int | None:
         return goal.n_draws
 
     @abstractmethod

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from subsim_ray.method.ancestry import effective_families
-from subsim_ray.method.levels import Survivors
 from subsim_ray.method.metropolis import Kernel
+from subsim_ray.method.subsim.ancestry import effective_families
+from subsim_ray.method.subsim.levels import Survivors
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.types import Floats, Ints
 

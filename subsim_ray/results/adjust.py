@@ -9,22 +9,22 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.method.adjust import REMOTE, Adjustment, Form, adjust
-from subsim_ray.method.estimates import Moments, moments
-from subsim_ray.method.prior_draws import allowed
-from subsim_ray.method.smoothing import (
+from subsim_ray.adjust.choice import REMOTE, Adjustment, Form, adjust
+from subsim_ray.adjust.smoothing import (
     MAX_DIMENSION,
     Allowed,
     Smoother,
     fit_smoother,
     integer_columns,
-    resample,
 )
+from subsim_ray.method.prior_draws import allowed
 from subsim_ray.method.streams import stream
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, ResultWarning
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.result import Result
+from subsim_ray.stats.moments import Moments, moments
+from subsim_ray.stats.weights import resample
 
 _ADJUSTING, _SMOOTHING = range(2)
 _MAX_DRAWS = 10_000_000

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from subsim_ray.method import ranks
 from subsim_ray.model.types import Floats
 from subsim_ray.results import diagnosis
 from subsim_ray.results.no_posterior import NoPosterior
 from subsim_ray.results.own_summary import OwnSummary
+from subsim_ray.stats import ranks
 
 FALSE_ALARMS = 0.01
 """How often, at most, the check fails an inference that is right."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from subsim_ray.method.refine import KINDS
+from subsim_ray.method.refine.method import KINDS
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.fingerprint import digest
 from subsim_ray.results.kinds import has_noise, kind_of

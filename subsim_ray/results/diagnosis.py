@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from subsim_ray.method.ancestry import ENOUGH_FAMILIES
-from subsim_ray.method.determinism import looks_deterministic
 from subsim_ray.method.metrics import constant_summaries
-from subsim_ray.method.refine import KINDS
+from subsim_ray.method.refine.method import KINDS
+from subsim_ray.method.subsim.ancestry import ENOUGH_FAMILIES
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.layout import show_params
+from subsim_ray.stats.determinism import looks_deterministic
 
 if TYPE_CHECKING:
     from subsim_ray.results.result import Result

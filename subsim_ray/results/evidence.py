@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from subsim_ray.method import importance
-from subsim_ray.method.evidence import levels_within
-from subsim_ray.method.pools import Target, drawn_pool
+from subsim_ray.method.refine import importance
+from subsim_ray.method.refine.samples import Target, drawn_pool
 from subsim_ray.method.rejection import accepted
+from subsim_ray.method.subsim.evidence import levels_within
 from subsim_ray.results.result import Result
 
 

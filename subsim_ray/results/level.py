@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.method.estimates import gamma, moments
 from subsim_ray.model.types import Floats
+from subsim_ray.stats.moments import gamma, moments
 from subsim_ray.store.run import Run
 
 

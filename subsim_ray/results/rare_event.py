@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.method import ancestry
-from subsim_ray.method.evidence import enclosing_levels, levels_within
-from subsim_ray.method.levels import level_stages
 from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
-from subsim_ray.method.records import History, Population, equal_weights
+from subsim_ray.method.records import History, Population
+from subsim_ray.method.subsim import ancestry
+from subsim_ray.method.subsim.evidence import enclosing_levels, levels_within
+from subsim_ray.method.subsim.levels import level_stages
 from subsim_ray.model.checks import number
 from subsim_ray.model.types import Floats
 from subsim_ray.results import diagnosis
 from subsim_ray.results.no_posterior import NoPosterior
+from subsim_ray.stats.weights import equal_weights
 from subsim_ray.store.run import Run
 
 _FEWEST_FAILING = 10

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.method.estimates import Moments, moments, quantiles
 from subsim_ray.method.metrics import FrozenDistance, fitted_metric
 from subsim_ray.method.records import Population
 from subsim_ray.model.errors import InputError
@@ -22,6 +21,7 @@ from subsim_ray.results.files import Where
 from subsim_ray.results.level import Level, levels_of
 from subsim_ray.results.reportable import Reportable
 from subsim_ray.results.summary import COLUMNS, Summary
+from subsim_ray.stats.moments import Moments, moments, quantiles
 from subsim_ray.store.run import Run, read_outputs
 
 

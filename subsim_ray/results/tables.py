@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.method.mixture import effective_size
-from subsim_ray.method.smoothing import resample
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.spelling import did_you_mean
@@ -21,6 +19,7 @@ from subsim_ray.results.files import Where, creating, optional, target
 from subsim_ray.results.kinds import bound_name, kind_of, level_bounds, outcomes
 from subsim_ray.results.level import Level
 from subsim_ray.results.result import Result
+from subsim_ray.stats.weights import kish_ess, resample
 
 Columns = dict[str, NDArray[Any]]
 
@@ -41,7 +40,7 @@ def equal_places(result: Result) -> Ints:
     weights = result.weights[order]
     if is_even(weights):
         return order
-    effective = effective_size(weights)
+    effective = kish_ess(weights / weights.sum())
     count = min(_DRAWS_PER_SAMPLE * effective, _MOST_VALUES / result.layout.dimension)
     return order[resample(weights, int(max(count, effective, 1000)), np.random.default_rng(0))]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.method.records import Population, Stage, Table
+from subsim_ray.method.records import Population, SimulationTable, Stage
 from subsim_ray.store.files import replacing
 
 _SCALARS = ("tolerance", "log_evidence", "log_evidence_se")
@@ -16,7 +16,7 @@ _SCALARS = ("tolerance", "log_evidence", "log_evidence_se")
 @dataclass(frozen=True)
 class Checkpoint:
     stage: Stage
-    table: Table
+    table: SimulationTable
     """The stage's own simulations."""
     failures: list[str]
     """Why each of the failed ones failed, in order."""
@@ -44,7 +44,9 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
                 return None
             arrays = dict(archive)
         notes = json.loads(arrays["notes"].tobytes())
-        table = Table(**{f.name: arrays[f"simulations.{f.name}"] for f in fields(Table)})
+        table = SimulationTable(
+            **{f.name: arrays[f"simulations.{f.name}"] for f in fields(SimulationTable)}
+        )
         population = {f.name: arrays[f"population.{f.name}"] for f in fields(Population)}
         population |= {name: float(population[name]) for name in _SCALARS}
     except Exception:  # Damage surfaces as any of a dozen errors of zipfile, zlib and NumPy.

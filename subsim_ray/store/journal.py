@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.method.machine import Goal
+from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import Key, Simulation
 from subsim_ray.model.types import Floats
 from subsim_ray.store.files import sync_folder, writing
@@ -28,7 +28,7 @@ _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 class Entries:
     """What a journal holds."""
 
-    goal: Goal | None = None
+    goal: Limits | None = None
     """The goal under which the stage was planned, and must be planned again to be replayed."""
     simulations: dict[Key, Simulation] = field(default_factory=dict)
     whole_bytes: int = 0
@@ -48,7 +48,7 @@ def read_journal(path: Path) -> Entries:
                 continue
             record = json.loads(line[9:])
             if "goal" in record:
-                entries.goal = Goal(**record["goal"])
+                entries.goal = Limits(**record["goal"])
             else:
                 simulation = _decode(record)
                 entries.simulations[simulation.key] = simulation
@@ -58,7 +58,7 @@ def read_journal(path: Path) -> Entries:
 class Journal:
     """Appends to a journal, after trimming a torn tail."""
 
-    def __init__(self, path: Path, entries: Entries, goal: Goal, *, durable: bool) -> None:
+    def __init__(self, path: Path, entries: Entries, goal: Limits, *, durable: bool) -> None:
         self._path, self._durable = path, durable
         self._synced, self._unsynced = time.monotonic(), False
         self._header = None if goal == entries.goal else {"goal": asdict(goal)}

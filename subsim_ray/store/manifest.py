@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from subsim_ray._version import __version__
-from subsim_ray.method.machine import Goal
+from subsim_ray.method.machine import Limits
 from subsim_ray.model.description import Description
 from subsim_ray.model.errors import InputError, RunFolderError
 from subsim_ray.store.files import write_json
@@ -79,7 +79,7 @@ class Status:
     """Or "finished", "interrupted" or "error". A reader may also find it "killed"."""
     stop_reason: str | None = None
     message: str | None = None
-    goal: Goal = field(default_factory=Goal)
+    goal: Limits = field(default_factory=Limits)
     seconds: float = 0.0
     """Wall time over all attempts, up to `updated`."""
     retries: int = 0
@@ -121,6 +121,6 @@ def write_status(folder: Path, status: Status) -> None:
 def read_status(folder: Path) -> Status:
     try:
         content = json.loads((folder / STATUS).read_bytes())
-        return Status(**(content | {"goal": Goal(**content["goal"])}))
+        return Status(**(content | {"goal": Limits(**content["goal"])}))
     except (OSError, ValueError, KeyError, TypeError):
         return Status()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from subsim_ray.method.records import History, Simulation, Table
+from subsim_ray.method.records import History, Simulation, SimulationTable
 from subsim_ray.model.description import Description
 from subsim_ray.model.types import Floats
 from subsim_ray.store.checkpoint import Checkpoint, read_checkpoint
@@ -39,12 +39,14 @@ def journal_path(folder: Path, stage: int) -> Path:
 
 def tabulate(
     stage: int, simulations: Sequence[Simulation], problem: Description
-) -> tuple[Table, list[str]]:
+) -> tuple[SimulationTable, list[str]]:
     """One stage's table and the messages of its failures; the journal keeps all of those whole."""
     ordered = sorted(simulations, key=lambda simulation: simulation.key)
     messages = [simulation.failure for simulation in ordered if simulation.failure is not None]
     messages[_WHOLE_MESSAGES:] = [m.partition("\n")[0][:200] for m in messages[_WHOLE_MESSAGES:]]
-    return Table.of(stage, ordered, problem.layout.dimension, len(problem.observed)), messages
+    return SimulationTable.of(
+        stage, ordered, problem.layout.dimension, len(problem.observed)
+    ), messages
 
 
 def read_checkpoints(folder: Path, start: int = 0) -> list[Checkpoint]:
@@ -66,7 +68,9 @@ def extended(run: Run, checkpoints: Sequence[Checkpoint]) -> Run:
         return run
     history = History(
         (*run.history.stages, *(checkpoint.stage for checkpoint in checkpoints)),
-        Table.joined([run.history.table, *(checkpoint.table for checkpoint in checkpoints)]),
+        SimulationTable.joined(
+            [run.history.table, *(checkpoint.table for checkpoint in checkpoints)]
+        ),
     )
     failures = [*run.failures, *(m for checkpoint in checkpoints for m in checkpoint.failures)]
     return replace(run, history=history, failures=failures)
@@ -84,7 +88,7 @@ def with_unfinished(run: Run, folder: Path) -> Run:
     if len(tables) == 1:
         return run
     return replace(
-        run, history=History(run.history.stages, Table.joined(tables)), failures=failures
+        run, history=History(run.history.stages, SimulationTable.joined(tables)), failures=failures
     )
 
 
@@ -103,7 +107,7 @@ def read_run(folder: Path) -> Run:
     return with_unfinished(run, folder)
 
 
-def read_outputs(folder: Path, table: Table) -> list[Floats | None]:
+def read_outputs(folder: Path, table: SimulationTable) -> list[Floats | None]:
     """The raw output of each simulation in the table, or None where it was not kept."""
     stages = table.stage.tolist()
     journals = {s: read_journal(journal_path(folder, s)).simulations for s in set(stages)}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.method.machine import Goal
+from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import Simulation
 from subsim_ray.model.errors import RunFolderError
 from subsim_ray.store import run as runs
@@ -46,7 +46,7 @@ def stored_manifest(folder: Path) -> Manifest | None:
 class Writer:
     """Adds to a locked folder, and keeps `run` equal to what the checkpoints hold."""
 
-    def __init__(self, folder: Path, manifest: Manifest, goal: Goal, *, durable: bool) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, goal: Limits, *, durable: bool) -> None:
         self.folder, self._durable = folder, durable
         with writing(folder):
             for name in ("stages", "journal"):
@@ -67,7 +67,7 @@ class Writer:
         """What the journal already holds of the next stage."""
         return read_journal(runs.journal_path(self.folder, self.stage))
 
-    def journal(self, entries: Entries, goal: Goal) -> Journal:
+    def journal(self, entries: Entries, goal: Limits) -> Journal:
         path = runs.journal_path(self.folder, self.stage)
         return Journal(path, entries, goal, durable=self._durable)
 

@@ -13,7 +13,7 @@ sys.path.append(sys.argv[1])  # For this process alone.
 
 from ray.cluster_utils import Cluster
 
-from subsim_ray.engine.embedded import quiet_ray
+from subsim_ray.engine.ray.embedded import quiet_ray
 
 
 def free_port():

@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.engine.embedded import quiet_ray, ray_session
+from subsim_ray.engine.ray.embedded import quiet_ray, ray_session
 from subsim_ray.jobs.client import Client
 from subsim_ray.model.errors import SimulatorUnavailable
 

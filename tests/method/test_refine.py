@@ -9,7 +9,7 @@ from scipy import stats
 import subsim_ray as ss
 from benchmarks import exact_likelihood
 from benchmarks.exact_cases import CASES
-from subsim_ray.method import importance, pacing, proposal
+from subsim_ray.method.refine import importance, pacing, proposal
 from tests.support import Counted, assert_identical, problem_with
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsim_ray.ResultWarning")
@@ -124,7 +124,7 @@ def test_a_tolerance_out_of_reach_gives_the_nearest_with_samples_and_says_so():
 
 
 def test_without_a_budget_a_hopeless_refinement_ends(monkeypatch):
-    monkeypatch.setattr("subsim_ray.method.refine._PATIENCE", 500)
+    monkeypatch.setattr("subsim_ray.method.refine.method._PATIENCE", 500)
     assert refined(problem_with(), tolerance=1e-12, target_ess=100).stop_reason == "stalled"
 
 

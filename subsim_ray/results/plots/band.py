@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from subsim_ray.method.estimates import quantiles
-from subsim_ray.method.records import equal_weights
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.kinds import has_noise, kind_of
@@ -17,6 +15,8 @@ from subsim_ray.results.plots.posterior import NO_SAMPLES
 from subsim_ray.results.plots.scales import whole_ticks
 from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.result import Result
+from subsim_ray.stats.moments import quantiles
+from subsim_ray.stats.weights import equal_weights
 
 _MOST_POINTS = 600
 _MOST_SERIES = 6

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from subsim_ray.method.estimates import quantiles
 from subsim_ray.model.types import Floats
 from subsim_ray.results.kinds import kind_of
 from subsim_ray.results.plots.canvas import (
@@ -33,6 +32,7 @@ from subsim_ray.results.plots.scales import (
     whole_ticks,
 )
 from subsim_ray.results.result import Result
+from subsim_ray.stats.moments import quantiles
 
 NO_SAMPLES = "There are no samples yet."
 

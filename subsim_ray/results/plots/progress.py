@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from subsim_ray.method.estimates import moments
 from subsim_ray.model.types import Floats
 from subsim_ray.results.evidence import evidence_at
 from subsim_ray.results.kinds import bound_name, has_noise, kind_of, level_bounds, n_chains
@@ -23,6 +22,7 @@ from subsim_ray.results.plots.scales import (
 )
 from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
+from subsim_ray.stats.moments import moments
 
 _MOST_STAGES = 25
 

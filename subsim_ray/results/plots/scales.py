@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from subsim_ray.method.estimates import quantiles
-from subsim_ray.method.smoothing import resample
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.plots.canvas import LITERAL, shorten
 from subsim_ray.results.result import Result
+from subsim_ray.stats.moments import quantiles
+from subsim_ray.stats.weights import resample
 
 Names = str | Sequence[str] | None
 Side = Literal["x", "y"]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from subsim_ray.method.records import Table
+from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.calibration import Calibration
 from subsim_ray.results.plots.canvas import BLUE, PALE, RED, Panel, Plot, legend
@@ -89,7 +89,7 @@ def _lanes(busy: Floats, span: float, pauses: Floats, axes: Axes) -> None:
     axes.set(xlabel=f"time ({unit})", ylabel="worker", ylim=(len(busy) + 0.5 + spare, 0.5 - spare))
 
 
-def _durations(table: Table, axes: Axes) -> None:
+def _durations(table: SimulationTable, axes: Axes) -> None:
     unit = _unit(float(np.median(table.seconds)))
     times = np.maximum(table.seconds, 1e-7) / _UNITS[unit]
     edges = np.geomspace(times.min() / 1.1, times.max() * 1.1, 36)

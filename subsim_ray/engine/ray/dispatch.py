@@ -13,11 +13,11 @@ from typing import Any
 import ray
 from ray import exceptions
 
-from subsim_ray.engine import capacity
 from subsim_ray.engine.ledger import Ledger
 from subsim_ray.engine.loop import Halted, Loop
+from subsim_ray.engine.ray import capacity
+from subsim_ray.engine.ray.task import Outcome, run_order
 from subsim_ray.engine.request import Request
-from subsim_ray.engine.task import Outcome, run_order
 from subsim_ray.engine.worker import OutOfTime
 from subsim_ray.method.machine import Draw, Job
 from subsim_ray.model.errors import (

@@ -5,21 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsim_ray.method.estimates import moments
-from subsim_ray.method.final_chains import chained_pool
-from subsim_ray.method.importance import evidence_error, tail_shape
-from subsim_ray.method.pools import (
+from subsim_ray.method.records import History, Population, Stage
+from subsim_ray.method.refine.final_chains import chained_pool
+from subsim_ray.method.refine.importance import evidence_error
+from subsim_ray.method.refine.samples import (
     Aim,
     Pool,
     Target,
     credit,
     drawn_pool,
     level_evidence_error,
-    summed,
-    worth,
 )
-from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.model.types import Floats
+from subsim_ray.stats.moments import moments
+from subsim_ray.stats.weights import kish_ess, summed, tail_shape
 
 _LEAST_SHARE = 0.15
 _ENOUGH_TO_SHOW = 25.0
@@ -36,7 +35,7 @@ def answered(history: History, stage: Stage, aim: Aim) -> Stage:
 
     def size_of(target: Target) -> float:
         states = summed(chained.rows, chained.weights(target))
-        return max(worth(drawn.weights(target)), worth(states) / 4)
+        return max(kish_ess(drawn.weights(target)), kish_ess(states) / 4)
 
     target = aim.target
     if size_of(target) < aim.least:
@@ -91,12 +90,12 @@ def _chain_worth(history: History, chained: Pool, target: Target) -> float:
     if not len(kept) or not history.table.stage[chained.rows[kept]].any():
         return 0.0
     found = moments(history.table.u[chained.rows[kept]], weights[kept], chained.groups[kept])
-    return min(1 / float(np.mean(1 / found.ess)), worth(summed(chained.rows, weights)))
+    return min(1 / float(np.mean(1 / found.ess)), kish_ess(summed(chained.rows, weights)))
 
 
 def _trusted_worth(weights: Floats) -> float:
     """Kish's size flatters weights that rest on a few of many draws: worse ones are yet unseen."""
-    size = worth(weights)
+    size = kish_ess(weights)
     return size * min(1.0, size / min(30.0, np.count_nonzero(weights) / 2)) ** 2 if size else 0.0
 
 

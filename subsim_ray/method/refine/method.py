@@ -6,19 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.method import pacing
-from subsim_ray.method.answer import answered
-from subsim_ray.method.final_chains import Lengthening, chained_pool, plan_chains
-from subsim_ray.method.guidance import fitting_target
-from subsim_ray.method.importance import Round, plan_round
-from subsim_ray.method.levels import level_stages
-from subsim_ray.method.machine import Goal, Job, Plan, Stop
-from subsim_ray.method.pools import EXACT, Aim, Target, level_pool
+from subsim_ray.method.machine import Job, Limits, Plan, Stop
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.refine import pacing
+from subsim_ray.method.refine.answer import answered
+from subsim_ray.method.refine.final_chains import Lengthening, chained_pool, plan_chains
+from subsim_ray.method.refine.importance import Round, plan_round
+from subsim_ray.method.refine.samples import EXACT, Aim, Target, level_pool
+from subsim_ray.method.refine.subspace import informed_directions
+from subsim_ray.method.refine.training import fitting_target
 from subsim_ray.method.steps import EXPLORING_RATE
 from subsim_ray.method.streams import stream
-from subsim_ray.method.subsim import AlreadyWithin, SubSim
-from subsim_ray.method.subspace import informed_directions
+from subsim_ray.method.subsim.levels import level_stages
+from subsim_ray.method.subsim.method import AlreadyWithin, SubSim
 from subsim_ray.model.types import Floats
 
 KINDS = ("round", "chains", "reweighting")
@@ -54,7 +54,7 @@ class Refinement:
 class RefinedSubSim(SubSim):
     """ABC-SubSim that is refined if the goal says so. A plain run can thus be refined later."""
 
-    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+    def plan(self, history: History, goal: Limits) -> Plan | Stop:
         begun = history.of_kind(*KINDS)
         if not goal.refine and begun:
             return Stop("refined")  # A further level would replace the answer by a poorer one.
@@ -83,13 +83,13 @@ class RefinedSubSim(SubSim):
             return self._stage(label, self._round(history, goal, basis), history, goal)
         return self._stage("longer chains", self._chains(history, goal), history, goal)
 
-    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+    def expected_simulations(self, history: History, goal: Limits) -> int | None:
         if not goal.refine:
             return super().expected_simulations(history, goal)
         more = min(pacing.still_needed(history, goal), pacing.left(history, goal))
         return None if math.isinf(more) else len(history.table) + int(more)
 
-    def _descend(self, history: History, goal: Goal, by_rounds: bool) -> Plan | None:
+    def _descend(self, history: History, goal: Limits, by_rounds: bool) -> Plan | None:
         """The next level, while that pays."""
         levels, exact = level_stages(history), self.problem.noise is not None
         distances = history.table.distance[levels[-1].arrays["states"].ravel()]
@@ -107,7 +107,7 @@ class RefinedSubSim(SubSim):
         if enough:
             return None
         least = 0.01 if exact else 0.15 if by_rounds else None
-        descent = Goal(
+        descent = Limits(
             tolerance=goal.tolerance,
             max_levels=most if goal.max_levels is None else goal.max_levels,
             max_simulations=goal.max_simulations and int(share * goal.max_simulations),
@@ -116,7 +116,7 @@ class RefinedSubSim(SubSim):
         plan = SubSim.plan(replace(self, step_aim=EXPLORING_RATE), history, descent)
         return None if isinstance(plan, Stop | AlreadyWithin) else plan
 
-    def _aim(self, history: History, goal: Goal, total: int) -> Aim:
+    def _aim(self, history: History, goal: Limits, total: int) -> Aim:
         """What to report after `total` simulations."""
         if self.problem.noise is not None:
             return Aim(EXACT, 0.0)
@@ -127,7 +127,7 @@ class RefinedSubSim(SubSim):
         # A larger budget buys both a lower tolerance and more samples.
         return Aim(Target(-math.inf), 2.5 * math.sqrt(total))
 
-    def _round(self, history: History, goal: Goal, basis: Floats | None) -> Round:
+    def _round(self, history: History, goal: Limits, basis: Floats | None) -> Round:
         dimension = self.problem.prior.dimension if basis is None else basis.shape[1]
         spent, left = pacing.spent(history, "round"), pacing.left(history, goal)
         aim = self._aim(history, goal, goal.max_simulations or 0)
@@ -140,7 +140,7 @@ class RefinedSubSim(SubSim):
         rng = stream(self.seed, len(history.stages))
         return plan_round(self.problem, history, chained, target, basis, (size, int(to_come)), rng)
 
-    def _chains(self, history: History, goal: Goal) -> Lengthening:
+    def _chains(self, history: History, goal: Limits) -> Lengthening:
         target = self._aim(history, goal, len(history.table)).target
         if not level_pool(history, target).weights(target).any() or (
             goal.tolerance is None and not target.power
@@ -152,7 +152,7 @@ class RefinedSubSim(SubSim):
         return plan_chains(history, target, (chains, moves), self.step_floor, self.seed)
 
     def _stage(
-        self, label: str, work: Round | Lengthening | None, history: History, goal: Goal
+        self, label: str, work: Round | Lengthening | None, history: History, goal: Limits
     ) -> Refinement:
         cost = sum(job.cost for job in work.jobs) if work else 0
         aim = self._aim(history, goal, len(history.table) + cost)
@@ -164,7 +164,7 @@ class RefinedSubSim(SubSim):
         return Refinement(label, None if math.isinf(shown) else shown, work, aim, goal.tolerance)
 
 
-def _reason_to_end(history: History, goal: Goal) -> str | None:
+def _reason_to_end(history: History, goal: Limits) -> str | None:
     last, spent = history.stages[-1], pacing.spent(history, *KINDS)
     reached = goal.tolerance is None or last.population.tolerance <= goal.tolerance
     ess = last.info["ess"] if reached else 0.0

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from subsim_ray.method.pools import Aim, Pool, Target, credit, drawn_pool, summed, worth
 from subsim_ray.method.records import History
+from subsim_ray.method.refine.samples import Aim, Pool, Target, credit, drawn_pool
 from subsim_ray.model.types import Floats
+from subsim_ray.stats.weights import kish_ess, summed
 
 _CHAIN_DISCOUNT = 0.5  # what a distinct state of a chain is worth, in independent draws
 _AMPLE_HIT_RATE = 0.35
@@ -42,6 +43,6 @@ def guiding_weights(drawn: Pool, chained: Pool, target: Target) -> Floats:
     weights /= weights.sum() or 1.0
     size = max(drawn.rows.max(), chained.rows.max()) + 1
     states = summed(chained.rows, chained.weights(target), size)
-    total: Floats = states * worth(states) * _CHAIN_DISCOUNT * credit(chained, drawn, target)
-    total[drawn.rows] += weights * worth(weights)
+    total: Floats = states * kish_ess(states) * _CHAIN_DISCOUNT * credit(chained, drawn, target)
+    total[drawn.rows] += weights * kish_ess(weights)
     return total

@@ -10,11 +10,11 @@ from typing import Any
 import ray
 from ray import exceptions
 
-from subsim_ray.engine.dispatch import RayExecutor
 from subsim_ray.engine.loop import Halted, Loop
 from subsim_ray.engine.progress import Progress
+from subsim_ray.engine.ray.dispatch import RayExecutor
+from subsim_ray.engine.ray.task import Shipment
 from subsim_ray.engine.serial import Watch
-from subsim_ray.engine.task import Shipment
 from subsim_ray.model.errors import SimulatorUnavailable, SubsimError
 from subsim_ray.store.run import Run
 

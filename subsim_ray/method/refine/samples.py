@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsim_ray.method import ancestry
-from subsim_ray.method.levels import level_stages
-from subsim_ray.method.mixture import log_sum_exp
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.subsim import ancestry
+from subsim_ray.method.subsim.levels import level_stages
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.weights import kish_ess, log_sum_exp, summed
 
 
 @dataclass(frozen=True)
@@ -97,16 +97,6 @@ class Pool:
         return cls(*(np.concatenate(column) for column in columns))
 
 
-def worth(weights: Floats) -> float:
-    """Kish's effective size of weights that sum to 1, or to 0."""
-    return 1 / float(weights @ weights) if weights.any() else 0.0
-
-
-def summed(places: Ints, weights: Floats, size: int = 0) -> Floats:
-    """The total weight at each place, for at least `size` places."""
-    return np.asarray(np.bincount(places, weights, size), dtype=float)
-
-
 def credit(chained: Pool, drawn: Pool, target: Target) -> float:
     """From 1 down to 0, as the draws find more of the posterior than the chains know of."""
     known, found = chained.log_evidence(target), drawn.log_evidence(target)
@@ -141,7 +131,7 @@ def level_pool(history: History, target: Target) -> Pool:
     for depth in range(len(levels)):
         depths = [min(depth, len(line) - 1) for line in lines]
         groups = np.concatenate([line[d] + d * size for line, d in zip(lines, depths, strict=True)])
-        if worth(summed(groups, weights)) >= ancestry.ENOUGH_FAMILIES:
+        if kish_ess(summed(groups, weights)) >= ancestry.ENOUGH_FAMILIES:
             break
     return Pool(pool.rows, pool.distances, pool.log_mass, groups)
 

@@ -5,7 +5,7 @@ import contextlib
 import ray
 
 from subsim_ray._version import __version__
-from subsim_ray.engine import capacity
+from subsim_ray.engine.ray import capacity
 from subsim_ray.engine.request import Resources
 from subsim_ray.model.errors import SimulatorUnavailable
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from subsim_ray.method.adjust_regression import Regression
+from subsim_ray.adjust.regression import Regression
 
 NORMAL = np.zeros(2, dtype=bool)
 

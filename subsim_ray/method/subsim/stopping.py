@@ -6,11 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from subsim_ray.method.estimates import moments
-from subsim_ray.method.machine import Goal
+from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import History, Stage
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.types import Params
+from subsim_ray.stats.moments import moments
 
 Quantity: TypeAlias = Callable[[Params], float]
 
@@ -22,7 +22,7 @@ def squared_norm(params: Params) -> float:
     return float(sum(np.sum(np.square(value)) for value in params.values()))
 
 
-def too_few_moves(level: Stage, goal: Goal) -> bool:
+def too_few_moves(level: Stage, goal: Limits) -> bool:
     """Whether a further level would mostly breed copies.
 
     Below about 15% a level no longer pays. A tolerance that the user asked for is pursued

@@ -5,34 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.model.types import Floats, Ints
+from subsim_ray.model.types import Floats
+from subsim_ray.stats.weights import kish_ess, log_sum_exp
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MAX_ITERATIONS = 60
 _CONVERGED = 1e-3  # gain in mean log density, per iteration
 _MIN_VARIANCE = 1e-12  # as a share of the variance of all the points
-
-
-def log_sum_exp(values: Floats, axis: int = 0) -> Floats:
-    """log(sum(exp(values))) along `axis`, without overflow."""
-    top = values.max(axis=axis, keepdims=True)
-    top = np.where(np.isfinite(top), top, 0.0)
-    with np.errstate(divide="ignore"):
-        total: Floats = np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)
-    return total
-
-
-def effective_size(weights: Floats) -> float:
-    """The number of equally weighted points that `weights` are worth (Kish)."""
-    scaled = weights / weights.max()
-    return float(scaled.sum() ** 2 / (scaled**2).sum())
-
-
-def pick(log_weights: Floats, uniforms: Floats) -> Ints:
-    """For each uniform number, a place along the first axis, with chances as the weights."""
-    edges = np.cumsum(np.exp(log_weights - log_sum_exp(log_weights)), axis=0)
-    places: Ints = (edges[:-1] <= uniforms).sum(axis=0)
-    return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +132,7 @@ def choose_mixture(
 ) -> Mixture:
     """Fit mixtures of growing size, and return the best by the Bayesian information criterion."""
     points, weights = _with_weight(points, weights)
-    n, d = effective_size(weights), points.shape[1]
+    n, d = kish_ess(weights), points.shape[1]
     price = (1 + d + d * (d + 1) / 2) * math.log(max(n, 2.0)) / 2
 
     def merit(mixture: Mixture) -> float:

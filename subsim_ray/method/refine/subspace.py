@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from subsim_ray.method.records import Table
+from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.types import Floats
 
 _MOST_ROWS = 4000
 _MOST_UNEXPLAINED = 0.5
 
 
-def informed_directions(table: Table) -> Floats | None:
+def informed_directions(table: SimulationTable) -> Floats | None:
     """Orthonormal columns, across which the posterior is close to the prior.
 
     They come from a linear regression of the summaries on the normal scores. None if there are

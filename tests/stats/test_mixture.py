@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from subsim_ray.method.mixture import Mixture, choose_mixture, effective_size, fit_mixture
+from subsim_ray.stats.mixture import Mixture, choose_mixture, fit_mixture
+from subsim_ray.stats.weights import kish_ess
 
 COVARIANCES = np.array([[[1.0, 0.8], [0.8, 1.0]], [[0.2, -0.1], [-0.1, 0.5]]])
 TWO = Mixture(
@@ -66,5 +67,5 @@ def test_degenerate_points_give_a_usable_mixture(points):
     assert np.isfinite(fitted.log_density(np.vstack([points, fitted.sample(10, rng)]))).all()
 
 
-def test_effective_size():
-    assert effective_size(np.array([1e-300, 1e-300, 0.0])) == pytest.approx(2)
+def test_kish_ess():
+    assert kish_ess(np.array([0.5, 0.5, 0.0])) == pytest.approx(2)

@@ -8,15 +8,15 @@ import numpy as np
 from scipy import special
 
 from subsim_ray.method import steps
-from subsim_ray.method.levels import Survivors
 from subsim_ray.method.machine import Evaluate
 from subsim_ray.method.metropolis import Kernel, acceptance_rate
-from subsim_ray.method.pacing import MANY_DIMENSIONS
-from subsim_ray.method.pools import Pool, Target, level_pool, worth
 from subsim_ray.method.records import History, Stage
-from subsim_ray.method.smoothing import resample
+from subsim_ray.method.refine.pacing import MANY_DIMENSIONS
+from subsim_ray.method.refine.samples import Pool, Target, level_pool
 from subsim_ray.method.streams import stream
+from subsim_ray.method.subsim.levels import Survivors
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.weights import kish_ess, resample
 
 _POINTS_TO_FIT = 3000
 _COMMON_STEP = 0.3
@@ -112,7 +112,7 @@ def plan_chains(
         kernels = [Kernel(np.full(dimension, factor * _COMMON_STEP))] * len(starts)
     else:
         factor = factor if rate is None else steps.adapted_factor(factor, rate, floor)
-        places = _resample(weights, min(_POINTS_TO_FIT, round(worth(weights))), rng)
+        places = _resample(weights, min(_POINTS_TO_FIT, round(kish_ess(weights))), rng)
         rows, groups = (
             np.append(pool.rows[places], starts),
             np.append(pool.groups[places], families),
@@ -140,7 +140,7 @@ def chained_pool(history: History, target: Target) -> Pool:
     if _have_forgotten(history.table.u, states, families):
         groups, share = levels.groups.max() + 1 + np.arange(len(states)), 1.0
     else:
-        groups, share = families, rows.size / (rows.size + worth(weights))
+        groups, share = families, rows.size / (rows.size + kish_ess(weights))
     distances = history.table.distance[rows]
     log_mass = (
         levels.log_evidence(own) + math.log(share / rows.size) - own.log_likelihood(distances)

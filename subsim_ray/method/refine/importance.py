@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.method.guidance import guiding_weights
 from subsim_ray.method.machine import Draw, draws
-from subsim_ray.method.pools import Pool, Target, drawn_pool, worth
 from subsim_ray.method.prior_draws import allowed
-from subsim_ray.method.proposal import FOLDS, Guide, Proposal, fit_proposals, log_prior
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.refine.proposal import FOLDS, Guide, Proposal, fit_proposals, log_prior
+from subsim_ray.method.refine.samples import Pool, Target, drawn_pool
+from subsim_ray.method.refine.training import guiding_weights
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.weights import kish_ess
 
 _FARTHEST_SCORE = 37.0  # Beyond it the prior's tail underflows, and a quantile is infinite.
 _MOST_ATTEMPTS = 1000  # for each draw that meets the constraint
@@ -59,7 +60,7 @@ class Round:
         info |= {
             "power": self.target.power,
             "hits": hits,
-            "worth": worth(own.weights(self.target)) if hits else 0.0,
+            "worth": kish_ess(own.weights(self.target)) if hits else 0.0,
         }
         return stage
 
@@ -107,27 +108,6 @@ def evidence_error(history: History, weights: Floats) -> float:
         met, tried = rounds[-1].info["constraint_trials"]
         variance += (1 - shares[0]) ** 2 * (1 / max(met, 1) - 1 / tried)
     return math.sqrt(max(variance, 0.0))
-
-
-def tail_shape(weights: Floats) -> float | None:
-    """The Pareto shape of the largest weights (Zhang and Stephens, 2009), if they are enough.
-
-    Above 0.7, averages converge too slowly for their errors to hold (Vehtari and others, 2024).
-    """
-    ranked = np.sort(weights[weights > 0])
-    count = int(min(len(ranked) / 5, 3 * math.sqrt(len(ranked))))
-    if count < 5:
-        return None
-    excess = ranked[-count:] / ranked[-count - 1] - 1
-    quartile = excess[int(count / 4 + 0.5) - 1]
-    if quartile < 1e-9:
-        return None
-    points = 30 + int(math.sqrt(count))
-    rates = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    fits = count * (np.log(-rates / shapes) - shapes - 1)
-    rate = np.average(rates, weights=np.exp(fits - fits.max()))
-    return float((count * np.log1p(-rate * excess).mean() + 5) / (count + 10))
 
 
 def _folds(history: History, rows: Ints) -> Ints:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.method.mixture import Mixture, fit_mixture, log_sum_exp
 from subsim_ray.model.types import Bools, Floats, Ints
+from subsim_ray.stats.mixture import Mixture, fit_mixture
+from subsim_ray.stats.weights import log_sum_exp
 
 FOLDS = 4
 """A draw is weighted only against proposals that were fitted to the other folds.

@@ -11,15 +11,15 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.adjust_features import flat_columns, is_remote, principal
-from subsim_ray.method.adjust_search import Fit, Judge, windows_of
-from subsim_ray.method.determinism import looks_deterministic
-from subsim_ray.method.estimates import moments
-from subsim_ray.method.mixture import effective_size, log_sum_exp
-from subsim_ray.method.records import Table
-from subsim_ray.method.smoothing import MAX_DIMENSION, Allowed, fit_smoother, integer_columns
+from subsim_ray.adjust.features import flat_columns, is_remote, principal
+from subsim_ray.adjust.search import Fit, Judge, windows_of
+from subsim_ray.adjust.smoothing import MAX_DIMENSION, Allowed, fit_smoother, integer_columns
+from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.determinism import looks_deterministic
+from subsim_ray.stats.moments import moments
+from subsim_ray.stats.weights import kish_ess, log_sum_exp
 
 MIN_SAMPLES = 20
 _FINALISTS = 3
@@ -63,7 +63,7 @@ REMOTE = Adjustment(
 
 
 def adjust(
-    table: Table,
+    table: SimulationTable,
     observed: Floats,
     rows: Ints,
     weights: Floats,
@@ -186,7 +186,7 @@ def _roughened(draws: Draws, column: int, seen: Floats, replicas: Floats, weight
     draws for each tested sample, as among those samples' own values, `seen`. If it clearly is not,
     the draws are weighted by the ratio, shrunk as a gamma-Poisson model has it.
     """
-    size = effective_size(weights)
+    size = kish_ess(weights / weights.sum())
     levels, places = np.unique(
         np.concatenate([seen, replicas, draws.values[:, column]]), return_inverse=True
     )

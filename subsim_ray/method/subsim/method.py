@@ -7,16 +7,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.method import ancestry, steps, stopping, tuning
-from subsim_ray.method.levels import Survivors, choose_seeds, level_stages, next_tolerance
-from subsim_ray.method.machine import Draw, Goal, Metric, Plan, Stop, draws
+from subsim_ray.method import steps
+from subsim_ray.method.machine import Draw, Limits, Metric, Plan, Stop, draws
 from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.metropolis import Chain, Kernel, acceptance_rate, chain_states
 from subsim_ray.method.prior_draws import draw_prior, prior_population
-from subsim_ray.method.records import History, Population, Stage, equal_weights
+from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.method.streams import stream
+from subsim_ray.method.subsim import ancestry, stopping, tuning
+from subsim_ray.method.subsim.levels import Survivors, choose_seeds, level_stages, next_tolerance
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Ints
+from subsim_ray.stats.weights import equal_weights
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class SubSim:
     def n_chains(self) -> int:
         return round(self.n_samples * self.p0)
 
-    def plan(self, history: History, goal: Goal) -> Plan | Stop:
+    def plan(self, history: History, goal: Limits) -> Plan | Stop:
         rng = stream(self.seed, len(history.stages))
         levels = level_stages(history)
         if not levels:
@@ -80,7 +82,7 @@ class SubSim:
     def metric(self, history: History) -> Metric | None:
         return fitted_metric(self.problem.distance, self.problem.observed_summary, history)
 
-    def expected_simulations(self, history: History, goal: Goal) -> int | None:
+    def expected_simulations(self, history: History, goal: Limits) -> int | None:
         tolerances = [level.population.tolerance for level in level_stages(history)[1:]]
         left = math.inf if goal.max_levels is None else goal.max_levels - len(tolerances)
         if goal.tolerance and len(tolerances) > 1 and 0 < goal.tolerance < tolerances[-1]:
@@ -92,7 +94,7 @@ class SubSim:
         )
         return None if math.isinf(total) else int(total)
 
-    def _reason_to_stop(self, history: History, goal: Goal, *, is_last: bool) -> str | None:
+    def _reason_to_stop(self, history: History, goal: Limits, *, is_last: bool) -> str | None:
         levels, layout = level_stages(history), self.problem.prior.layout
         if len(levels) > (stopping.MAX_LEVELS if goal.max_levels is None else goal.max_levels):
             return "levels"

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from subsim_ray.method import ancestry
-from subsim_ray.method.levels import level_stages
-from subsim_ray.method.records import History, Population, Stage, equal_weights
+from subsim_ray.method.records import History, Population, Stage
+from subsim_ray.method.subsim import ancestry
+from subsim_ray.method.subsim.levels import level_stages
+from subsim_ray.stats.weights import equal_weights
 
 
 def enclosing_levels(history: History, tolerance: float) -> list[Stage]:

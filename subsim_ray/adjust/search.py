@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsim_ray.method.adjust_features import features, projection
-from subsim_ray.method.adjust_regression import Regression
-from subsim_ray.method.mixture import effective_size, log_sum_exp, pick
-from subsim_ray.method.records import Table
-from subsim_ray.method.smoothing import Allowed, resample
+from subsim_ray.adjust.features import features, projection
+from subsim_ray.adjust.regression import Regression
+from subsim_ray.adjust.smoothing import Allowed
+from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.types import Bools, Floats, Ints
+from subsim_ray.stats.weights import kish_ess, log_sum_exp, pick, resample
 
 _WINDOWS = (1.0, 0.6, 0.25, 0.1, 0.03, 0.01)  # shares of the simulations, nearest first
 _SIZES = (1, 3, 8, 20)
@@ -54,7 +54,7 @@ class Fit:
 def windows_of(
     summaries: Floats,
     nearest: Ints,
-    table: Table,
+    table: SimulationTable,
     tested: Ints,
     flat: Bools,
     rng: np.random.Generator,
@@ -164,7 +164,7 @@ class Judge:
         # Weights this uneven would also make the scores too high.
         trial = regression.propose(view.z[-1:] @ matrix, 1000, self.rng)[1][0]
         least = _MIN_EFFICIENCY * len(trial)
-        if np.isfinite(trial).sum() < least or effective_size(np.exp(trial - trial.max())) < least:
+        if np.isfinite(trial).sum() < least or kish_ess(np.exp(trial - log_sum_exp(trial))) < least:
             return None
         held_out = ~train[self.rows]
         rows = self.rows[held_out]

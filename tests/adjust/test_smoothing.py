@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from subsim_ray.method.smoothing import fit_smoother, resample
+from subsim_ray.adjust.smoothing import fit_smoother
+from subsim_ray.stats.weights import resample
 
 
 def smooth(points, weights=None, n=4000):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from subsim_ray.method.ranks import p_values, ranks_of
+from subsim_ray.stats.ranks import p_values, ranks_of
 
 
 def test_ranks_are_uniform_for_few_samples_with_ties():

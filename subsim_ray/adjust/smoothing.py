@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsim_ray.method.mixture import Mixture, choose_mixture, fit_mixture, log_sum_exp, pick
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.types import Bools, Floats, Ints
+from subsim_ray.stats.mixture import Mixture, choose_mixture, fit_mixture
+from subsim_ray.stats.weights import log_sum_exp, pick, resample
 
 Allowed = Callable[[Floats], Bools]
 """Tells which rows of normal scores meet the constraint."""
@@ -99,13 +100,6 @@ def fit_smoother(points: Floats, weights: Floats, rng: np.random.Generator) -> S
 def integer_columns(layout: Layout) -> Bools:
     """Which columns hold integers, whose neighbouring values need not be alike."""
     return np.repeat([p.integer for p in layout], [math.prod(p.shape) for p in layout])
-
-
-def resample(weights: Floats, n: int, rng: np.random.Generator) -> Ints:
-    """`n` places in order, each as near to its weight's share of them as it can be."""
-    edges = np.cumsum(weights)
-    marks: Floats = (np.arange(n) + rng.random()) / n * edges[-1]
-    return np.searchsorted(edges[:-1], marks, "right")
 
 
 def _log_densities(

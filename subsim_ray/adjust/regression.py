@@ -19,8 +19,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.mixture import Mixture, fit_mixture, log_sum_exp, pick
 from subsim_ray.model.types import Bools, Floats
+from subsim_ray.stats.mixture import Mixture, fit_mixture
+from subsim_ray.stats.weights import log_sum_exp, pick
 
 _SPAN = math.sqrt(12)
 _MAX_ROWS = 10_000

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from subsim_ray.engine.embedded import local_ray, ray_session
+from subsim_ray.engine.ray.embedded import local_ray, ray_session
 from subsim_ray.engine.request import Request
 from subsim_ray.model.errors import InputError, MissingExtra, SimulatorUnavailable
 
@@ -35,8 +35,8 @@ def connected(request: Request, address: str | None, *, dashboard: bool) -> Iter
     """Be connected to Ray for the block. Yields whether it was started for this run alone."""
     import ray
 
-    from subsim_ray.engine import capacity
-    from subsim_ray.engine.nodes import check_nodes
+    from subsim_ray.engine.ray import capacity
+    from subsim_ray.engine.ray.nodes import check_nodes
 
     if ray.is_initialized():
         if address not in (None, "auto") and not is_remote(None):
@@ -95,7 +95,7 @@ def _with_this_package() -> dict[str, Any] | None:
     job = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")).get("runtime_env") or {}
     if "py_modules" in job:  # Ray cannot add to a job's own list. `submit` puts the package in it.
         return None
-    settings: dict[str, Any] = {"py_modules": [str(Path(__file__).parents[1])]}
+    settings: dict[str, Any] = {"py_modules": [str(Path(__file__).parents[2])]}
     return settings if "excludes" in job else settings | {"excludes": ["__pycache__"]}
 
 

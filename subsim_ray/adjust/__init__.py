@@ -1,0 +1,1 @@
+"""Regression adjustment and smoothing, which follow a run and simulate nothing."""

@@ -1,0 +1,1 @@
+"""Refinement: levels find the region, and importance sampling or longer chains fill it."""
