@@ -8,7 +8,7 @@ from PIL import Image
 
 import subsim_ray as ss
 from benchmarks.problems import ROOT
-from subsim_ray.cli.study import load_study
+from subsim_ray.study.loading import load_study
 
 PICTURE = ROOT / "docs" / "images" / "influenza.png"
 

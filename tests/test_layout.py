@@ -21,6 +21,7 @@ MAY_IMPORT = {
     "results": {"model", "stats", "method", "adjust", "store"},
     "engine": {"model", "method", "store"},
     "api": {"model", "stats", "method", "store", "results", "engine"},
+    "study": {"model", "readers", "external", "method", "store", "engine", "api"},
     "jobs": {"model", "store", "engine"},
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)

@@ -1,1 +1,1 @@
-"""The `subsim-ray` command and the study file."""
+"""The `subsim-ray` command."""

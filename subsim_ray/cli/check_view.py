@@ -8,13 +8,13 @@ from typing import Any
 import click
 
 from subsim_ray.api.progress import duration
-from subsim_ray.cli.check_cost import Cost
-from subsim_ray.cli.check_trials import Trials
 from subsim_ray.cli.output import command_line, notice, show_sections
-from subsim_ray.cli.study import Study
 from subsim_ray.external.command import Filled
+from subsim_ray.external.output.tokens import text_of
 from subsim_ray.external.templates import Template
-from subsim_ray.external.tokens import text_of
+from subsim_ray.study.cost import Cost
+from subsim_ray.study.loading import Study
+from subsim_ray.study.trials import Trials
 
 _MOST_LINES = 30
 _MOST_COLUMNS = 5

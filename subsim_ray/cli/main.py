@@ -12,7 +12,7 @@ from subsim_ray._version import __version__
 from subsim_ray.cli.output import reporting
 from subsim_ray.model.spelling import did_you_mean
 
-# In the order of use. Each is the `command` of the module of that name.
+# In the order of use. Each is the `command` of the module of that name in commands/.
 COMMANDS = {
     "init": "Write a commented starter study.",
     "check": "Try a study's simulator a few times, and estimate the cost.",
@@ -35,7 +35,8 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name in COMMANDS:
-            command: click.Command = importlib.import_module(f"{__package__}.{cmd_name}").command
+            module = importlib.import_module(f"{__package__}.commands.{cmd_name}")
+            command: click.Command = module.command
             return command
         if ctx.resilient_parsing:
             return None

@@ -1,22 +1,10 @@
-"""Find a study's file and its run folder, without loading the user's code."""
+"""Find and name run folders, without loading the user's code."""
 
 from pathlib import Path
 
 from subsim_ray.cli.output import command_line
-from subsim_ray.cli.study_text import StudyText, read_study_text
 from subsim_ray.model.errors import RunFolderError
-
-
-def study_path(path: Path) -> Path:
-    """`path`, or the `study.toml` in it if it is a folder."""
-    return path / "study.toml" if path.is_dir() else path
-
-
-def run_dir_of(text: StudyText) -> Path:
-    """The run folder that a study names, or else ``runs/<name of the file>`` beside it."""
-    tables = [t for key, t in text.content.items() if key != "prior" and isinstance(t, dict)]
-    named = next((t["run_dir"] for t in tables if isinstance(t.get("run_dir"), str)), None)
-    return text.path.parent / (Path(named).expanduser() if named else Path("runs", text.path.stem))
+from subsim_ray.study.text import read_study_text, run_dir_of, study_path
 
 
 def find_run(path: Path) -> Path:
@@ -31,3 +19,8 @@ def find_run(path: Path) -> Path:
             "If it ran with --run-dir, give that folder."
         )
     return folder
+
+
+def beside(folder: Path, *words: object) -> Path:
+    """A run folder named after another."""
+    return folder.resolve().with_name("-".join(map(str, [folder.resolve().name, *words])))

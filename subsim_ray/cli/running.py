@@ -10,7 +10,7 @@ import click
 from click.core import ParameterSource
 
 from subsim_ray.cli.output import command_line, notice, print_json, stdout_to_stderr
-from subsim_ray.cli.units import parse_duration
+from subsim_ray.model.checks import parse_duration
 from subsim_ray.model.errors import ResultWarning
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -2,10 +2,10 @@
 
 from subsim_ray.external.command import Command
 from subsim_ray.external.dakota import Dakota
+from subsim_ray.external.output.readers import Json, Npy, Numbers, Reader, Regex
+from subsim_ray.external.output.table import Table
 from subsim_ray.external.pest import Pest
 from subsim_ray.external.python import PythonSimulator
-from subsim_ray.external.readers import Json, Npy, Numbers, Reader, Regex
-from subsim_ray.external.table import Table
 from subsim_ray.external.umbridge import UMBridge
 
 __all__ = [

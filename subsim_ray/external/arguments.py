@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from subsim_ray.external.bundle import StrPath, default_target
-from subsim_ray.external.readers import checked_pattern
+from subsim_ray.external.output.readers import checked_pattern
 from subsim_ray.model.errors import InputError
 
 

@@ -20,15 +20,21 @@ from subsim_ray.external.bundle import (
     read_source,
     write_file,
 )
-from subsim_ray.external.keeper import Keeper, borrowed_keeper, retry_kills
-from subsim_ray.external.keeper_main import remove_folder
-from subsim_ray.external.outputs import MAX_ANSWER_BYTES, Counted, Output, as_sources, read_part
-from subsim_ray.external.process import LOG_BYTES, Outcome, Stream, run_program
-from subsim_ray.external.program import Program, own_files, script_digest, with_decimal_points
-from subsim_ray.external.readers import Reader
+from subsim_ray.external.child.keeper import Keeper, borrowed_keeper, retry_kills
+from subsim_ray.external.child.keeper_main import remove_folder
+from subsim_ray.external.child.process import LOG_BYTES, Outcome, Stream, run_program
+from subsim_ray.external.child.program import Program, own_files, script_digest, with_decimal_points
+from subsim_ray.external.child.verdict import Criteria, explain, quirks_of
+from subsim_ray.external.output.readers import Reader
+from subsim_ray.external.output.sources import (
+    MAX_ANSWER_BYTES,
+    Counted,
+    Output,
+    as_sources,
+    read_part,
+)
 from subsim_ray.external.templates import InputFile, parse_template
 from subsim_ray.external.values import Values, draw_seed
-from subsim_ray.external.verdict import Criteria, explain, quirks_of
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.types import Params

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.external import arguments, tokens
+from subsim_ray.external import arguments
 from subsim_ray.external.bundle import StrPath, inner_path
+from subsim_ray.external.child.program import lacks_interpreter
 from subsim_ray.external.command import Command, Filled
-from subsim_ray.external.program import lacks_interpreter
-from subsim_ray.external.readers import Reader
+from subsim_ray.external.output import tokens
+from subsim_ray.external.output.readers import Reader
+from subsim_ray.external.output.tokens import Unreadable
 from subsim_ray.external.templates import InputFile
-from subsim_ray.external.tokens import Unreadable
 from subsim_ray.external.values import Number, Values
 from subsim_ray.model.checks import one_of, whole
 from subsim_ray.model.errors import InputError

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from subsim_ray.external import tokens
-from subsim_ray.external.readers import Reader
-from subsim_ray.external.tokens import Unreadable
+from subsim_ray.external.output import tokens
+from subsim_ray.external.output.readers import Reader
+from subsim_ray.external.output.tokens import Unreadable
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 

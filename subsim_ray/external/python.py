@@ -19,7 +19,7 @@ import cloudpickle
 import numpy as np
 
 from subsim_ray.external import arguments
-from subsim_ray.external.keeper import POLL, Keeper, Killed, describe_exit, retry_kills
+from subsim_ray.external.child.keeper import POLL, Keeper, Killed, describe_exit, retry_kills
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.shipping import pack
 from subsim_ray.model.types import Checkable, Params, Simulator

@@ -16,9 +16,9 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from subsim_ray.external import arguments
-from subsim_ray.external.keeper import POLL
-from subsim_ray.external.outputs import MAX_ANSWER_BYTES, Counted
-from subsim_ray.external.readers import json_numbers
+from subsim_ray.external.child.keeper import POLL
+from subsim_ray.external.output.readers import json_numbers
+from subsim_ray.external.output.sources import MAX_ANSWER_BYTES, Counted
 from subsim_ray.external.values import Number, Values, draw_seed
 from subsim_ray.model.checks import number
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable

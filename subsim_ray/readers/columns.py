@@ -8,7 +8,7 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.readers.cells import Cell, Kind, Marks, could_be_thousands, kind_of, number
 from subsim_ray.readers.grid import Grid
-from subsim_ray.readers.layout import Table
+from subsim_ray.readers.layout import DataTable
 from subsim_ray.readers.names import find_columns
 
 _HINTS = {
@@ -20,7 +20,7 @@ _HINTS = {
 }
 
 
-def choose_columns(table: Table, columns: Sequence[str | int] | None) -> list[int]:
+def choose_columns(table: DataTable, columns: Sequence[str | int] | None) -> list[int]:
     """The indices of `columns`, or of all columns of numbers."""
     if columns is not None:
         return [position(column, table.names, len(table.rows[0].cells)) for column in columns]
@@ -59,16 +59,16 @@ def position(column: str | int, names: list[str] | None, width: int) -> int:
     raise InputError(f"There is no column '{column}'. {cure}The header has: {listed}.")
 
 
-def label(table: Table, index: int) -> str:
+def label(table: DataTable, index: int) -> str:
     """A column's name, or its number if it has none."""
     return (table.names[index] if table.names else "") or str(index + 1)
 
 
-def _cells(table: Table, index: int) -> list[Cell]:
+def _cells(table: DataTable, index: int) -> list[Cell]:
     return [row.cells[index] for row in table.rows]
 
 
-def _why_left_out(table: Table, index: int) -> str | None:
+def _why_left_out(table: DataTable, index: int) -> str | None:
     cells = _cells(table, index)
     name = table.names[index] if table.names else None
     if name and name.casefold() in ("date", "datum", "fecha", "datetime", "timestamp"):
@@ -86,7 +86,7 @@ def _why_left_out(table: Table, index: int) -> str | None:
 
 
 def read_column(
-    table: Table, index: int, grid: Grid, decimal: str | None, missing: Collection[str | float]
+    table: DataTable, index: int, grid: Grid, decimal: str | None, missing: Collection[str | float]
 ) -> list[float]:
     """The numbers in one column, with NaN for those that are missing."""
     words = {item.strip().casefold() for item in missing if isinstance(item, str)}
@@ -112,7 +112,7 @@ def read_column(
     return values
 
 
-def _decimal_mark(cells: list[Cell], table: Table, index: int, grid: Grid) -> str:
+def _decimal_mark(cells: list[Cell], table: DataTable, index: int, grid: Grid) -> str:
     """The mark that the column proves, else the one that the other columns prove."""
     marks = Marks.of(cells)
     if marks.proven:
@@ -133,7 +133,7 @@ def _decimal_mark(cells: list[Cell], table: Table, index: int, grid: Grid) -> st
     )
 
 
-def _place(table: Table, row: int, index: int, grid: Grid) -> str:
+def _place(table: DataTable, row: int, index: int, grid: Grid) -> str:
     return f"{grid.unit.capitalize()} {table.rows[row].line}, column {label(table, index)}:"
 
 

@@ -24,7 +24,7 @@ _SAMPLE = 400
 
 
 @dataclass
-class Table:
+class DataTable:
     """The data rows of a file, all of one width, and what was done to find them.
 
     `notes` tell what was left out. `cautions` tell what was decided and could be wrong.
@@ -36,17 +36,17 @@ class Table:
     cautions: list[str] = field(default_factory=list)
 
 
-def find_table(grid: Grid, wanted: Sequence[str]) -> Table:
+def find_table(grid: Grid, wanted: Sequence[str]) -> DataTable:
     """The table in `grid`. A row that holds all the names in `wanted` is its header."""
     filled = [row for row in grid.rows if any(cell != "" for cell in row.cells)]
     rows = [row for row in filled if not row.comment]
     if grid.header is not None and rows:
-        return Table(grid.header, rows)
+        return DataTable(grid.header, rows)
     width, typed = _shape(rows)
     body = Body(width, typed, grid)
     header = find_header(filled, wanted, body)
 
-    table = Table()
+    table = DataTable()
     if header:
         start = next(i for i, row in enumerate(rows) if row.line > header.line)
         table.names = header_names(header, width)
@@ -82,7 +82,7 @@ def _shape(rows: list[Row]) -> tuple[int, list[int]]:
     return width, typed
 
 
-def _drop_footer(table: Table, width: int, typed: list[int], grid: Grid) -> None:
+def _drop_footer(table: DataTable, width: int, typed: list[int], grid: Grid) -> None:
     rows = table.rows
     while len(rows) > 1 and width > 1:
         last = rows[-1]
@@ -119,7 +119,7 @@ def _adds_up(rows: list[Row], column: int, decimal: str) -> bool:
     return values[-1] != 0 and math.isclose(sum(values[:-1]), values[-1], rel_tol=1e-6)
 
 
-def _account_for_gaps(table: Table, grid: Grid, width: int, header: Row | None) -> None:
+def _account_for_gaps(table: DataTable, grid: Grid, width: int, header: Row | None) -> None:
     """Say which comments and empty rows lie between the data rows."""
     first, last = table.rows[0].line, table.rows[-1].line
     if width == 1:
@@ -140,7 +140,7 @@ def _account_for_gaps(table: Table, grid: Grid, width: int, header: Row | None) 
         )
 
 
-def _make_rectangular(table: Table, width: int, typed: list[int], grid: Grid) -> None:
+def _make_rectangular(table: DataTable, width: int, typed: list[int], grid: Grid) -> None:
     """Give each row the table's width, or refuse where that could shift a value."""
     if table.names is not None:
         while table.names and not table.names[-1]:
@@ -165,11 +165,11 @@ def _make_rectangular(table: Table, width: int, typed: list[int], grid: Grid) ->
         table.rows[index] = Row(row.line, (cells + [""] * width)[:width])
 
 
-def _tail(table: Table, start: int) -> list[Cell]:
+def _tail(table: DataTable, start: int) -> list[Cell]:
     return [cell for row in table.rows[:10] for cell in row.cells[start:]]
 
 
-def _ragged(row: Row, count: int, width: int, table: Table, grid: Grid) -> InputError:
+def _ragged(row: Row, count: int, width: int, table: DataTable, grid: Grid) -> InputError:
     if count < width:
         cure = "Write NA for a missing value."
     elif grid.delimiter == ",":

@@ -12,7 +12,7 @@ from benchmarks.paper import comparison, evidence, halvings, levels, sensitivity
 from benchmarks.paper.examples import MA2, OSCILLATOR
 from benchmarks.problems import ROOT
 from examples.oscillator import model as oscillator
-from subsim_ray.cli.study import load_study
+from subsim_ray.study.loading import load_study
 
 FOLDER = ROOT / "examples" / "oscillator"
 

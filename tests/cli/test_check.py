@@ -4,7 +4,7 @@ import pytest
 from click.testing import CliRunner
 
 from subsim_ray.cli.main import main
-from subsim_ray.cli.study import load_study
+from subsim_ray.study.loading import load_study
 
 PRIOR = '\n[prior]\nk = { distribution = "uniform", low = 1, high = 3 }\n'
 DATA = '[observed]\nfile = "data.csv"\ncolumns = ["y"]\n'

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from subsim_ray.cli.main import main
-from subsim_ray.cli.study import load_study
+from subsim_ray.study.loading import load_study
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from subsim_ray.cli.study import load_study
+from subsim_ray.study.loading import load_study
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

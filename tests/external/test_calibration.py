@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.cli.study import load_study
 from subsim_ray.external import Command, PythonSimulator
 from subsim_ray.model.errors import SimulatorUnavailable
+from subsim_ray.study.loading import load_study
 
 STUDY = """
 observed = [1.0, 1.6, 2.0]

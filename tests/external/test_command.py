@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from subsim_ray.external import Command, Numbers, Regex, Table
-from subsim_ray.external.verdict import KEPT_BYTES
+from subsim_ray.external.child.verdict import KEPT_BYTES
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.fingerprint import digest
 from subsim_ray.model.shipping import pack, unpack

@@ -3,7 +3,7 @@ from pathlib import Path
 
 from scipy import stats
 
-from subsim_ray.cli.study import load_study
+from subsim_ray.study.loading import load_study
 
 STUDY = Path(__file__).parents[2] / "examples" / "overshoot" / "study.toml"
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from subsim_ray.external import Json, Npy, Numbers, Regex, Table
 from subsim_ray.external.dakota import Results
+from subsim_ray.external.output.tokens import plain_table
 from subsim_ray.external.pest_instructions import parse_instructions
-from subsim_ray.external.tokens import plain_table
 from subsim_ray.model.errors import InputError, SimulationFailed
 
 

@@ -1,4 +1,4 @@
-from subsim_ray.external.process import Stream
+from subsim_ray.external.child.process import Stream
 
 
 def test_a_message_is_whole_wherever_the_stream_is_cut():

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.cli import run, submit
+from subsim_ray.cli.commands import run, submit
 from subsim_ray.jobs import entry
 from subsim_ray.jobs.client import api_url
 from subsim_ray.model.errors import SimulatorUnavailable

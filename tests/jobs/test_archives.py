@@ -10,12 +10,12 @@ import tomli
 from hypothesis import given
 from hypothesis import strategies as st
 
-from subsim_ray.cli.study import load_study
-from subsim_ray.cli.study_text import read_study_text
 from subsim_ray.jobs import archives
 from subsim_ray.jobs.entry import LAYOUT
 from subsim_ray.jobs.job import check_name, default_name
 from subsim_ray.model.description import describe
+from subsim_ray.study.loading import load_study
+from subsim_ray.study.text import read_study_text
 
 PRIOR = '[prior]\nx = { distribution = "normal", mean = 0, sd = 1 }\n'
 PYTHON = f'simulator = "model.py:f"\nobserved = 1.0\n{PRIOR}'

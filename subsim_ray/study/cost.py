@@ -6,8 +6,8 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from subsim_ray.cli.study import Study
 from subsim_ray.method.refine.pacing import DEFAULT_ESS
+from subsim_ray.study.loading import Study
 
 
 @dataclass(frozen=True)

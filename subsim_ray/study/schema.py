@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from subsim_ray.cli.study_simulator import SimulatorSpec
-from subsim_ray.cli.units import parse_duration
+from subsim_ray.model.checks import parse_duration
 from subsim_ray.model.noise import MODELS
 from subsim_ray.model.spelling import did_you_mean
+from subsim_ray.study.simulator import SimulatorSpec
 
 _NOISE_SYNONYMS = {"normal": "gaussian", "t": "student_t", "nbinom": "negative_binomial"}
 
@@ -39,7 +39,7 @@ _Steps = Positive | list[Positive]
 Step = _Steps | dict[str, _Steps] | Annotated[str, Keyword]
 
 
-class Table(BaseModel):
+class StudyTable(BaseModel):
     """A table that takes only the keys that it lists."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
@@ -49,7 +49,7 @@ class Table(BaseModel):
         return self.model_dump(exclude_unset=True)
 
 
-class ObservedTable(Table):
+class ObservedTable(StudyTable):
     """The data: a file, numbers written in place, or a function that returns them."""
 
     file: str | None = None
@@ -80,7 +80,7 @@ class ObservedTable(Table):
         return self
 
 
-class ColumnTable(Table):
+class ColumnTable(StudyTable):
     """Values from other columns of the data's file, such as error bars."""
 
     column: Annotated[list[Any], OneOrMany]
@@ -89,7 +89,7 @@ class ColumnTable(Table):
 Setting = Annotated[float, BeforeValidator(_not_a_switch)] | str | list[Any] | ColumnTable
 
 
-class NoiseTable(Table):
+class NoiseTable(StudyTable):
     """A built-in noise model with its settings, or the user's own log density."""
 
     model: Annotated[str, Keyword] | None = None
@@ -129,7 +129,7 @@ class NoiseTable(Table):
         return {key: getattr(self, key) for key in self.model_fields_set - {"model", "function"}}
 
 
-class RunTable(Table):
+class RunTable(StudyTable):
     """The options that every method takes."""
 
     seed: Whole | None = None
@@ -200,7 +200,7 @@ METHODS: dict[str, type[RunTable]] = {
 }
 
 
-class StudyFile(Table):
+class StudyFile(StudyTable):
     """The top level holds the arguments of `Problem`, and one table those of a method."""
 
     simulator: SimulatorSpec

@@ -11,11 +11,11 @@ from scipy import stats
 
 import subsim_ray as ss
 from subsim_ray.api.options import RunOptions
-from subsim_ray.cli.study import load_study
-from subsim_ray.cli.study_schema import METHODS
-from subsim_ray.cli.units import parse_duration
-from subsim_ray.cli.user_code import load_object
+from subsim_ray.model.checks import parse_duration
 from subsim_ray.model.errors import InputError
+from subsim_ray.study.loading import load_study
+from subsim_ray.study.schema import METHODS
+from subsim_ray.study.user_code import load_object
 
 MODEL = """
 from scipy import stats

@@ -37,12 +37,13 @@ def command(
     larger --trials adds to them. The exit status is 6 unless the check is passed.
     """
     from subsim_ray.api.calibrate import calibrate
-    from subsim_ray.cli.follow_up import beside, load_inference, split_options
     from subsim_ray.cli.result_view import result_json, show_summary
+    from subsim_ray.cli.run_folder import beside
+    from subsim_ray.study.loading import load_inference
 
     with running(as_json):
         study, problem = load_inference(path)
-        settings, options = split_options(study)
+        settings, options = study.split_options()
         words: list[object] = ["calibrate", *["adjusted"] * adjust]
         if max_simulations is not None:
             settings["max_simulations"] = max_simulations

@@ -11,12 +11,7 @@ import numpy as np
 from pydantic import ValidationError
 
 import subsim_ray
-from subsim_ray.cli.run_folder import run_dir_of, study_path
-from subsim_ray.cli.study_errors import explain
-from subsim_ray.cli.study_priors import build_prior
-from subsim_ray.cli.study_schema import METHODS, ColumnTable, NoiseTable, ObservedTable, StudyFile
-from subsim_ray.cli.study_text import StudyText, read_study_text
-from subsim_ray.cli.user_code import imported_from, load_object, own_trace, source_path
+from subsim_ray.api.options import RunOptions
 from subsim_ray.model.distances import find_distance
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.noise import MODELS
@@ -25,6 +20,11 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.model.user_code import check_arguments
 from subsim_ray.readers import Observed, read_observed, read_with_notes
+from subsim_ray.study.errors import explain
+from subsim_ray.study.priors import build_prior
+from subsim_ray.study.schema import METHODS, ColumnTable, NoiseTable, ObservedTable, StudyFile
+from subsim_ray.study.text import StudyText, read_study_text, run_dir_of, study_path
+from subsim_ray.study.user_code import imported_from, load_object, own_trace, source_path
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,14 @@ class Study:
         """Every file and folder that the study needs, the study file first, as absolute paths."""
         files = [self.path, *self._files, *imported_from(self.base)]
         return list(dict.fromkeys(Path(os.path.normpath(file.absolute())) for file in files))
+
+    def split_options(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The method's own settings, and the options that a run which follows it takes over."""
+        shared = {"seed", *RunOptions.__annotations__}
+        settings = {name: value for name, value in self.options.items() if name not in shared}
+        options = {name: value for name, value in self.options.items() if name in shared}
+        options.pop("keep_outputs", None)
+        return settings, options
 
     def run(self, **overrides: Any) -> Any:
         """Call the method, with `overrides` in place of the file's values."""
@@ -228,3 +236,11 @@ class _Builder:
     def _column(self, columns: str | list[Any]) -> Floats:
         """Another column of the data's file, such as its times or its error bars."""
         return read_observed(self._data_file(), columns, **self._reading())
+
+
+def load_inference(path: Path) -> tuple[Study, Problem]:
+    """A study that has data, and its problem."""
+    study = load_study(path)
+    if study.problem is None:
+        raise InputError(f"{study.path} is a [{study.method}] study, which has no posterior.")
+    return study, study.problem

@@ -7,7 +7,6 @@ import numpy as np
 
 from subsim_ray.api.execute import preflight
 from subsim_ray.api.failure import performance_problem
-from subsim_ray.cli.study import Study
 from subsim_ray.engine.request import Policy
 from subsim_ray.engine.worker import (
     Finished,
@@ -17,7 +16,7 @@ from subsim_ray.engine.worker import (
     seed_generators,
 )
 from subsim_ray.external.command import Command, Filled
-from subsim_ray.external.outputs import Counted
+from subsim_ray.external.output.sources import Counted
 from subsim_ray.method.machine import Draw
 from subsim_ray.method.prior_draws import allowed, draw_prior
 from subsim_ray.method.records import Simulation
@@ -26,6 +25,7 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.model.shipping import pack, unpack
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.store.files import write_files
+from subsim_ray.study.loading import Study
 
 
 class Trials:

@@ -120,3 +120,15 @@ def _syntax_message(error: str, lines: list[str]) -> str:
         hint = "Each key and each [table] may appear only once."
     shown = "".join(c if c.isprintable() else " " for c in line)
     return f"Line {number} is not valid TOML ({cause}). {hint}".rstrip() + f"\n    {shown}"
+
+
+def study_path(path: Path) -> Path:
+    """`path`, or the `study.toml` in it if it is a folder."""
+    return path / "study.toml" if path.is_dir() else path
+
+
+def run_dir_of(text: StudyText) -> Path:
+    """The run folder that a study names, or else ``runs/<name of the file>`` beside it."""
+    tables = [t for key, t in text.content.items() if key != "prior" and isinstance(t, dict)]
+    named = next((t["run_dir"] for t in tables if isinstance(t.get("run_dir"), str)), None)
+    return text.path.parent / (Path(named).expanduser() if named else Path("runs", text.path.stem))

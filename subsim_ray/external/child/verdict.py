@@ -8,8 +8,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from subsim_ray.external.keeper import OUTSIDE_SIGNALS, Killed, describe_exit
-from subsim_ray.external.process import LOG_BYTES, Outcome, shortened
+from subsim_ray.external.child.keeper import OUTSIDE_SIGNALS, Killed, describe_exit
+from subsim_ray.external.child.process import LOG_BYTES, Outcome, shortened
 from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import SimulationFailed, SimulatorUnavailable
 

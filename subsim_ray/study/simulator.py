@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, field_validator, model_validator
 
 from subsim_ray import external
-from subsim_ray.cli.units import parse_duration
-from subsim_ray.cli.user_code import load_object
 from subsim_ray.external.bundle import default_target
-from subsim_ray.external.program import own_files
+from subsim_ray.external.child.program import own_files
+from subsim_ray.model.checks import parse_duration
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
+from subsim_ray.study.user_code import load_object
 
 ObservedColumn = Callable[[str], Floats]
 

@@ -8,9 +8,9 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subsim_ray.external import tokens
-from subsim_ray.external.readers import Numbers
-from subsim_ray.external.tokens import Unreadable
+from subsim_ray.external.output import tokens
+from subsim_ray.external.output.readers import Numbers
+from subsim_ray.external.output.tokens import Unreadable
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 

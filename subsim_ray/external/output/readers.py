@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.external import tokens
 from subsim_ray.external.bundle import StrPath, inner_path
-from subsim_ray.external.tokens import Unreadable
+from subsim_ray.external.output import tokens
+from subsim_ray.external.output.tokens import Unreadable
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 

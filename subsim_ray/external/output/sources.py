@@ -11,9 +11,9 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from subsim_ray.external.bundle import StrPath
-from subsim_ray.external.process import Outcome
-from subsim_ray.external.readers import Json, Npy, Numbers, Reader
-from subsim_ray.external.tokens import Unreadable
+from subsim_ray.external.child.process import Outcome
+from subsim_ray.external.output.readers import Json, Npy, Numbers, Reader
+from subsim_ray.external.output.tokens import Unreadable
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.types import Floats
 

@@ -23,7 +23,7 @@ def command(folder: Path, simulator: str) -> None:
 
     It runs as it is. Then put your own simulator, priors and data in. No file is overwritten.
     """
-    starters = resources.files("subsim_ray.cli") / "starters"
+    starters = resources.files("subsim_ray.study") / "starters"
     sources = [starters / "data.csv", *(starters / simulator).iterdir()]
     files = {folder / source.name: source for source in sources if source.is_file()}
     if taken := sorted(str(path) for path in files if path.exists() or path.is_symlink()):

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import click
 from click.core import ParameterSource
 
-from subsim_ray.cli import run
-from subsim_ray.cli.job import (
+from subsim_ray.cli.commands import run
+from subsim_ray.cli.commands.job import (
     Target,
     address_option,
     connect,
@@ -90,8 +90,8 @@ def command(
     fetched when it ends; Ctrl-C leaves it running. The cluster's token is read from
     RAY_AUTH_TOKEN, RAY_AUTH_TOKEN_PATH or ~/.ray/auth_token.
     """
-    from subsim_ray.cli.run_folder import study_path
     from subsim_ray.jobs.job import submit
+    from subsim_ray.study.text import study_path
 
     study_file = study_path(study_file)
     target = Target.named(name) if name else Target.of(str(study_file))
@@ -131,9 +131,9 @@ command.params += _RUN_OPTIONS
 
 def _pack(study_file: Path, shared: Sequence[Path]) -> "Parcel":
     """Load the study, which finds its mistakes here and not on the cluster, and pack it."""
-    from subsim_ray.cli.study import load_study
-    from subsim_ray.cli.study_text import read_study_text
     from subsim_ray.jobs.archives import pack_study
+    from subsim_ray.study.loading import load_study
+    from subsim_ray.study.text import read_study_text
 
     before = set(sys.modules)
     with redirect_stdout(sys.stderr):

@@ -36,9 +36,9 @@ def command(
     drawn from it. The exit code is 3 if no trial succeeds.
     """
     from subsim_ray.cli import check_view as view
-    from subsim_ray.cli.check_cost import expected_cost
-    from subsim_ray.cli.check_trials import Trials
-    from subsim_ray.cli.study import load_study
+    from subsim_ray.study.cost import expected_cost
+    from subsim_ray.study.loading import load_study
+    from subsim_ray.study.trials import Trials
 
     with stdout_to_stderr() if as_json else nullcontext():
         study = load_study(study_file)

@@ -10,7 +10,7 @@ from subsim_ray.cli.running import run_options, running, with_flags
 from subsim_ray.model.errors import InputError
 
 if TYPE_CHECKING:
-    from subsim_ray.cli.study import Study
+    from subsim_ray.study.loading import Study
 
 
 @click.command("run")
@@ -32,7 +32,7 @@ def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
     of the study's values.
     """
     from subsim_ray.cli.result_view import result_json, show_next_steps, show_summary
-    from subsim_ray.cli.study import load_study
+    from subsim_ray.study.loading import load_study
 
     with running(as_json):
         study = load_study(path)
@@ -52,7 +52,7 @@ def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
 
 
 def _refuse_stray(flags: dict[str, Any], method: str) -> None:
-    from subsim_ray.cli.study_schema import METHODS
+    from subsim_ray.study.schema import METHODS
 
     for name, value in flags.items():
         if value is not None and name not in METHODS[method].model_fields:

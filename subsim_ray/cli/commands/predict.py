@@ -57,10 +57,10 @@ def command(
     larger --draws adds to them.
     """
     from subsim_ray.api.predict import predict
-    from subsim_ray.cli.follow_up import beside, load_inference, split_options
     from subsim_ray.cli.result_view import result_json, show_summary
-    from subsim_ray.cli.run_folder import find_run
+    from subsim_ray.cli.run_folder import beside, find_run
     from subsim_ray.results.loading import load
+    from subsim_ray.study.loading import load_inference
 
     with running(as_json):
         study, problem = load_inference(path)
@@ -69,7 +69,7 @@ def command(
         # A run that has since been carried further is another posterior, with another folder.
         words = ["predict", result.n_simulations, *["adjusted"] * adjust]
         words += [Path(simulator).name.replace(":", "-")] if simulator else []
-        options = with_flags({**split_options(study)[1], "run_dir": beside(folder, *words)}, flags)
+        options = with_flags({**study.split_options()[1], "run_dir": beside(folder, *words)}, flags)
         prediction = predict(
             result.adjusted() if adjust else result,
             draws,
@@ -91,8 +91,8 @@ def command(
 
 
 def _simulator(reference: str) -> Any:
-    from subsim_ray.cli.study import load_study
-    from subsim_ray.cli.user_code import load_object
+    from subsim_ray.study.loading import load_study
+    from subsim_ray.study.user_code import load_object
 
     if reference.lower().endswith(".toml"):
         return load_study(reference).simulator

@@ -41,9 +41,8 @@ class Target:
 
     @classmethod
     def of(cls, reference: str) -> "Target":
-        from subsim_ray.cli.run_folder import run_dir_of, study_path
-        from subsim_ray.cli.study_text import read_study_text
         from subsim_ray.jobs.job import default_name
+        from subsim_ray.study.text import read_study_text, run_dir_of, study_path
 
         study = study_path(Path(reference))
         if "/" in reference or reference.lower().endswith(".toml") or reference == ".":

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from subsim_ray.external import keeper_main
+from subsim_ray.external.child import keeper_main
 from subsim_ray.model.errors import SimulationFailed, SimulatorUnavailable
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from subsim_ray.cli.study_schema import StudyFile
-from subsim_ray.cli.study_text import StudyText
 from subsim_ray.model.spelling import did_you_mean
+from subsim_ray.study.schema import StudyFile
+from subsim_ray.study.text import StudyText
 
 _MOST = 8
 # What other tools, and the paper, call the same things.

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from subsim_ray.external.keeper import POLL, Keeper
+from subsim_ray.external.child.keeper import POLL, Keeper
 
 LOG_BYTES = 64 * 1024
 """How much of a stream is kept, unless it holds the answer: half from each end."""

@@ -1,0 +1,1 @@
+"""Starting a program, watching over it, and judging how it ended."""
