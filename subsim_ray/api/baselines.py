@@ -1,17 +1,17 @@
 """The paper's two baselines, as users call them."""
 
-from typing import Any, cast
+from typing import cast
 
 from typing_extensions import Unpack
 
-from subsim_ray.api import settings
 from subsim_ray.api.execute import check_problem, execute
-from subsim_ray.api.options import RunOptions, chosen_seed
+from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
+from subsim_ray.api.settings import chosen_seed, least_tolerance, step_rule
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.mcmc import Mcmc
 from subsim_ray.method.rejection import Rejection
 from subsim_ray.method.steps import Step
-from subsim_ray.model.checks import number, one_of, whole
+from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
@@ -44,11 +44,11 @@ def rejection(
         As for `sample`.
     """
     _check_abc_problem(problem)
-    budget = None if max_simulations is None else whole("max_simulations", max_simulations)
-    count = None if n_samples is None else whole("n_samples", n_samples, most=settings.MAX_SAMPLES)
+    budget = optional("max_simulations", max_simulations)
+    count = optional("n_samples", n_samples)
     if tolerance is not None:
-        tolerance = _tolerance(tolerance, problem)
-        count = count or (None if budget else 1000)
+        tolerance = checked("tolerance", tolerance, least_tolerance(problem))
+        count = count or (None if budget else DEFAULTS["n_samples"])
     elif budget is None:
         raise InputError(
             "Give a tolerance, or max_simulations to keep the closest of that many draws."
@@ -62,7 +62,7 @@ def rejection(
         )
     goal = Limits(tolerance=tolerance, max_simulations=budget, n_draws=count)
     method = Rejection(problem, chosen_seed(seed))
-    return cast(RejectionResult, execute(method, goal, options, ["seed"] if seed is None else []))
+    return cast(RejectionResult, execute(method, goal, options, seed=seed))
 
 
 def mcmc(
@@ -70,7 +70,7 @@ def mcmc(
     n_samples: int = 10_000,
     *,
     tolerance: float,
-    n_chains: int = 20,
+    n_chains: int = DEFAULTS["n_chains"],
     step: Step = "auto",
     max_simulations: int | None = None,
     seed: int | None = None,
@@ -101,17 +101,15 @@ def mcmc(
         As for `sample`.
     """
     _check_abc_problem(problem)
-    chains = whole("n_chains", n_chains, most=settings.MAX_SAMPLES)
-    count = whole("n_samples", n_samples, least=2 * chains, most=settings.MAX_SAMPLES)
+    chains = checked("n_chains", n_chains)
+    count = checked("n_samples", n_samples, low=2 * chains)
     if isinstance(step, str):
         one_of("step", step, ["auto"])
-    tolerance = _tolerance(tolerance, problem)
-    method = Mcmc(
-        problem, chosen_seed(seed), tolerance, chains, settings.step_rule(step, problem.prior)
-    )
-    budget = None if max_simulations is None else whole("max_simulations", max_simulations, chains)
+    tolerance = checked("tolerance", tolerance, least_tolerance(problem))
+    method = Mcmc(problem, chosen_seed(seed), tolerance, chains, step_rule(step, problem.prior))
+    budget = optional("max_simulations", max_simulations, low=chains)
     goal = Limits(tolerance=tolerance, max_simulations=budget, n_draws=count)
-    return cast(McmcResult, execute(method, goal, options, ["seed"] if seed is None else []))
+    return cast(McmcResult, execute(method, goal, options, seed=seed))
 
 
 def _check_abc_problem(problem: Problem) -> None:
@@ -121,7 +119,3 @@ def _check_abc_problem(problem: Problem) -> None:
             "This method accepts by distance, and a problem with a noise model has a likelihood "
             "instead. Use `sample`, or add the noise in the simulator and leave `noise` out."
         )
-
-
-def _tolerance(tolerance: Any, problem: Problem) -> float:
-    return number("tolerance", tolerance, 0 if isinstance(problem.distance, str) else -float("inf"))

@@ -1,12 +1,11 @@
 """The calibration check, as users call it."""
 
 import copy
-import inspect
 import json
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,14 +14,14 @@ from typing import Any, cast
 import numpy as np
 from typing_extensions import Unpack
 
-from subsim_ray.api.baselines import mcmc, rejection
 from subsim_ray.api.execute import check_problem, execute, preflight
-from subsim_ray.api.options import RunOptions, check_options, chosen_seed
+from subsim_ray.api.methods import METHODS, REQUIRED, settings_of, uses_data
+from subsim_ray.api.options import DEFAULTS, RunOptions, checked, completed
 from subsim_ray.api.recording import Recording, flat
-from subsim_ray.api.sample import sample
+from subsim_ray.api.settings import chosen_seed
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Calibrate
-from subsim_ray.model.checks import one_of, whole
+from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import InputError, InputWarning, ResultWarning, SimulationFailed
 from subsim_ray.model.fingerprint import digest
 from subsim_ray.model.problem import Problem
@@ -32,17 +31,12 @@ from subsim_ray.results.result import Result
 from subsim_ray.stats.ranks import ranks_of
 from subsim_ray.store.manifest import MANIFEST
 
-_METHODS: dict[str, Callable[..., Result]] = {
-    "sample": sample,
-    "rejection": rejection,
-    "mcmc": mcmc,
-}
 _HANDED_ON = ("on_failure", "allow_changed_simulator")
 
 
 def calibrate(
     problem: Problem,
-    n_trials: int = 100,
+    n_trials: int = DEFAULTS["n_trials"],
     *,
     method: str = "sample",
     settings: Mapping[str, Any] | None = None,
@@ -73,10 +67,10 @@ def calibrate(
         As for `sample`. After `max_time` no trial starts, but those under way finish.
     """
     check_problem(problem)
-    check_options(options)
-    one_of("method", method, _METHODS)
-    one_of("adjust", adjust, (False, True))
-    count, stated = whole("n_trials", n_trials, most=1_000_000), dict(settings or {})
+    completed(options)
+    one_of("method", method, [name for name in METHODS if uses_data(name)])
+    checked("adjust", adjust)
+    count, stated = checked("n_trials", n_trials), dict(settings or {})
     source = _source(problem, data_from)
     _try_settings(problem, method, stated)
     run_dir = options.get("run_dir")
@@ -98,8 +92,7 @@ def calibrate(
     blank = np.zeros(problem.prior.dimension)
     recording = Recording(problem, trial, trial_record(blank, blank, blank, 0, False))
     repeats = Calibrate(recording, chosen_seed(seed), fixed)
-    left_open = ["seed"] if seed is None else []
-    return cast(Calibration, execute(repeats, Limits(n_draws=count), options, left_open))
+    return cast(Calibration, execute(repeats, Limits(n_draws=count), options, seed=seed))
 
 
 @dataclass(frozen=True)
@@ -179,19 +172,18 @@ def _source(problem: Problem, data_from: Problem | Simulator | None) -> Problem:
 
 def _try_settings(problem: Problem, method: str, settings: dict[str, Any]) -> None:
     """Have the method check its settings now, with no time to simulate."""
-    parameters = inspect.signature(_METHODS[method]).parameters
-    names = [name for name in parameters if name not in ("problem", "seed", "options")]
+    defaults = {name: value for name, value in settings_of(method).items() if name != "seed"}
     for name in settings:
-        one_of(f"A setting of {method}", name, names)
-    for name in names:
-        if parameters[name].default is inspect.Parameter.empty and name not in settings:
+        one_of(f"A setting of {method}", name, defaults)
+    for name, default in defaults.items():
+        if default is REQUIRED and name not in settings:
             raise InputError(f"The settings of {method} must include {name}.")
     with _quiet():
         _infer(method, problem, **settings, max_time=0)
 
 
 def _infer(method: str, problem: Problem, **keywords: Any) -> Result:
-    return _METHODS[method](problem, backend="serial", progress=False, **keywords)
+    return METHODS[method](problem, backend="serial", progress=False, **keywords)
 
 
 @contextmanager

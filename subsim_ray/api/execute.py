@@ -7,14 +7,16 @@ import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from subsim_ray.api.options import RunOptions, check_options, read_resources
+from subsim_ray.api.options import RunOptions, completed
 from subsim_ray.api.progress import Display
+from subsim_ray.api.settings import read_resources
 from subsim_ray.engine.ray import connect
 from subsim_ray.engine.request import Policy, Request
 from subsim_ray.engine.serial import run_serial, run_without_simulating
@@ -77,14 +79,13 @@ def preflight(problem: Problem) -> None:
         )
 
 
-def execute(
-    method: Method, goal: Limits, options: RunOptions, inherited: Collection[str]
-) -> Result:
-    """Carry out a method. `inherited` names the settings that the user left open."""
-    check_options(options)
+def execute(method: Method, goal: Limits, options: RunOptions, **inheritable: Any) -> Result:
+    """Carry out a method. A resumed run takes each `inheritable` that is None from its folder."""
+    options = completed(options)
     preflight(method.problem)
+    inherited = [name for name, value in inheritable.items() if value is None]
     request = _request(method, goal, options, inherited)
-    display, signals = Display(options.get("progress")), [int(signal.SIGINT)]
+    display, signals = Display(options["progress"]), [int(signal.SIGINT)]
     try:
         with contextlib.closing(display), _term_interrupts(signals):
             run = _run(request, options, display)
@@ -108,9 +109,8 @@ def execute(
 def _request(
     method: Method, goal: Limits, options: RunOptions, inherited: Collection[str]
 ) -> Request:
-    run_dir, max_time = options.get("run_dir"), options.get("max_time")
-    workers = options.get("workers")
-    remote = options.get("backend") != "serial" and connect.is_remote(options.get("address"))
+    run_dir, max_time = options["run_dir"], options["max_time"]
+    remote = options["backend"] != "serial" and connect.is_remote(options["address"])
     if run_dir is None:
         folder = Path("/tmp" if remote else tempfile.gettempdir(), f"subsim-{secrets.token_hex(6)}")
     else:
@@ -127,27 +127,29 @@ def _request(
         folder=folder,
         temporary=run_dir is None,
         inherited=frozenset(inherited),
-        allow_changed_simulator=options.get("allow_changed_simulator", False),
         policy=Policy(
-            on_failure=options.get("on_failure"),
-            keep_outputs=options.get("keep_outputs", False),
             deadline=None if max_time is None else time.time() + max_time,
+            **_fields_of(Policy, options),
         ),
-        resources=read_resources(options.get("resources")),
-        workers=None if workers is None else int(workers),
+        **_fields_of(Request, {**options, "resources": read_resources(options["resources"])}),
     )
 
 
+def _fields_of(record: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for which a dataclass has a field of the same name."""
+    return {field.name: options[field.name] for field in fields(record) if field.name in options}
+
+
 def _run(request: Request, options: RunOptions, display: Display) -> Run:
-    if options.get("backend") == "serial":
+    if options["backend"] == "serial":
         return run_serial(request, display)
-    address = options.get("address")
+    address = options["address"]
     packed = _pack(request)
     if not connect.is_remote(address) and (run := run_without_simulating(request)):
         return run
     from subsim_ray.engine.ray.driver import run_on_ray  # It imports Ray.
 
-    with connect.connected(request, address, dashboard=options.get("dashboard", False)) as own:
+    with connect.connected(request, address, dashboard=options["dashboard"]) as own:
         return run_on_ray(packed, display, fixed_size=own)
 
 

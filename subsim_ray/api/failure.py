@@ -6,13 +6,12 @@ from typing import Any, cast
 
 from typing_extensions import Unpack
 
-from subsim_ray.api import settings
 from subsim_ray.api.execute import execute
-from subsim_ray.api.options import RunOptions, chosen_seed
+from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
+from subsim_ray.api.settings import chosen_seed, level_shape, step_rule
 from subsim_ray.method.machine import Limits
-from subsim_ray.method.rare_event import SIGNS, RareEvent, tolerance_of
+from subsim_ray.method.rare_event import RareEvent, tolerance_of
 from subsim_ray.method.steps import Step
-from subsim_ray.model.checks import number, one_of, whole
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
@@ -28,7 +27,7 @@ def failure_probability(
     prior: Mapping[str, Any] | Prior,
     threshold: float,
     n_samples: int | None = None,
-    p0: float = 0.2,
+    p0: float = DEFAULTS["p0"],
     *,
     direction: str = "above",
     no_answer: str = "safe",
@@ -71,32 +70,28 @@ def failure_probability(
     n_samples, p0, max_simulations, seed, **options
         As for `sample`.
     """
-    one_of("direction", direction, SIGNS)
-    one_of("no_answer", no_answer, ("safe", "failure"))
-    one_of("last_level", last_level, (False, True))
+    checked("direction", direction)
+    checked("no_answer", no_answer)
+    checked("last_level", last_level)
     problem = performance_problem(performance, prior, summary, constraint, direction)
-    size, share = settings.level_shape(1000 if n_samples is None else n_samples, p0, problem.prior)
+    size, share = level_shape(n_samples, p0, problem.prior)
     method = RareEvent(
         problem,
         chosen_seed(seed),
         size,
         share,
-        settings.step_rule(step, problem.prior),
+        step_rule(step, problem.prior),
         direction=direction,
         no_answer=no_answer,
         last_level=last_level,
     )
     deepest = math.ceil(math.log(_RAREST) / math.log(share))
     goal = Limits(
-        tolerance=tolerance_of(number("threshold", threshold), direction),
-        max_levels=deepest if max_levels is None else whole("max_levels", max_levels, 0),
-        max_simulations=None
-        if max_simulations is None
-        else whole("max_simulations", max_simulations),
+        tolerance=tolerance_of(checked("threshold", threshold), direction),
+        max_levels=deepest if max_levels is None else checked("max_levels", max_levels),
+        max_simulations=optional("max_simulations", max_simulations),
     )
-    left_open = {"seed": seed, "n_samples": n_samples}
-    inherited = [name for name, value in left_open.items() if value is None]
-    return cast(FailureResult, execute(method, goal, options, inherited))
+    return cast(FailureResult, execute(method, goal, options, seed=seed, n_samples=n_samples))
 
 
 def performance_problem(

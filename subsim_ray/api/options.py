@@ -1,83 +1,158 @@
-"""The options that every method shares, and the checks of what users pass."""
+"""Every option, with its bounds, default and help. It imports no NumPy, so help comes at once.
 
+The checks of the functions, the tables of the study file and the command's flags all follow from
+the entries here.
+"""
+
+import math
 import os
-import re
-import secrets
 from collections.abc import Callable, Mapping
-from typing import Any, TypedDict
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, TypedDict, cast
 
 from subsim_ray.engine.progress import Progress
-from subsim_ray.engine.request import Resources
 from subsim_ray.model.checks import number, one_of, whole
 from subsim_ray.model.errors import InputError
 
+MAX_SAMPLES = 10_000_000
+
+Kind = Literal[
+    "whole", "number", "seconds", "switch", "choice", "text", "folder", "table", "steps", "function"
+]
+
+
+@dataclass(frozen=True)
+class Option:
+    """What one keyword may be.
+
+    Attributes
+    ----------
+    kind
+        A "function" may also be True or False, and is "file.py:name" in a study file.
+    help
+        An option that has some is also a flag, whose value is shown as `metavar`.
+    default
+        None if leaving it out has a meaning of its own, or if the method chooses.
+    negatable
+        The flag of this switch also has a form with ``--no-``.
+    or_function
+        In Python, a function may stand in its place.
+    """
+
+    kind: Kind
+    help: str = ""
+    default: Any = None
+    low: float = -math.inf
+    high: float = math.inf
+    choices: tuple[str, ...] = ()
+    metavar: str | None = None
+    negatable: bool = False
+    or_function: bool = False
+
+    def check(self, name: str, value: Any) -> Any:
+        """`value` as a plain one, if it is within bounds. Other kinds are checked where used."""
+        if self.or_function and callable(value):
+            return value
+        if self.kind == "whole":
+            return whole(name, value, int(max(self.low, 0)), self.high)
+        if self.kind in ("number", "seconds"):
+            unit = " (in seconds)" * (self.kind == "seconds")
+            return number(name + unit, value, self.low, self.high)
+        if self.kind == "choice":
+            one_of(name, value, self.choices)
+        elif self.kind == "switch" and value not in (True, False):
+            raise InputError(f"{name} must be True or False, and is {value!r}.")
+        return value
+
 
 class RunOptions(TypedDict, total=False):
-    """Where and how a run is carried out. None of it changes a simulation's answer."""
+    """Where and how a run is carried out. None of it changes a simulation's answer.
 
-    run_dir: str | os.PathLike[str] | None
-    backend: str
-    workers: int | None
-    address: str | None
-    progress: bool | Callable[[Progress], None] | None
-    max_time: float | None
-    on_failure: str | None
-    resources: Mapping[str, Any] | None
-    keep_outputs: bool
-    allow_changed_simulator: bool
-    dashboard: bool
+    Every method takes these. Each reaches the field of its name in `Request` or `Policy`.
+    """
+
+    run_dir: Annotated[
+        str | os.PathLike[str] | None,
+        Option("folder", "The run folder, in place of the one in runs/ beside the study."),
+    ]
+    max_time: Annotated[
+        float | None,
+        Option("seconds", "Start no simulation after this long: 600, 90min, 12:00:00.", low=0),
+    ]
+    workers: Annotated[int | None, Option("whole", "Simulations at once.", low=1)]
+    backend: Annotated[
+        str, Option("choice", "Serial needs no Ray.", default="ray", choices=("ray", "serial"))
+    ]
+    address: Annotated[str | None, Option("text", "A Ray cluster to join.")]
+    on_failure: Annotated[
+        str | None,
+        Option(
+            "choice",
+            "Stop at any failed simulation, or count any exception as one.",
+            choices=("raise", "reject"),
+        ),
+    ]
+    allow_changed_simulator: Annotated[
+        bool, Option("switch", "Resume although the simulator has changed.", default=False)
+    ]
+    dashboard: Annotated[bool, Option("switch", "Serve Ray's dashboard.", default=False)]
+    progress: Annotated[
+        bool | Callable[[Progress], None] | None, Option("switch", or_function=True)
+    ]
+    resources: Annotated[Mapping[str, Any] | None, Option("table")]
+    keep_outputs: Annotated[bool, Option("switch", default=False)]
 
 
-def chosen_seed(seed: int | None) -> int:
-    """The user's seed, or a fresh one that fits any JSON reader's integers."""
-    return secrets.randbits(48) if seed is None else whole("seed", seed, least=0)
+RUN_OPTIONS: dict[str, Option] = {
+    name: hint.__metadata__[0] for name, hint in RunOptions.__annotations__.items()
+}
+
+# The keywords that methods name in their signatures, which say who takes which.
+SETTINGS = {
+    "tolerance": Option("number", "The distance to reach.", metavar="X"),
+    "n_samples": Option("whole", "Samples in each level.", default=1000, low=1, high=MAX_SAMPLES),
+    "p0": Option("number", default=0.2, low=1e-4, high=0.5),
+    "max_levels": Option("whole", "The most levels.", low=0),
+    "max_simulations": Option("whole", "The budget, never exceeded.", low=1),
+    "refine": Option("switch", "Follow levels by importance sampling.", negatable=True),
+    "target_ess": Option("number", "Refine up to this effective size.", low=1),
+    "step": Option("steps"),
+    "min_acceptance": Option("number", low=0, high=1),
+    "stable": Option("function"),
+    "n_chains": Option("whole", default=20, low=1, high=MAX_SAMPLES),
+    "threshold": Option("number"),
+    "direction": Option("choice", choices=("above", "below")),
+    "no_answer": Option("choice", choices=("safe", "failure")),
+    "last_level": Option("switch"),
+    "n_draws": Option("whole", default=200, low=1, high=MAX_SAMPLES),
+    "n_trials": Option("whole", default=100, low=1, high=1_000_000),
+    "adjust": Option("switch"),
+    "seed": Option("whole", "One seed gives one result.", low=0),
+}
+
+OPTIONS = SETTINGS | RUN_OPTIONS
+DEFAULTS = {name: option.default for name, option in OPTIONS.items()}
 
 
-def check_options(options: RunOptions) -> None:
+def checked(name: str, value: Any, low: float | None = None) -> Any:
+    """The value of the option `name`, for which a method may have a higher bound `low`."""
+    option = OPTIONS[name]
+    return (option if low is None else replace(option, low=low)).check(name, value)
+
+
+def optional(name: str, value: Any, low: float | None = None) -> Any:
+    """The same for an option that may be None."""
+    return None if value is None else checked(name, value, low)
+
+
+def completed(options: RunOptions) -> RunOptions:
+    """`options` checked, with the default of each that is left out."""
     for name in options:
-        one_of("An option's name", name, list(RunOptions.__annotations__))
-    one_of("backend", options.get("backend", "ray"), ("ray", "serial"))
-    one_of("on_failure", options.get("on_failure"), (None, "raise", "reject"))
-    if options.get("workers") is not None:
-        whole("workers", options["workers"])
-    if options.get("max_time") is not None:
-        number("max_time (in seconds)", options["max_time"], low=0)
-    if options.get("backend") == "serial" and options.get("address"):
+        one_of("An option's name", name, RUN_OPTIONS)
+    given = {name: checked(name, value) for name, value in options.items() if value is not None}
+    found = {name: given.get(name, option.default) for name, option in RUN_OPTIONS.items()}
+    if found["backend"] == "serial" and found["address"]:
         raise InputError('backend="serial" runs in this process. Leave it out, or `address`.')
-    if options.get("keep_outputs") and options.get("run_dir") is None:
+    if found["keep_outputs"] and found["run_dir"] is None:
         raise InputError("keep_outputs keeps them in the run folder. Give a run_dir.")
-
-
-def read_resources(stated: Mapping[str, Any] | None) -> Resources:
-    """Any key other than cpus, gpus, memory and custom names a custom resource."""
-    if not isinstance(stated or {}, Mapping):
-        raise InputError(f'resources must be a dict such as {{"cpus": 4}}, and is {stated!r}.')
-    rest = dict(stated or {})
-    for name in rest:
-        meant = re.fullmatch(r"(?:num_)?(cpu|gpu|mem)(?:s|ory)?", str(name).lower())
-        if meant and name not in ("cpus", "gpus", "memory"):
-            one_of("A key of resources", name, ("cpus", "gpus", "memory"))
-    cpus, gpus = _amount("cpus", rest.pop("cpus", 1)), _amount("gpus", rest.pop("gpus", 0))
-    memory = _bytes(rest.pop("memory", 0))
-    rest |= rest.pop("custom", {})
-    if not cpus:
-        raise InputError("resources: cpus must be above 0. For a light task, give a fraction.")
-    return Resources(cpus, gpus, memory, {name: _amount(name, rest[name]) for name in rest})
-
-
-def _amount(name: str, value: Any) -> float:
-    amount = number(f"resources: {name}", value, low=0)
-    if amount > 1 and amount != int(amount):
-        raise InputError(f"resources: {name} is {value}, and Ray takes fractions only below 1.")
-    return amount
-
-
-def _bytes(memory: Any) -> float:
-    if not isinstance(memory, str):
-        if 0 < number("resources: memory", memory, low=0) < 1e6:
-            raise InputError(f'resources: memory is in bytes. Did you mean "{memory} GB"?')
-        return float(memory)
-    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT])(I?)B?\s*", memory.upper())
-    if not match:
-        raise InputError(f'resources: memory is {memory!r}. Give bytes, or text such as "4 GB".')
-    return float(match[1]) * float((1024 if match[3] else 1000) ** ("KMGT".index(match[2]) + 1))
+    return cast(RunOptions, found)

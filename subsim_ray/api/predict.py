@@ -7,10 +7,10 @@ from typing import Any, cast
 import numpy as np
 from typing_extensions import Unpack
 
-from subsim_ray.api import settings
 from subsim_ray.api.execute import execute, preflight
-from subsim_ray.api.options import RunOptions, chosen_seed
+from subsim_ray.api.options import DEFAULTS, MAX_SAMPLES, RunOptions, checked
 from subsim_ray.api.recording import Recording, flat
+from subsim_ray.api.settings import MAX_VALUES, chosen_seed
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Predict
 from subsim_ray.model.checks import whole
@@ -28,7 +28,7 @@ _MOST_RAW_VALUES = 100_000
 
 def predict(
     result: Result,
-    n_draws: int = 200,
+    n_draws: int = DEFAULTS["n_draws"],
     *,
     simulator: Simulator | type | None = None,
     shape: int | tuple[int, ...] = (),
@@ -52,7 +52,7 @@ def predict(
         As for `sample`. The run folder must be another than the result's.
     """
     _check_posterior(result)
-    count = whole("n_draws", n_draws, most=settings.MAX_SAMPLES)
+    count = checked("n_draws", n_draws)
     if simulator is not None:
         work = _Replica(_forecast(result, simulator, shape), noisy=False)
     elif result.problem is None:
@@ -63,10 +63,10 @@ def predict(
         preflight(result.problem)
         work = _Replica(result.problem, noisy=_can_draw_noise(result.problem))
     problem, observed = work.problem, work.observed()
-    if count * observed.size > settings.MAX_VALUES:
+    if count * observed.size > MAX_VALUES:
         raise InputError(
             f"{count:,} draws of {observed.size:,} values are more than the limit of "
-            f"{settings.MAX_VALUES:,} values. Lower n_draws."
+            f"{MAX_VALUES:,} values. Lower n_draws."
         )
     stated = {
         "posterior": digest([result.u.round(9), result.weights.astype(np.float32)]),
@@ -79,8 +79,7 @@ def predict(
     like = work.row(np.nan_to_num(observed), observed * 0, problem.observed_summary)
     recording = Recording(problem, work, np.nan_to_num(like))
     method = Predict(recording, chosen_seed(seed), stated, result.u, result.weights)
-    left_open = ["seed"] if seed is None else []
-    return cast(Prediction, execute(method, Limits(n_draws=count), options, left_open))
+    return cast(Prediction, execute(method, Limits(n_draws=count), options, seed=seed))
 
 
 @dataclass(frozen=True)
@@ -162,7 +161,7 @@ def _can_draw_noise(problem: Problem) -> bool:
 def _forecast(result: Result, simulator: Simulator | type, shape: Any) -> Problem:
     if result.prior is None:
         raise InputError("This result's prior needs your code. Load it as load(run_dir, problem).")
-    sizes = [whole("shape", size, most=settings.MAX_SAMPLES) for size in np.ravel(shape).tolist()]
+    sizes = [whole("shape", size, most=MAX_SAMPLES) for size in np.ravel(shape).tolist()]
     return _Forecast(result.prior, simulator, np.zeros(sizes))
 
 

@@ -4,15 +4,14 @@ from dataclasses import replace
 
 from typing_extensions import Unpack
 
-from subsim_ray.api import settings
 from subsim_ray.api.execute import check_problem, execute
-from subsim_ray.api.options import RunOptions, chosen_seed
+from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
+from subsim_ray.api.settings import chosen_seed, least_tolerance, level_shape, step_rule
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.refine.method import RefinedSubSim
 from subsim_ray.method.refine.pacing import DEFAULT_ESS, level_size
 from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR, Step
 from subsim_ray.method.subsim.stopping import Quantity, squared_norm
-from subsim_ray.model.checks import number, whole
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.user_code import check_arguments
@@ -22,7 +21,7 @@ from subsim_ray.results.result import Result
 def sample(
     problem: Problem,
     n_samples: int | None = None,
-    p0: float = 0.2,
+    p0: float = DEFAULTS["p0"],
     *,
     tolerance: float | None = None,
     max_levels: int | None = None,
@@ -96,46 +95,37 @@ def sample(
         Have an embedded Ray serve its dashboard.
     """
     check_problem(problem)
-    least = 0.0 if isinstance(problem.distance, str) else -float("inf")
     goal = Limits(
-        tolerance=None if tolerance is None else number("tolerance", tolerance, least),
-        max_levels=None if max_levels is None else whole("max_levels", max_levels, 0),
-        max_simulations=None
-        if max_simulations is None
-        else whole("max_simulations", max_simulations),
-        min_acceptance=None
-        if min_acceptance is None
-        else number("min_acceptance", min_acceptance, 0, 1),
+        tolerance=optional("tolerance", tolerance, least_tolerance(problem)),
+        max_levels=optional("max_levels", max_levels),
+        max_simulations=optional("max_simulations", max_simulations),
+        min_acceptance=optional("min_acceptance", min_acceptance),
     )
     goal = _with_refinement(goal, problem, refine, target_ess)
-    size = 1000 if n_samples is None else n_samples
+    size = n_samples
     if n_samples is None and goal.refine:
-        size = level_size(goal, problem.prior.dimension, round(1 / number("p0", p0, 1e-4, 0.5)))
-    size, share = settings.level_shape(size, p0, problem.prior)
+        size = level_size(goal, problem.prior.dimension, round(1 / checked("p0", p0)))
+    size, share = level_shape(size, p0, problem.prior)
     quantity = squared_norm if stable is True else stable or None
     if quantity is not None:
         check_arguments("stable", quantity, ("params",))
-    rule = settings.step_rule(step, problem.prior)
+    rule = step_rule(step, problem.prior)
     floor = NOISY_FLOOR if problem.noise is None else DETERMINISTIC_FLOOR
     method = RefinedSubSim(problem, chosen_seed(seed), size, share, rule, quantity, floor)
-    left_open = [
-        name for name, value in (("seed", seed), ("n_samples", n_samples)) if value is None
-    ]
-    return execute(method, goal, options, left_open)
+    return execute(method, goal, options, seed=seed, n_samples=n_samples)
 
 
 def _with_refinement(
     goal: Limits, problem: Problem, refine: bool, target_ess: float | None
 ) -> Limits:
-    if refine not in (True, False):
-        raise InputError(f"refine must be True or False, and is {refine!r}.")
+    checked("refine", refine)
     if problem.noise is not None and goal.tolerance is not None:
         raise InputError(
             "With a noise model the posterior is exact, and has no tolerance. Leave it out, and "
             "give max_simulations or target_ess."
         )
     if target_ess is not None:
-        return replace(goal, refine=True, target_ess=number("target_ess", target_ess, low=1))
+        return replace(goal, refine=True, target_ess=checked("target_ess", target_ess))
     if not refine and problem.noise is None:
         return goal
     return replace(goal, refine=True, target_ess=None if goal.max_simulations else DEFAULT_ESS)

@@ -1,23 +1,37 @@
-"""Checks of the settings of the levels, made before any simulation is spent."""
+"""Checks that take more than an option's bounds, made before any simulation is spent."""
 
+import re
+import secrets
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from subsim_ray.api.options import DEFAULTS, checked
+from subsim_ray.engine.request import Resources
 from subsim_ray.method.steps import Step
-from subsim_ray.model.checks import number, one_of, whole
+from subsim_ray.model.checks import number, one_of
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.prior import Prior
+from subsim_ray.model.problem import Problem
 
-MAX_SAMPLES = 10_000_000
 MAX_VALUES = 200_000_000
+
+
+def chosen_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one that fits any JSON reader's integers."""
+    return secrets.randbits(48) if seed is None else int(checked("seed", seed))
+
+
+def least_tolerance(problem: Problem) -> float | None:
+    """Only a distance of the user's own may be negative."""
+    return 0 if isinstance(problem.distance, str) else None
 
 
 def level_shape(n_samples: Any, p0: Any, prior: Prior) -> tuple[int, float]:
     """N and P0, if they give whole chains of whole length."""
-    size = whole("n_samples", n_samples, least=2, most=MAX_SAMPLES)
-    share = number("p0", p0, low=1e-4, high=0.5)
+    size = checked("n_samples", DEFAULTS["n_samples"] if n_samples is None else n_samples, low=2)
+    share = checked("p0", p0)
     length = round(1 / share)
     if abs(length * share - 1) > 2e-3:
         low = int(1 / share)
@@ -60,3 +74,38 @@ def _by_level(name: str, steps: Any) -> list[float]:
     if not found or not all(found):
         raise InputError(f"{name} must be above 0, for each level or once for all of them.")
     return found
+
+
+def read_resources(stated: Mapping[str, Any] | None) -> Resources:
+    """Any key other than cpus, gpus, memory and custom names a custom resource."""
+    if not isinstance(stated or {}, Mapping):
+        raise InputError(f'resources must be a dict such as {{"cpus": 4}}, and is {stated!r}.')
+    rest = dict(stated or {})
+    for name in rest:
+        meant = re.fullmatch(r"(?:num_)?(cpu|gpu|mem)(?:s|ory)?", str(name).lower())
+        if meant and name not in ("cpus", "gpus", "memory"):
+            one_of("A key of resources", name, ("cpus", "gpus", "memory"))
+    cpus, gpus = _amount("cpus", rest.pop("cpus", 1)), _amount("gpus", rest.pop("gpus", 0))
+    memory = _bytes(rest.pop("memory", 0))
+    rest |= rest.pop("custom", {})
+    if not cpus:
+        raise InputError("resources: cpus must be above 0. For a light task, give a fraction.")
+    return Resources(cpus, gpus, memory, {name: _amount(name, rest[name]) for name in rest})
+
+
+def _amount(name: str, value: Any) -> float:
+    amount = number(f"resources: {name}", value, low=0)
+    if amount > 1 and amount != int(amount):
+        raise InputError(f"resources: {name} is {value}, and Ray takes fractions only below 1.")
+    return amount
+
+
+def _bytes(memory: Any) -> float:
+    if not isinstance(memory, str):
+        if 0 < number("resources: memory", memory, low=0) < 1e6:
+            raise InputError(f'resources: memory is in bytes. Did you mean "{memory} GB"?')
+        return float(memory)
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT])(I?)B?\s*", memory.upper())
+    if not match:
+        raise InputError(f'resources: memory is {memory!r}. Give bytes, or text such as "4 GB".')
+    return float(match[1]) * float((1024 if match[3] else 1000) ** ("KMGT".index(match[2]) + 1))

@@ -9,52 +9,57 @@ from typing import Any, TypeVar
 import click
 from click.core import ParameterSource
 
+from subsim_ray.api.options import OPTIONS, RUN_OPTIONS, Kind, Option
 from subsim_ray.cli.output import command_line, notice, print_json, stdout_to_stderr
 from subsim_ray.model.checks import parse_duration
 from subsim_ray.model.errors import ResultWarning
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_OPTIONS = [
-    click.option(
-        "--run-dir",
-        type=click.Path(file_okay=False, path_type=Path),
-        metavar="FOLDER",
-        help="The run folder, in place of the one in runs/ beside the study.",
-    ),
-    click.option("--seed", type=int, metavar="N", help="One seed gives one result."),
-    click.option(
-        "--max-time",
-        type=parse_duration,
-        metavar="TIME",
-        help="Start no simulation after this long: 600, 90min, 12:00:00.",
-    ),
-    click.option("--workers", type=int, metavar="N", help="Simulations at once."),
-    click.option("--backend", type=click.Choice(["ray", "serial"]), help="Serial needs no Ray."),
-    click.option("--address", metavar="ADDRESS", help="A Ray cluster to join."),
-    click.option(
-        "--on-failure",
-        type=click.Choice(["raise", "reject"]),
-        help="Stop at any failed simulation, or count any exception as one.",
-    ),
-    click.option(
-        "--allow-changed-simulator",
-        is_flag=True,
-        default=None,
-        help="Resume although the simulator has changed.",
-    ),
-    click.option("--dashboard", is_flag=True, default=None, help="Serve Ray's dashboard."),
-    click.option(
-        "-q", "--quiet", "progress", flag_value=False, default=None, help="Show no progress."
-    ),
-]
+_TYPES: dict[Kind, tuple[Any, str]] = {
+    "whole": (int, "N"),
+    "number": (float, "N"),
+    "seconds": (parse_duration, "TIME"),
+    "folder": (click.Path(file_okay=False, path_type=Path), "FOLDER"),
+}
+_quiet_option = click.option(
+    "-q", "--quiet", "progress", flag_value=False, default=None, help="Show no progress."
+)
+study_argument = click.argument(
+    "path", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path)
+)
 
 
-def run_options(function: _Function) -> _Function:
-    """Add the flags that every method takes. Each arrives under the name of its keyword."""
-    for option in reversed(_OPTIONS):
-        function = option(function)
-    return function
+def flag_of(name: str) -> str:
+    """The flag that sets the option `name`."""
+    return f"--{name.replace('_', '-')}"
+
+
+def option_flags(*names: str) -> Callable[[_Function], _Function]:
+    """Add the flags of these options, and of those that every method takes.
+
+    Each arrives under the name of its keyword, as None unless it is given.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        function = _quiet_option(function)
+        for name in reversed(dict.fromkeys([*names, "seed", *RUN_OPTIONS])):
+            if OPTIONS[name].help:
+                function = _flag(name, OPTIONS[name])(function)
+        return function
+
+    return decorate
+
+
+def _flag(name: str, option: Option) -> Callable[[_Function], _Function]:
+    flag = flag_of(name)
+    if option.kind == "switch":
+        forms = f"{flag}/--no-{flag[2:]}" if option.negatable else flag
+        return click.option(forms, is_flag=True, default=None, help=option.help)
+    if option.kind == "choice":
+        return click.option(flag, type=click.Choice(option.choices), help=option.help)
+    parse, metavar = _TYPES.get(option.kind, (str, name.upper()))
+    return click.option(flag, type=parse, metavar=option.metavar or metavar, help=option.help)
 
 
 def with_flags(options: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:

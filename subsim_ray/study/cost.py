@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from subsim_ray.method.refine.pacing import DEFAULT_ESS
+from subsim_ray.method.subsim.stopping import MAX_LEVELS
 from subsim_ray.study.loading import Study
 
 
@@ -41,9 +42,9 @@ def expected_cost(study: Study, seconds: Sequence[float], workers: int | None) -
 def _simulations(study: Study) -> tuple[float, float, str, float]:
     """The fewest and most to expect before any budget, why, and how many can run at once."""
     options = study.options
-    size = options.get("n_samples", 10_000 if study.method == "mcmc" else 1000)
+    size = study.setting("n_samples")
     if study.method == "mcmc":
-        return size, 2 * size, "the chains and their start", options.get("n_chains", 20)
+        return size, 2 * size, "the chains and their start", study.setting("n_chains")
     has_noise = study.problem is not None and study.problem.noise is not None
     fills_budget = refines = has_noise or options.get("refine") or "target_ess" in options
     if study.method == "rejection":
@@ -55,10 +56,11 @@ def _simulations(study: Study) -> tuple[float, float, str, float]:
     if refines:
         ess = options.get("target_ess", DEFAULT_ESS)
         return 5 * ess, 50 * ess, f"at 5 to 50 for each of {ess:,g} effective samples", math.inf
-    p0 = options.get("p0", 0.2)
+    p0 = study.setting("p0")
     # Levels end at a probability, which is not known yet: these span the usual ones.
     ends = (1e-3, 1e-6) if study.method == "failure_probability" else (1e-2, 1e-5)
-    few, many = (min(math.ceil(math.log(p, p0)), options.get("max_levels", 20)) for p in ends)
+    most = options.get("max_levels", MAX_LEVELS)
+    few, many = (min(math.ceil(math.log(p, p0)), most) for p in ends)
     low, high = (size * (1 + levels * (1 - p0)) for levels in (few, many))
     levels = f"{few} to {many}" if few < many else str(few)
     return low, high, f"if it takes {levels} levels of {size:,}", max(size * p0, 1)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-import subsim_ray
-from subsim_ray.api.options import RunOptions
+from subsim_ray.api.methods import METHODS, settings_of
+from subsim_ray.api.options import DEFAULTS, OPTIONS, RUN_OPTIONS
 from subsim_ray.model.distances import find_distance
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.noise import MODELS
@@ -22,7 +22,7 @@ from subsim_ray.model.user_code import check_arguments
 from subsim_ray.readers import Observed, read_observed, read_with_notes
 from subsim_ray.study.errors import explain
 from subsim_ray.study.priors import build_prior
-from subsim_ray.study.schema import METHODS, ColumnTable, NoiseTable, ObservedTable, StudyFile
+from subsim_ray.study.schema import ColumnTable, NoiseTable, ObservedTable, StudyFile, TopLevel
 from subsim_ray.study.text import StudyText, read_study_text, run_dir_of, study_path
 from subsim_ray.study.user_code import imported_from, load_object, own_trace, source_path
 
@@ -65,9 +65,13 @@ class Study:
         files = [self.path, *self._files, *imported_from(self.base)]
         return list(dict.fromkeys(Path(os.path.normpath(file.absolute())) for file in files))
 
+    def setting(self, name: str) -> Any:
+        """An option as the file gives it, or else its default."""
+        return self.options.get(name, settings_of(self.method).get(name) or DEFAULTS[name])
+
     def split_options(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The method's own settings, and the options that a run which follows it takes over."""
-        shared = {"seed", *RunOptions.__annotations__}
+        shared = {"seed", *RUN_OPTIONS}
         settings = {name: value for name, value in self.options.items() if name not in shared}
         options = {name: value for name, value in self.options.items() if name in shared}
         options.pop("keep_outputs", None)
@@ -76,7 +80,7 @@ class Study:
     def run(self, **overrides: Any) -> Any:
         """Call the method, with `overrides` in place of the file's values."""
         options = {"run_dir": self.run_dir} | self.options | overrides
-        method = getattr(subsim_ray, self.method)
+        method = METHODS[self.method]
         if self.problem is not None:
             return method(self.problem, **options)
         parts = {"summary": self.summary, "constraint": self.constraint}
@@ -99,7 +103,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 class _Builder:
     """Builds the parts of a study, and keeps a list of the files that they come from."""
 
-    def __init__(self, text: StudyText, stated: StudyFile) -> None:
+    def __init__(self, text: StudyText, stated: TopLevel) -> None:
         self.text, self.stated = text, stated
         self.base = text.path.absolute().parent
         self.files: list[Path] = []
@@ -127,8 +131,9 @@ class _Builder:
 
         table = getattr(stated, stated.method)
         options = table.given() if table else {}
-        if isinstance(options.get("stable"), str):
-            options["stable"] = self._function(options["stable"], stated.method, "stable")
+        for key, value in options.items():
+            if OPTIONS[key].kind == "function" and isinstance(value, str):
+                options[key] = self._function(value, stated.method, key)
         options.pop("run_dir", None)
         with self._at():
             problem = Problem(prior, simulator, data, **parts) if observed else None
@@ -176,7 +181,7 @@ class _Builder:
     def _prior(self) -> Prior:
         built: dict[str, Any] = {}
         for name, stated in self.stated.prior.items():
-            if name in StudyFile.model_fields and name not in METHODS and isinstance(stated, str):
+            if name in TopLevel.model_fields and isinstance(stated, str):
                 raise InputError(
                     f"{self.text.place(['prior', name])}: '{name}' belongs at the top of the "
                     "file, above the first [table]."

@@ -4,49 +4,15 @@ import re
 from dataclasses import MISSING, fields
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import Field, create_model, model_validator
 
-from subsim_ray.model.checks import parse_duration
+from subsim_ray.api.methods import METHODS, uses_data
 from subsim_ray.model.noise import MODELS
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.study.simulator import SimulatorSpec
+from subsim_ray.study.tables import Keyword, NoSwitch, OneOrMany, StudyTable, method_table
 
 _NOISE_SYNONYMS = {"normal": "gaussian", "t": "student_t", "nbinom": "negative_binomial"}
-
-
-def _not_a_switch(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError(f"Give a number, not {str(value).lower()}")
-    return value
-
-
-def _keyword(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) and ":" not in value else value
-
-
-def _one_or_many(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-Number = Annotated[float, BeforeValidator(_not_a_switch), Field(allow_inf_nan=False)]
-Positive = Annotated[Number, Field(gt=0)]
-Whole = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=1)]
-Seconds = Annotated[float, BeforeValidator(parse_duration)]
-Keyword = BeforeValidator(_keyword)
-OneOrMany = BeforeValidator(_one_or_many)
-_Steps = Positive | list[Positive]
-Step = _Steps | dict[str, _Steps] | Annotated[str, Keyword]
-
-
-class StudyTable(BaseModel):
-    """A table that takes only the keys that it lists."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    def given(self) -> dict[str, Any]:
-        """The keys that the file sets."""
-        return self.model_dump(exclude_unset=True)
 
 
 class ObservedTable(StudyTable):
@@ -60,8 +26,8 @@ class ObservedTable(StudyTable):
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    skip_rows: Whole = 0
-    missing: Annotated[list[float | str], OneOrMany] = []
+    skip_rows: Annotated[int, NoSwitch, Field(ge=0)] = 0
+    missing: Annotated[list[float | str], OneOrMany] = Field(default_factory=list)
 
     @model_validator(mode="before")
     @classmethod
@@ -86,7 +52,7 @@ class ColumnTable(StudyTable):
     column: Annotated[list[Any], OneOrMany]
 
 
-Setting = Annotated[float, BeforeValidator(_not_a_switch)] | str | list[Any] | ColumnTable
+Setting = Annotated[float, NoSwitch] | str | list[Any] | ColumnTable
 
 
 class NoiseTable(StudyTable):
@@ -126,81 +92,10 @@ class NoiseTable(StudyTable):
 
     def settings(self) -> dict[str, Any]:
         """The keys that the model is built from."""
-        return {key: getattr(self, key) for key in self.model_fields_set - {"model", "function"}}
+        return self.given("model", "function")
 
 
-class RunTable(StudyTable):
-    """The options that every method takes."""
-
-    seed: Whole | None = None
-    max_simulations: Count | None = None
-    max_time: Seconds | None = None
-    run_dir: str | None = None
-    backend: Annotated[Literal["ray", "serial"], Keyword] | None = None
-    workers: Count | None = None
-    address: str | None = None
-    progress: bool | None = None
-    on_failure: Annotated[Literal["raise", "reject"], Keyword] | None = None
-    resources: dict[str, Any] | None = None
-    keep_outputs: bool | None = None
-    allow_changed_simulator: bool | None = None
-    dashboard: bool | None = None
-
-
-class LevelsTable(RunTable):
-    """The options of the methods that descend through levels."""
-
-    n_samples: Count | None = None
-    p0: Annotated[Number, Field(gt=0, lt=1)] | None = None
-    max_levels: Whole | None = None
-
-
-class SampleTable(LevelsTable):
-    """The keywords of `sample`."""
-
-    tolerance: Number | None = None
-    refine: bool | None = None
-    target_ess: Positive | None = None
-    step: Step | None = None
-    min_acceptance: Annotated[Number, Field(ge=0, le=1)] | None = None
-    stable: bool | str | None = None
-
-
-class RejectionTable(RunTable):
-    """The keywords of `rejection`."""
-
-    n_samples: Count | None = None
-    tolerance: Number | None = None
-
-
-class McmcTable(RunTable):
-    """The keywords of `mcmc`."""
-
-    tolerance: Number
-    n_samples: Count | None = None
-    n_chains: Count | None = None
-    step: Step | None = None
-
-
-class FailureProbabilityTable(LevelsTable):
-    """The keywords of `failure_probability`."""
-
-    threshold: Number
-    direction: Annotated[str, Keyword] | None = None
-    no_answer: Annotated[str, Keyword] | None = None
-    last_level: bool | None = None
-    step: Step | None = None
-
-
-METHODS: dict[str, type[RunTable]] = {
-    "sample": SampleTable,
-    "rejection": RejectionTable,
-    "mcmc": McmcTable,
-    "failure_probability": FailureProbabilityTable,
-}
-
-
-class StudyFile(StudyTable):
+class TopLevel(StudyTable):
     """The top level holds the arguments of `Problem`, and one table those of a method."""
 
     simulator: SimulatorSpec
@@ -210,12 +105,7 @@ class StudyFile(StudyTable):
     distance: Annotated[str, Keyword] | None = None
     constraint: str | None = None
     noise: NoiseTable | None = None
-    include: Annotated[list[str], OneOrMany] = []
-
-    sample: SampleTable | None = None
-    rejection: RejectionTable | None = None
-    mcmc: McmcTable | None = None
-    failure_probability: FailureProbabilityTable | None = None
+    include: Annotated[list[str], OneOrMany] = Field(default_factory=list)
 
     @property
     def method(self) -> str:
@@ -223,13 +113,17 @@ class StudyFile(StudyTable):
         return next((name for name in METHODS if name in self.model_fields_set), "sample")
 
     @model_validator(mode="after")
-    def _suits_the_method(self) -> "StudyFile":
+    def _suits_the_method(self) -> "TopLevel":
         tables = [f"[{name}]" for name in METHODS if name in self.model_fields_set]
         if len(tables) > 1:
             raise ValueError(f"A study has one method. Keep one of {' and '.join(tables)}")
-        if self.method == "failure_probability":
+        if not uses_data(self.method):
             if stray := sorted(self.model_fields_set & {"observed", "distance", "noise"}):
-                raise ValueError(f"[failure_probability] uses no data. Remove {', '.join(stray)}")
+                raise ValueError(f"[{self.method}] uses no data. Remove {', '.join(stray)}")
         elif self.observed is None:
             raise ValueError('The data are missing. Add [observed] with file = "data.csv"')
         return self
+
+
+_TABLES: dict[str, Any] = {method: (method_table(method), None) for method in METHODS}
+StudyFile = create_model("StudyFile", __base__=TopLevel, **_TABLES)

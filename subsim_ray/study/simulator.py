@@ -4,14 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, field_validator, model_validator
+from pydantic import field_validator, model_validator
 
 from subsim_ray import external
 from subsim_ray.external.bundle import default_target
 from subsim_ray.external.child.program import own_files
-from subsim_ray.model.checks import parse_duration
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
+from subsim_ray.study.tables import OneOrMany, Seconds, StudyTable
 from subsim_ray.study.user_code import load_object
 
 ObservedColumn = Callable[[str], Floats]
@@ -40,22 +40,14 @@ _FORM_KEYS = {
 }
 
 
-class _Table(BaseModel):
-    """A table whose keys are handed on only if given, so that defaults are stated once."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    def _given(self, *, but: str) -> dict[str, Any]:
-        return {key: value for key, value in self if value is not None and key != but}
-
-    def _allow_only(self, allowed: set[str], *, but: str, what: str) -> None:
-        if stray := sorted(set(self._given(but=but)) - allowed):
-            raise ValueError(
-                f"{what} takes no {', '.join(stray)}. Its keys are: {', '.join(sorted(allowed))}"
-            )
+def _allow_only(allowed: set[str], given: dict[str, Any], what: str) -> None:
+    if stray := sorted(set(given) - allowed):
+        raise ValueError(
+            f"{what} takes no {', '.join(stray)}. Its keys are: {', '.join(sorted(allowed))}"
+        )
 
 
-class OutputSpec(_Table):
+class OutputSpec(StudyTable):
     """Where the answer is in a program's output."""
 
     reader: Literal["numbers", "table", "regex", "json", "npy", "python"] | None = None
@@ -63,13 +55,13 @@ class OutputSpec(_Table):
     after: str | None = None
     before: str | None = None
     last: bool | None = None
-    columns: list[int | str] | None = None
+    columns: Annotated[list[int | str], OneOrMany] | None = None
     rows: int | None = None
     widths: list[int] | None = None
     time: int | str | None = None
     times: list[float] | str | None = None
     pattern: str | None = None
-    keys: list[str] | None = None
+    keys: Annotated[list[str], OneOrMany] | None = None
     function: str | None = None
 
     @model_validator(mode="before")
@@ -77,15 +69,10 @@ class OutputSpec(_Table):
     def _file_name(cls, value: Any) -> Any:
         return {"file": value} if isinstance(value, str) else value
 
-    @field_validator("columns", "keys", mode="before")
-    @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
-        return [value] if isinstance(value, int | str) else value
-
     @model_validator(mode="after")
     def _keys_suit_the_reader(self) -> "OutputSpec":
         kind = self._kind()
-        self._allow_only(_READER_KEYS[kind], but="reader", what=f"The {kind} reader")
+        _allow_only(_READER_KEYS[kind], self.given("reader"), f"The {kind} reader")
         needed = {"regex": "pattern", "python": "function", "npy": "file"}.get(kind)
         if needed and getattr(self, needed) is None:
             raise ValueError(f"The {kind} reader needs the key {needed}")
@@ -95,7 +82,7 @@ class OutputSpec(_Table):
         """The reader named, or else the first that takes all the keys given."""
         if self.reader:
             return self.reader
-        given = set(self._given(but="reader"))
+        given = set(self.given("reader"))
         suffix = Path(self.file or "").suffix.lower()
         if given == {"file"} and suffix in (".json", ".npy"):
             return suffix[1:]
@@ -105,7 +92,7 @@ class OutputSpec(_Table):
         """The reader, or the user's function."""
         if self.function is not None:
             return load_object(self.function, base)
-        options = self._given(but="reader")
+        options = self.given("reader")
         if isinstance(self.times, str):
             if observed_column is None:
                 raise InputError(
@@ -116,7 +103,7 @@ class OutputSpec(_Table):
         return getattr(external, self._kind().capitalize())(**options)
 
 
-class SimulatorSpec(_Table):
+class SimulatorSpec(StudyTable):
     """One of `python`, `command`, `dakota`, `pest` and `umbridge`, with the keys that it takes."""
 
     python: str | None = None
@@ -125,7 +112,7 @@ class SimulatorSpec(_Table):
     pest: list[str] | None = None
     umbridge: str | None = None
 
-    timeout: Annotated[float, BeforeValidator(parse_duration)] | None = None
+    timeout: Seconds | None = None
     on_workers_only: bool | None = None
 
     args: list[Any] | None = None
@@ -133,12 +120,12 @@ class SimulatorSpec(_Table):
 
     templates: dict[str, str] | None = None
     files: dict[str, str] | list[str] | None = None
-    output: list[OutputSpec] | None = None
+    output: Annotated[list[OutputSpec], OneOrMany] | None = None
     env: dict[str, str] | None = None
     stdin: str | None = None
-    exit_codes: list[int] | None = None
-    failure_patterns: list[str] | None = None
-    success_patterns: list[str] | None = None
+    exit_codes: Annotated[list[int], OneOrMany] | None = None
+    failure_patterns: Annotated[list[str], OneOrMany] | None = None
+    success_patterns: Annotated[list[str], OneOrMany] | None = None
     n_values: int | None = None
     delimiters: tuple[str, str] | None = None
     solver: Literal["calculix", "ngspice", "other"] | None = None
@@ -159,7 +146,7 @@ class SimulatorSpec(_Table):
 
     model: str | None = None
     config: dict[str, Any] | None = None
-    patience: Annotated[float, BeforeValidator(parse_duration)] | None = None
+    patience: Seconds | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -180,17 +167,10 @@ class SimulatorSpec(_Table):
             return dict(zip(value, _as_text(list(value.values())), strict=True))
         return value
 
-    @field_validator(
-        "output", "files", "failure_patterns", "success_patterns", "exit_codes", mode="before"
-    )
+    @field_validator("files", mode="before")
     @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
+    def _one_file(cls, value: Any) -> Any:
         return [value] if isinstance(value, int | str) else value
-
-    @field_validator("output", mode="before")
-    @classmethod
-    def _one_table(cls, value: Any) -> Any:
-        return [value] if isinstance(value, dict) else value
 
     @field_validator("templates", mode="before")
     @classmethod
@@ -206,7 +186,7 @@ class SimulatorSpec(_Table):
         if len(forms) != 1:
             found = f", not {' and '.join(forms)}" if forms else ""
             raise ValueError(f"Give exactly one of {', '.join(_FORM_KEYS)}{found}")
-        self._allow_only(_FORM_KEYS[self.form], but=self.form, what=f"A {self.form} simulator")
+        _allow_only(_FORM_KEYS[self.form], self.given(self.form), f"A {self.form} simulator")
         if self.form == "pest" and not (self.templates and self.instructions):
             raise ValueError("A pest simulator needs the keys templates and instructions")
         if self.form == "dakota" and self.responses is None:
@@ -223,7 +203,7 @@ class SimulatorSpec(_Table):
 
         `observed_column` gives a column of the observed data's file by name.
         """
-        options = self._given(but=self.form)
+        options = self.given(self.form)
         if self.python is not None:
             simulator = load_object(self.python, base)
             return external.PythonSimulator(simulator, **options) if options else simulator

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import subsim_ray as ss
+from subsim_ray.api.methods import METHODS
 from subsim_ray.api.options import RunOptions
 from subsim_ray.model.checks import parse_duration
 from subsim_ray.model.errors import InputError
 from subsim_ray.study.loading import load_study
-from subsim_ray.study.schema import METHODS
+from subsim_ray.study.tables import method_table
 from subsim_ray.study.user_code import load_object
 
 MODEL = """
@@ -268,7 +269,21 @@ def test_durations(text, seconds):
 def test_a_table_has_the_keywords_of_its_function(method):
     keywords = {*inspect.signature(getattr(ss, method)).parameters, *RunOptions.__annotations__}
     stated_elsewhere = {"problem", "performance", "prior", "summary", "constraint", "options"}
-    assert set(METHODS[method].model_fields) == keywords - stated_elsewhere
+    assert set(method_table(method).model_fields) == keywords - stated_elsewhere
+
+
+@pytest.mark.parametrize(
+    ("key", "good", "bad"),
+    [("p0", 0.5, 0.51), ("p0", 1e-4, 9e-5), ("target_ess", 1, 0.5), ("max_levels", 0, -1)],
+)
+def test_the_file_and_the_function_have_the_same_bounds(load, key, good, bad):
+    study = load(f"{STUDY}n_samples = 20_000\n{key} = {good}")
+    with pytest.warns(ss.ResultWarning):
+        study.run(max_time=0, run_dir=None)
+    with pytest.raises(InputError, match=f"line 11: sample.{key} must be"):
+        load(f"{STUDY}{key} = {bad}")
+    with pytest.raises(InputError, match=f"{key} must be"):
+        study.run(**{key: bad})
 
 
 @pytest.mark.parametrize(

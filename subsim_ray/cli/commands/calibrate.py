@@ -5,13 +5,20 @@ from typing import Any
 
 import click
 
+from subsim_ray.api.options import DEFAULTS
 from subsim_ray.cli.output import ExitCode, command_line, json_option, print_json
-from subsim_ray.cli.running import run_options, running, with_flags
+from subsim_ray.cli.running import option_flags, running, study_argument, with_flags
 
 
 @click.command("calibrate")
-@click.argument("path", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path))
-@click.option("--trials", default=100, metavar="N", show_default=True, help="A whole run each.")
+@study_argument
+@click.option(
+    "--trials",
+    default=DEFAULTS["n_trials"],
+    metavar="N",
+    show_default=True,
+    help="A whole run each.",
+)
 @click.option("--max-simulations", type=int, metavar="N", help="The budget of each trial.")
 @click.option("--adjust", is_flag=True, help="Check the regression-adjusted posterior.")
 @click.option(
@@ -20,7 +27,7 @@ from subsim_ray.cli.running import run_options, running, with_flags
     metavar="STUDY",
     help="Make the data with the simulator and noise of another study.",
 )
-@run_options
+@option_flags()
 @json_option
 def command(
     path: Path,

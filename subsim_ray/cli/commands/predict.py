@@ -5,16 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from subsim_ray.api.options import DEFAULTS
 from subsim_ray.cli.output import ExitCode, command_line, json_option, print_json
-from subsim_ray.cli.running import run_options, running, with_flags
+from subsim_ray.cli.running import option_flags, running, study_argument, with_flags
 
 if TYPE_CHECKING:
     from subsim_ray.results.prediction import Prediction
 
 
 @click.command("predict")
-@click.argument("path", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path))
-@click.option("--draws", default=200, metavar="N", show_default=True, help="One simulation each.")
+@study_argument
+@click.option(
+    "--draws",
+    default=DEFAULTS["n_draws"],
+    metavar="N",
+    show_default=True,
+    help="One simulation each.",
+)
 @click.option(
     "--from",
     "source",
@@ -36,7 +43,7 @@ if TYPE_CHECKING:
     metavar="FILE.csv",
     help="Write the draws, one a row.",
 )
-@run_options
+@option_flags()
 @click.option("--strict", is_flag=True, help="Exit with 6 if the result has a warning.")
 @json_option
 def command(

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from subsim_ray.api.options import SETTINGS
 from subsim_ray.cli.output import ExitCode, json_option, print_json, show_sections
-from subsim_ray.cli.running import run_options, running, with_flags
+from subsim_ray.cli.running import flag_of, option_flags, running, study_argument, with_flags
 from subsim_ray.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,14 +15,8 @@ if TYPE_CHECKING:
 
 
 @click.command("run")
-@click.argument("path", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path))
-@click.option("--tolerance", type=float, metavar="X", help="The distance to reach.")
-@click.option("--n-samples", type=int, metavar="N", help="Samples in each level.")
-@click.option("--max-levels", type=int, metavar="N", help="The most levels.")
-@click.option("--max-simulations", type=int, metavar="N", help="The budget, never exceeded.")
-@click.option("--refine/--no-refine", default=None, help="Follow levels by importance sampling.")
-@click.option("--target-ess", type=float, metavar="N", help="Refine up to this effective size.")
-@run_options
+@study_argument
+@option_flags(*SETTINGS)
 @click.option("--strict", is_flag=True, help="Exit with 6 if the result has a warning.")
 @json_option
 def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
@@ -52,11 +47,11 @@ def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
 
 
 def _refuse_stray(flags: dict[str, Any], method: str) -> None:
-    from subsim_ray.study.schema import METHODS
+    from subsim_ray.api.methods import settings_of
 
     for name, value in flags.items():
-        if value is not None and name not in METHODS[method].model_fields:
-            raise InputError(f"--{name.replace('_', '-')} does not apply to a [{method}] study.")
+        if value is not None and name in SETTINGS and name not in settings_of(method):
+            raise InputError(f"{flag_of(name)} does not apply to a [{method}] study.")
 
 
 def _introduce(study: "Study", folder: Path) -> None:
