@@ -7,6 +7,7 @@ from scipy import stats
 import subsim_ray as ss
 from benchmarks.rare_events import in_memory
 from benchmarks.tail_cases import CASES
+from subsim_ray.method.tail_moves import TailKernel
 from tests.support import Counted, assert_identical
 
 NORMAL = {"x": stats.norm()}
@@ -25,16 +26,27 @@ def assert_near(result, probability):
     assert abs(math.log(result.probability / probability)) < 3.5 * result.log_evidence_se
 
 
-@pytest.mark.parametrize("name", ["curved", "four-branch"])
-def test_estimates_are_unbiased_and_their_cov_is_right(name):
-    case, runs = CASES[name], 30
+def estimates(name, runs):
+    """Results at a probability of 1e-3, their ratios to it, and the bias in standard errors."""
+    case = CASES[name]
     results = [in_memory(case, case.threshold(1e-3), seed, 300) for seed in range(runs)]
     ratios = np.array([result.probability for result in results]) / 1e-3
-    error = ratios.std(ddof=1) / math.sqrt(runs)
-    assert abs(ratios.mean() - 1) < 3.5 * error
-    assert abs(ratios.mean() / 0.2 - 1) > 3.5 * error / 0.2  # The control: one level too few.
+    return results, ratios, abs(ratios.mean() - 1) / stats.sem(ratios)
+
+
+@pytest.mark.parametrize("name", ["curved", "four-branch"])
+def test_estimates_are_unbiased_and_their_cov_is_right(name):
+    results, ratios, bias = estimates(name, runs := 30)
+    assert bias < 3.5
     stated = np.mean([result.log_evidence_se for result in results])
     assert np.log(ratios).std(ddof=1) / stated == pytest.approx(1, abs=3.5 / math.sqrt(2 * runs))
+
+
+def test_that_check_catches_chains_that_do_not_keep_to_the_prior(monkeypatch):
+    """The control: each move lands 5% too near the origin."""
+    propose = TailKernel.propose
+    monkeypatch.setattr(TailKernel, "propose", lambda *arguments: 0.95 * propose(*arguments))
+    assert estimates("curved", 15)[2] > 3.5
 
 
 def test_the_benchmarks_runs_are_those_of_the_public_function():

@@ -5,8 +5,6 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
 import subsim_ray as ss
@@ -221,16 +219,16 @@ VALUES += ["{ a = 1 }", "[{ a = 1 }]", "1979-05-27", '"model.py:first"', '"a:b"'
 PLACES = ['"model.py:simulate"', "[1, 2]", UNIFORM, '"uniform"', "0, high", "0.5", '"serial"']
 
 
-@settings(max_examples=120, suppress_health_check=list(HealthCheck))
-@given(st.sampled_from(PLACES), st.sampled_from(VALUES))
+@pytest.mark.parametrize("place", PLACES)
 @pytest.mark.filterwarnings("ignore")
-def test_any_value_anywhere_is_loaded_or_explained(load, place, value):
-    try:
-        study = load(STUDY.replace(place, value + ", high" * place.endswith("high")))
-    except InputError as error:
-        assert "study.toml" in str(error) or '"' in value
-    else:
-        assert study.prior.dimension >= 1
+def test_any_value_anywhere_is_loaded_or_explained(load, tmp_path, place):
+    for value in VALUES:
+        try:
+            study = load(STUDY.replace(place, value + ", high" * place.endswith("high")))
+        except InputError as error:
+            assert str(error).startswith(str(tmp_path / "study.toml")), value
+        else:
+            assert study.prior.dimension >= 1
 
 
 def test_users_files_do_not_hide_libraries_or_each_other(load, tmp_path):
