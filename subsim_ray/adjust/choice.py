@@ -1,7 +1,8 @@
 """Regression adjustment: from the posterior at a tolerance to an estimate of that at none.
 
-The best few regressions are fitted to several halves of the simulations and averaged. The average
-is used only if it predicts held-out samples better than the unadjusted posterior does, smoothed.
+The idea is that of Beaumont, Zhang and Balding (2002). Here the best few regressions are fitted to
+random halves of the simulations and averaged (subsample aggregation). The average is used only if
+it predicts held-out samples better than the unadjusted posterior does, smoothed.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from subsim_ray.adjust.features import flat_columns, is_remote, principal
-from subsim_ray.adjust.search import Fit, Judge, windows_of
+from subsim_ray.adjust.search import CrossValidator, Fit, nested_windows
 from subsim_ray.adjust.smoothing import MAX_DIMENSION, Allowed, fit_smoother, integer_columns
 from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.prior import Prior
@@ -21,12 +22,18 @@ from subsim_ray.stats.determinism import looks_deterministic
 from subsim_ray.stats.moments import moments
 from subsim_ray.stats.weights import kish_ess, log_sum_exp
 
-MIN_SAMPLES = 20
-_FINALISTS = 3
-_SPLITS = 6
+# These are judgements: no measurement of other values is on record.
+MIN_SAMPLES = 20  # Fewer leave too few held out to tell one fit from another.
+_FINALISTS = 3  # regressions that are averaged
+_SPLITS = 6  # random halvings, with two fits each: their spread gives the error
 _NEAR_SHARE, _NEAR_COUNT = 0.15, 300  # Only samples this near the data are tested, or this many.
+_NOISE_ROWS, _NOISE_ROWS_EACH = 100, 3  # looked at for noise: at least, and for each dimension
 _DISSENT = 1.5  # in log density: fits may differ by this much at no cost
-_CLEAR = 3.0  # a log Bayes factor
+_QUORUM = 3  # One fit in so many must put mass in a place.
+_GAMMA_SHAPES = np.geomspace(0.03, 30, 7)  # from very uneven integers to nearly smooth ones
+
+_CLEAR_GAIN = 2  # standard errors. With 1, harmful fits got through.
+_STRONG_EVIDENCE = 3.0  # a log Bayes factor that is "strong" by Kass and Raftery's convention
 
 Form = Literal["none", "linear", "mixture"]
 
@@ -83,7 +90,7 @@ def adjust(
     summaries = principal(np.vstack([table.summary[nearest], observed]))
     if is_remote(summaries):
         return REMOTE
-    closest = nearest[: max(3 * prior.dimension, 100)]
+    closest = nearest[: max(_NOISE_ROWS_EACH * prior.dimension, _NOISE_ROWS)]
     if looks_deterministic(table.u[closest], table.summary[closest]):
         return Adjustment(
             "none", "the simulator has no noise, so all that would be left is a point"
@@ -94,49 +101,51 @@ def adjust(
     edge = table.distance[nearest[int(_NEAR_SHARE * len(nearest))]]
     near = distances <= max(edge, np.sort(distances)[:_NEAR_COUNT][-1])
     tested = unadjusted.tested[near]
-    judge = Judge(table.u, rows[tested], weights[tested], allowed, rng)
+    validator = CrossValidator(table.u, rows[tested], weights[tested], allowed, rng)
     flat = flat_columns(prior, rng)
-    tried = judge.search(windows_of(summaries, nearest, table, judge.rows, flat, rng))
-    finalists = _finalists(judge, tried)
-    fits = [fit for model in (finalists * _SPLITS)[:_SPLITS] for fit in judge.refit(model)]
-    parts = [part for fit in fits if len(part := judge.draw(fit))]
+    tried = validator.search(nested_windows(summaries, nearest, table, validator.rows, flat, rng))
+    finalists = _near_best(validator, tried)
+    fits = [fit for model in (finalists * _SPLITS)[:_SPLITS] for fit in validator.refit(model)]
+    parts = [part for fit in fits if len(part := validator.draw(fit))]
     if len(parts) < _SPLITS:
         return Adjustment("none", "no regression could be fitted to these simulations")
-    gain, error = judge.lead(_averaged(fits), unadjusted.scores[near])
+    gain, error = validator.paired_difference(_ensemble_scores(fits), unadjusted.scores[near])
     figures = f"held-out log density {gain:+.2f} ± {error:.2f} against no adjustment"
-    if not gain > 2 * error:
+    if not gain > _CLEAR_GAIN * error:
         return Adjustment("none", f"no regression clearly helps: {figures}")
 
-    rivals = [judge.refit(model) for model in _rivals(finalists, tried)]
-    draws = _pooled(fits, parts, [list(map(judge.draw, pair)) for pair in rivals], prior.values)
+    flexible = [validator.refit(model) for model in _more_flexible(finalists, tried)]
+    draws = _pooled(
+        fits, parts, [list(map(validator.draw, pair)) for pair in flexible], prior.values
+    )
     if (integers := integer_columns(prior.layout)).any():
-        replicas = prior.values(np.vstack([judge.replicate(fit) for fit in fits]))
+        replicas = prior.values(np.vstack([validator.replicate(fit) for fit in fits]))
         for column in np.flatnonzero(integers).tolist():
-            seen = table.values[judge.rows, column]
-            draws = _roughened(draws, column, seen, replicas[:, column], judge.weights)
+            seen = table.values[validator.rows, column]
+            draws = reweight_integers(draws, column, seen, replicas[:, column], validator.weights)
     size = max(len(fit.regression.joint.weights) for fit in fits)
     if size == 1:
         return Adjustment("linear", figures, draws)
     return Adjustment("mixture", f"up to {size} components; {figures}", draws)
 
 
-def _finalists(judge: Judge, fits: list[Fit]) -> list[Fit]:
-    """A few of the fits within a standard error of the best, and only linear ones if it is."""
-    leads = [judge.lead(fits[0].scores, fit.scores) for fit in fits]
-    close = [fit for fit, (behind, error) in zip(fits, leads, strict=True) if behind <= error]
+def _near_best(validator: CrossValidator, fits: list[Fit]) -> list[Fit]:
+    """The one-standard-error rule: a few fits that near the best, all linear if the best is."""
+    differences = [validator.paired_difference(fits[0].scores, fit.scores) for fit in fits]
+    close = [fit for fit, (behind, error) in zip(fits, differences, strict=True) if behind <= error]
     return [fit for fit in close if fit.size == 1 or fits[0].size > 1][:_FINALISTS]
 
 
-def _rivals(finalists: list[Fit], fits: list[Fit]) -> list[Fit]:
+def _more_flexible(finalists: list[Fit], fits: list[Fit]) -> list[Fit]:
     """The best of the fits with more components, and of those with a narrower window."""
     best = finalists[0]
     larger = [fit for fit in fits if fit.size > best.size]
-    narrower = [fit for fit in fits if fit.view.inside.sum() < best.view.inside.sum()]
+    narrower = [fit for fit in fits if fit.window.inside.sum() < best.window.inside.sum()]
     return larger[:1] + narrower[:1]
 
 
-def _averaged(fits: list[Fit]) -> Floats:
-    """Each tested sample's log density under the average of the fits that did not see it."""
+def _ensemble_scores(fits: list[Fit]) -> Floats:
+    """Each tested sample's log density under the fits that did not see it (out of bag)."""
     scores = np.array([fit.scores for fit in fits])
     counts = (~np.isnan(scores)).sum(axis=0)
     total = log_sum_exp(np.where(np.isnan(scores), -np.inf, scores))
@@ -146,20 +155,20 @@ def _averaged(fits: list[Fit]) -> Floats:
 def _pooled(
     fits: list[Fit],
     parts: list[Floats],
-    rivals: list[list[Floats]],
+    flexible: list[list[Floats]],
     to_values: Callable[[Floats], Floats],
 ) -> Draws:
     """The draws of all the fits as one posterior, with the errors of its means.
 
-    Fits to halves of the same simulations differ by as much as their average errs by chance. How
-    far more flexible rivals lie from them stands for the error that they have in common.
+    Fits to halves of the same simulations differ by as much as their average errs by chance
+    (half-sample replication). How far more flexible fits lie from them stands for their bias.
     """
     u = np.vstack(parts)
-    values, weights = to_values(u), _agreement(fits, u)
+    values, weights = to_values(u), _consensus_weights(fits, u)
     groups = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     found = moments(values, weights, groups)
     squares = []
-    for pair in rivals:
+    for pair in flexible:
         gaps = [to_values(part).mean(axis=0) - found.mean for part in pair if len(part)]
         if len(gaps) == 2:  # The halves err independently, so their product is free of that.
             squares.append(np.maximum(gaps[0] * gaps[1], 0))
@@ -167,24 +176,26 @@ def _pooled(
     return Draws(u, values, weights, groups, errors)
 
 
-def _agreement(fits: list[Fit], u: Floats) -> Floats:
+def _consensus_weights(fits: list[Fit], u: Floats) -> Floats:
     """Weights that are equal, but for draws in a place where only a few of the fits put any.
 
     Far from most simulations a fit may invent a faint tail, which costs its score next to nothing
     and can double the standard deviation.
     """
     densities = np.sort([fit.log_density(u) for fit in fits], axis=0)
-    support = densities[-(len(fits) // 3)] - log_sum_exp(densities)
+    support = densities[-(len(fits) // _QUORUM)] - log_sum_exp(densities)
     weights: Floats = np.exp(np.minimum(support - np.median(support) + _DISSENT, 0))
     return weights / np.sum(weights)
 
 
-def _roughened(draws: Draws, column: int, seen: Floats, replicas: Floats, weights: Floats) -> Draws:
+def reweight_integers(
+    draws: Draws, column: int, seen: Floats, replicas: Floats, weights: Floats
+) -> Draws:
     """Put back the differences between neighbouring integers that a regression smooths over.
 
     Were the fits right, each value would be as common in `replicas`, which holds several of their
     draws for each tested sample, as among those samples' own values, `seen`. If it clearly is not,
-    the draws are weighted by the ratio, shrunk as a gamma-Poisson model has it.
+    the draws are weighted by the ratio, shrunk by empirical Bayes in a gamma-Poisson model.
     """
     size = kish_ess(weights / weights.sum())
     levels, places = np.unique(
@@ -194,16 +205,16 @@ def _roughened(draws: Draws, column: int, seen: Floats, replicas: Floats, weight
     counts = np.bincount(own, weights, len(levels))
     expected = np.bincount(replicated, np.resize(weights, len(replicas)), len(levels))
     counts, expected = (size * found / found.sum() for found in (counts, expected))
-    shapes = np.geomspace(0.03, 30, 7)[:, None]
+    shapes = _GAMMA_SHAPES[:, None]
     evidence = special.gammaln(counts + shapes) - special.gammaln(shapes) + shapes * np.log(shapes)
     evidence += expected - (counts + shapes) * np.log(expected + shapes)
     # Of a rare value, the replicas say too little.
     evidence = evidence[:, expected >= 1].sum(axis=1)
-    if evidence.max() < _CLEAR:
+    if evidence.max() < _STRONG_EVIDENCE:
         return draws
     shape = shapes[np.argmax(evidence), 0]
     ratios = (counts + shape) / (expected + shape)
-    ratios[(counts == 0) & (expected >= _CLEAR)] = 0
+    ratios[(counts == 0) & (expected >= _STRONG_EVIDENCE)] = 0
     corrected = draws.weights * ratios[drawn]
     corrected /= corrected.sum()
     # The weights rest on the samples, and bring their noise along.

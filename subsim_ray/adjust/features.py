@@ -9,20 +9,25 @@ from scipy import special
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Bools, Floats
 
-_MAX_AXES = 100
-_MAX_FITTED = 32
-_SPARE_AXES = 8
-_MAX_ROWS = 2000
-_NEIGHBOURS = 60
-_REMOTE = 1.5
+# These are judgements: no measurement of other values is on record.
+_MIN_AXES, _MAX_AXES = 4, 100  # principal components that are kept
+_ROWS_EACH = 20  # simulations for each of them
+_MAX_FITTED = 32  # features that a mixture takes as they are
+_SPARE_AXES = 8  # principal components kept beside those that predict, for what is not linear
+_MAX_ROWS = 2000  # bounds the cost of the decompositions
+_NEIGHBOURS = 60  # simulations nearest to the data, whose spacing is the usual one
+_SPACING_RANK = 4  # That spacing is the distance to the neighbour of this rank.
+_REMOTE = 1.5  # times the widest such spacing
+_REDUNDANT = 1e-5  # the share of a column's sd that the earlier ones must leave unexplained
+_PRIOR_DRAWS = 200  # to tell a flat prior from a bell
 
 
 def principal(summaries: Floats) -> Floats:
-    """Summaries that are too many for the rows, cut down to the nearest rows' principal axes.
+    """Summaries that are too many for the rows, cut down to the nearest rows' principal components.
 
     The rows must be in order of distance.
     """
-    count = min(_MAX_AXES, max(len(summaries) // 20, 4))
+    count = min(_MAX_AXES, max(len(summaries) // _ROWS_EACH, _MIN_AXES))
     if summaries.shape[1] <= count:
         return summaries
     return _whitened(summaries, min(len(summaries) // 2, _MAX_ROWS))[:, :count]
@@ -31,7 +36,7 @@ def principal(summaries: Floats) -> Floats:
 def is_remote(summaries: Floats) -> bool:
     """Whether the observed summary lies further from the others than they do from each other.
 
-    The rows must be in order of distance.
+    It is a nearest-neighbour test for an outlier. The rows must be in order of distance.
     """
     near = min(max(len(summaries) // 4, 2 * _NEIGHBOURS), len(summaries) - 1, _MAX_ROWS)
     simulated, observed = np.unique(summaries[:near], axis=0), summaries[-1]
@@ -41,7 +46,7 @@ def is_remote(summaries: Floats) -> bool:
         return True
     points = _whitened(np.vstack([simulated, observed]), len(simulated))
     gaps = np.linalg.norm(points[:-1] - points[-1], axis=1)
-    rank = min(4, len(gaps) - 1)
+    rank = min(_SPACING_RANK, len(gaps) - 1)
     usual = max(
         np.sort(np.linalg.norm(points[:-1] - points[neighbour], axis=1))[rank]
         for neighbour in np.argsort(gaps)[:_NEIGHBOURS]
@@ -52,7 +57,7 @@ def is_remote(summaries: Floats) -> bool:
 def features(summaries: Floats, ranked: bool, rng: np.random.Generator) -> Floats:
     """Standardised columns, or the normal scores of their ranks, without the redundant ones.
 
-    Ties are spread over the gap between values, or a component would collapse onto them.
+    Ties are spread over the gap between values (dequantised), or a component would collapse.
     """
     columns = []
     for column in summaries.T:
@@ -69,12 +74,15 @@ def features(summaries: Floats, ranked: bool, rng: np.random.Generator) -> Float
     table = np.array(columns).reshape(len(columns), len(summaries)).T
     table = (table - table.mean(axis=0)) / table.std(axis=0)
     novelty = np.abs(np.diag(np.linalg.qr(table, mode="r")))
-    independent: Floats = table[:, np.flatnonzero(novelty > 1e-5 * np.sqrt(len(table)))]
+    independent: Floats = table[:, np.flatnonzero(novelty > _REDUNDANT * np.sqrt(len(table)))]
     return independent
 
 
 def projection(table: Floats, u: Floats) -> Floats:
-    """A matrix that cuts many features down to those that predict `u`, and a few of the widest."""
+    """A matrix that cuts many features down to those that predict `u`, and a few of the widest.
+
+    The first are the linear summaries of semi-automatic ABC (Fearnhead and Prangle, 2012).
+    """
     width = table.shape[1]
     if width <= max(_MAX_FITTED, u.shape[1] + _SPARE_AXES):
         return np.eye(width)
@@ -86,7 +94,7 @@ def projection(table: Floats, u: Floats) -> Floats:
 
 def flat_columns(prior: Prior, rng: np.random.Generator) -> Bools:
     """Which columns have a prior that is more like a uniform one than a normal one."""
-    u = rng.standard_normal((200, prior.dimension))
+    u = rng.standard_normal((_PRIOR_DRAWS, prior.dimension))
     values = prior.values(u)
     values -= values.mean(axis=0)
     uniform, normal = (

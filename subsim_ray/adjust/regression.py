@@ -3,6 +3,7 @@
 A Gaussian mixture f(z, u) is fitted to the simulations inside a window of distance. Given z, it is
 a mixture of linear regressions f(u | z): the posterior, had the prior been the density q(u) that
 the simulations were drawn from. So the posterior is proportional to f(u | z) × prior(u) / q(u).
+This is Gaussian mixture regression, with the proposal correction of Papamakarios and Murray (2016).
 
 q is the mixture's own marginal plus a mixture for the simulations outside the window, failed ones
 included. Errors in f and q then cancel, no importance weights enter the fit, and it does not matter
@@ -23,8 +24,11 @@ from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.mixture import Mixture, fit_mixture
 from subsim_ray.stats.weights import log_sum_exp, pick
 
-_SPAN = math.sqrt(12)
-_MAX_ROWS = 10_000
+_SPAN = math.sqrt(12)  # the width of a uniform distribution with unit variance
+
+# These are judgements: no measurement of other values is on record.
+_MAX_ROWS = 10_000  # bounds the cost of a fit
+_MIN_OUTSIDE = 4  # components for the simulations outside the window, which surround a hole
 _PRIOR_SHARE = 1e-3  # Every run starts from the prior, so q is nowhere far below it.
 
 
@@ -55,7 +59,9 @@ class Regression:
 
         joint = mixture(np.hstack([z, _flattened(u, flat)]), components)
         outside = (
-            mixture(_flattened(others, flat), max(components // 2, 4)) if len(others) else None
+            mixture(_flattened(others, flat), max(components // 2, _MIN_OUTSIDE))
+            if len(others)
+            else None
         )
         return cls(joint, z.shape[1], outside, len(u) / (len(u) + len(others)), flat)
 

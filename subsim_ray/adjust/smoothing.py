@@ -2,7 +2,8 @@
 
 A Gaussian mixture is fitted to the samples. A draw starts at one of them, is pulled towards the
 centre of that sample's component, and gets as much of the component's own noise as the pull took
-away. So modes keep their weights, means and covariances, however thin they are.
+away. So modes keep their weights, means and covariances, however thin they are. Within a component
+this is the shrinkage kernel of Liu and West (2001).
 """
 
 import math
@@ -19,13 +20,12 @@ from subsim_ray.stats.weights import log_sum_exp, pick, resample
 Allowed = Callable[[Floats], Bools]
 """Tells which rows of normal scores meet the constraint."""
 
-MAX_DIMENSION = 200
-_BANDWIDTHS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.15, 0.08, 0.04)
+# These are judgements: no measurement of other values is on record.
+MAX_DIMENSION = 200  # Each component has a full covariance matrix.
+_BANDWIDTHS = (1.0, 0.7, 0.5, 0.35, 0.25, 0.15, 0.08, 0.04)  # Cross-validation picks one.
 _MAX_COMPONENTS = 24
-_MAX_TESTED = 1000
-_MAX_KERNELS = 4000
-_MAX_FITTED = 10_000
-_CONSTRAINED_STEPS = 4
+_MAX_TESTED, _MAX_KERNELS, _MAX_FITTED = 1000, 4000, 10_000  # points; these bound the cost
+_CONSTRAINED_STEPS = 4  # Shorter moves are refused less often.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Smoother:
 
 
 def fit_smoother(points: Floats, weights: Floats, rng: np.random.Generator) -> Smoother:
-    """Choose the bandwidth by held-out fit. The points must be distinct, the weights positive."""
+    """Choose the bandwidth by cross-validation. Points must be distinct, weights positive."""
     order = rng.permutation(len(points))
     fitted = order[:_MAX_FITTED]
     mixture = choose_mixture(points[fitted], weights[fitted], rng, _MAX_COMPONENTS)
