@@ -198,7 +198,8 @@ class _Builder:
         """An account of the data, and the data as the problem gets them."""
         if table.file is not None:
             self.files.append(self.base / Path(table.file).expanduser())
-            observed = read_with_notes(self._data_file(), table.columns, **self._reading())
+            with self._at("observed", "file"):
+                observed = read_with_notes(self._data_file(), table.columns, **self._reading())
             return observed, observed.values
         if table.function is not None:
             function = self._function(table.function, "observed", "function")
