@@ -16,10 +16,16 @@ if TYPE_CHECKING:
     from subsim_ray.api.sample import sample as sample
     from subsim_ray.engine.ray.embedded import local_ray as local_ray
     from subsim_ray.external import Command as Command
+    from subsim_ray.jobs.client import ClusterError as ClusterError
     from subsim_ray.model import noise as noise
     from subsim_ray.model.errors import InputError as InputError
+    from subsim_ray.model.errors import InputWarning as InputWarning
+    from subsim_ray.model.errors import MissingExtra as MissingExtra
     from subsim_ray.model.errors import ResultWarning as ResultWarning
+    from subsim_ray.model.errors import RunFolderError as RunFolderError
     from subsim_ray.model.errors import SimulationFailed as SimulationFailed
+    from subsim_ray.model.errors import SimulatorError as SimulatorError
+    from subsim_ray.model.errors import SimulatorUnavailable as SimulatorUnavailable
     from subsim_ray.model.errors import SubsimError as SubsimError
     from subsim_ray.model.problem import Problem as Problem
     from subsim_ray.readers import read_observed as read_observed
@@ -28,16 +34,24 @@ if TYPE_CHECKING:
     from subsim_ray.results.loading import load as load
     from subsim_ray.results.result import Result as Result
 
+_ERRORS = (
+    "InputError",
+    "InputWarning",
+    "MissingExtra",
+    "ResultWarning",
+    "RunFolderError",
+    "SimulationFailed",
+    "SimulatorError",
+    "SimulatorUnavailable",
+    "SubsimError",
+)
 # Each name is imported when it is first used, so that the command answers at once.
 _HOMES = {
+    "ClusterError": "jobs.client",
     "Command": "external",
-    "InputError": "model.errors",
     "Interrupted": "api.execute",
     "Problem": "model.problem",
     "Result": "results.result",
-    "ResultWarning": "model.errors",
-    "SimulationFailed": "model.errors",
-    "SubsimError": "model.errors",
     "calibrate": "api.calibrate",
     "compare": "results.compare",
     "failure_probability": "api.failure",
@@ -48,6 +62,7 @@ _HOMES = {
     "read_observed": "readers",
     "rejection": "api.baselines",
     "sample": "api.sample",
+    **dict.fromkeys(_ERRORS, "model.errors"),
 }
 _NAMESPACES = {"external": "external", "noise": "model.noise", "plots": "results.plots"}
 

@@ -1,15 +1,20 @@
 """Imports run one way, and the mathematics stays pure."""
 
 import ast
+import graphlib
+import importlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 import subsim_ray as ss
+from subsim_ray.model import errors
 
 PACKAGE = Path(ss.__file__).parent
+MOST_FILES = 16
 MAY_IMPORT = {
     "model": set(),
     "readers": {"model"},
@@ -18,7 +23,9 @@ MAY_IMPORT = {
     "method": {"model", "stats"},
     "adjust": {"model", "stats", "method"},
     "store": {"model", "stats", "method"},
-    "results": {"model", "stats", "method", "adjust", "store"},
+    "findings": {"model", "stats", "method", "store"},
+    "report": {"model", "stats", "method", "store", "findings"},
+    "results": {"model", "stats", "method", "adjust", "store", "findings", "report"},
     "engine": {"model", "method", "store"},
     "api": {"model", "stats", "method", "store", "results", "engine"},
     "study": {"model", "readers", "external", "method", "store", "engine", "api"},
@@ -38,6 +45,79 @@ def imports(path):
 
 def imported_by(folder):
     return {name for path in (PACKAGE / folder).rglob("*.py") for name in imports(path)}
+
+
+def modules(package):
+    paths = sorted(package.rglob("*.py"))
+    names = [".".join(path.relative_to(package.parent).with_suffix("").parts) for path in paths]
+    return {name.removesuffix(".__init__"): path for name, path in zip(names, paths, strict=True)}
+
+
+def import_graph(package):
+    """The modules that each one imports: anywhere, for typing alone, or on the way to another."""
+    files = modules(package)
+    graph = {module: set() for module in files}
+    for module, path in files.items():
+        for name in imports(path):
+            parts = name.split(".")
+            steps = [".".join(parts[: count + 1]) for count in range(len(parts))]
+            if found := [step for step in steps if step in files]:
+                # The packages around a file have begun before it, so passing them runs nothing.
+                passed = [step for step in found[:-1] if not f"{module}.".startswith(f"{step}.")]
+                graph[module] |= {*passed, found[-1]}
+    return graph
+
+
+def circle(package):
+    try:
+        graphlib.TopologicalSorter(import_graph(package)).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1][::-1]
+    return []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert "subsim_ray.report.plots.band" in import_graph(PACKAGE)["subsim_ray.results.result"]
+    assert circle(PACKAGE) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("b.py", "import pack.a"),
+        ("b.py", "def late():\n    from pack import a"),
+        ("b.py", "if TYPE_CHECKING:\n    from pack.a import A"),
+        ("b.py", "from pack import A"),
+        ("inner/__init__.py", "from pack.a import A"),
+    ],
+    ids=["plain", "lazy", "typing", "a package's name", "a package on the way"],
+)
+def test_a_circle_is_found(tmp_path, name, text):
+    package = tmp_path / "pack"
+    (package / "inner").mkdir(parents=True)
+    for empty in ("b.py", "inner/__init__.py", "inner/c.py"):
+        (package / empty).touch()
+    (package / "__init__.py").write_text("from pack.a import A")
+    (package / "a.py").write_text("from pack import b\nfrom pack.inner.c import C")
+    assert circle(package) == []
+    (package / name).write_text(text)
+    assert "pack.a" in circle(package)
+
+
+def test_no_folder_is_crowded():
+    files = [path for path in PACKAGE.rglob("*") if path.is_file() and path.suffix != ".pyc"]
+    counts = Counter(str(path.parent) for path in files if path.name != "__init__.py")
+    assert {folder: count for folder, count in counts.items() if count > MOST_FILES} == {}
+
+
+def test_every_error_and_warning_can_be_caught_by_a_public_name():
+    public = {getattr(ss, name) for name in ss.__all__} - {ss.SubsimError}
+    stated = [kind for kind in vars(errors).values() if isinstance(kind, type)]
+    assert {kind for kind in stated if issubclass(kind, Exception)} - public == {ss.SubsimError}
+    for module, path in modules(PACKAGE).items():
+        if "(SubsimError" in path.read_text("utf-8"):
+            importlib.import_module(module)
+    assert ss.ClusterError in set(ss.SubsimError.__subclasses__()) <= public
 
 
 def test_every_folder_has_its_rule():

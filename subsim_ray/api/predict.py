@@ -18,7 +18,6 @@ from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.fingerprint import digest
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
-from subsim_ray.results.kinds import kind_of
 from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.result import Result
 
@@ -141,7 +140,7 @@ def _array(thing: Any) -> Floats | None:
 
 
 def _check_posterior(result: Result) -> None:
-    if not isinstance(result, Result) or not kind_of(result).is_posterior:
+    if not isinstance(result, Result) or not result.is_posterior:
         raise InputError("The first argument must be the result of sample, rejection or mcmc.")
     if not result.run.history.stages or not len(result.weights):
         raise InputError("This result has no posterior samples yet. Run it further first.")

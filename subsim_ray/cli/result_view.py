@@ -12,8 +12,8 @@ import click
 
 from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line
-from subsim_ray.results.kinds import bound_name, kind_of, level_bounds
-from subsim_ray.results.report import level_cells
+from subsim_ray.findings.summary import aligned
+from subsim_ray.report.sections import level_cells
 from subsim_ray.results.result import Result
 
 _MOST_ROWS = 40
@@ -23,8 +23,7 @@ _LEVEL_FIGURES = ("index", "probability", "acceptance_rate", "n_simulations", "n
 def result_json(result: Result) -> dict[str, Any]:
     """Everything that `show_state` and `show_summary` tell, with all its digits."""
     run, summary = result.run, result.summary()
-    figures = ["stop_reason", "seed", "n_simulations", "n_failed", *kind_of(result).figures]
-    bound = "threshold" if bound_name(result) == "threshold" else "tolerance"
+    figures = ["stop_reason", "seed", "n_simulations", "n_failed", *result.answer]
     return {
         "run_dir": result.run_dir,
         "method": run.manifest.method,
@@ -33,8 +32,8 @@ def result_json(result: Result) -> dict[str, Any]:
         **{name: getattr(result, name) for name in figures},
         "parameters": summary.rows,
         "levels": [
-            {name: getattr(level, name) for name in _LEVEL_FIGURES} | {bound: value}
-            for level, value in zip(result.levels, level_bounds(result), strict=True)
+            {name: getattr(level, name) for name in _LEVEL_FIGURES} | {result.bound: value}
+            for level, value in zip(result.levels, result.level_bounds, strict=True)
         ],
         "verdict": result.verdict.grade,
         "warnings": [_in_study_terms(text) for text in summary.warnings],
@@ -74,7 +73,7 @@ def show_summary(result: Result) -> None:
     click.echo()
     # Before the first stage ends, the table would only describe the prior.
     if result.run.history.stages:
-        click.secho(kind_of(result).heading, bold=True)
+        click.secho(result.heading, bold=True)
         cells = summary.cells()
         _show_table(cells[: _MOST_ROWS + 1])
         if (hidden := len(cells) - 1 - _MOST_ROWS) > 0:
@@ -111,7 +110,5 @@ def _show_facts(facts: Mapping[str, str]) -> None:
 
 
 def _show_table(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for index, (label, *cells) in enumerate(rows):
-        line = "  ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+    for index, line in enumerate(aligned(rows)):
         click.secho(line, bold=not index)

@@ -1,1 +1,1 @@
-"""What a run is worth: results, diagnoses, plots, reports and exports."""
+"""What users hold: `Result`, a class of it for each method, and comparisons of models."""

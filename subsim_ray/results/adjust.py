@@ -1,15 +1,16 @@
 """Regression adjustment of a result, and smoothed draws from one."""
 
 import warnings
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.adjust.choice import REMOTE, Adjustment, Form, adjust
+from subsim_ray.adjust.choice import REMOTE, Adjustment, adjust
 from subsim_ray.adjust.smoothing import (
     MAX_DIMENSION,
     Allowed,
@@ -17,71 +18,36 @@ from subsim_ray.adjust.smoothing import (
     fit_smoother,
     integer_columns,
 )
+from subsim_ray.findings.record import Findings
 from subsim_ray.method.prior_draws import allowed
 from subsim_ray.method.streams import stream
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, ResultWarning
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.results.result import Result
-from subsim_ray.stats.moments import Moments, moments
 from subsim_ray.stats.weights import resample
 
+_F = TypeVar("_F", bound=Findings)
 _ADJUSTING, _SMOOTHING = range(2)
 _MAX_DRAWS = 10_000_000
 _NO_STAGE = 2**31  # These streams belong to no stage of a run.
-_SMOOTHERS: WeakKeyDictionary[Result, Smoother] = WeakKeyDictionary()
+_SMOOTHERS: WeakKeyDictionary[Findings, Smoother] = WeakKeyDictionary()
 _NEEDS_PROBLEM = (
     "This result has a constraint, or a prior defined by your code, and was loaded without it. "
     "Load it with load(run_dir, problem)"
 )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class AdjustedResult(Result):
-    """A result after regression adjustment. Its tolerance, evidence and levels are the run's.
-
-    Attributes
-    ----------
-    form
-        "none", "linear" or "mixture". `adjustment` adds the reason. With "none", the samples are
-        the run's own. Otherwise they are draws from the regressions, and `distances` are those of
-        the run's samples nearest to them.
-    errors
-        What `mcse` reports, for each column of `values`, unless the form is "none".
-    """
-
-    form: Form = "none"
-    errors: Floats | None = None
-
-    @cached_property
-    def moments(self) -> Moments:
-        """Mean, sd, error and ESS for each column of `values`."""
-        found = moments(self.values, self.weights, self.population.groups)
-        if self.errors is None:
-            return found
-        ess = np.divide(found.sd, self.errors, out=np.sqrt(found.ess), where=found.sd > 0) ** 2
-        return replace(found, error=self.errors, ess=ess)
-
-    @property
-    def warnings(self) -> list[str]:
-        """Each reason to doubt this result, with what to change."""
-        return super().warnings + ([_MISFIT] if self.adjustment == str(REMOTE) else [])
-
-
 _MISFIT = (
     f"No adjustment was made: {REMOTE.reason}. The model may be unable to produce these data. "
     "If the simulator is deterministic, state the measurement error with `noise`."
 )
 
 
-def adjusted(result: Result) -> AdjustedResult:
+def adjusted(result: _F) -> _F:
     """Correct `result` for the gap that its tolerance leaves, if held-out fit favours that."""
-    if isinstance(result, AdjustedResult):
+    if result.adjustment is not None:
         return result
-    same = AdjustedResult(**{field.name: getattr(result, field.name) for field in fields(Result)})
     description, table = result.run.manifest.problem, result.run.history.table
-    if description.noise is not None:
-        return replace(same, adjustment=str(Adjustment("none", "a noise model leaves no gap")))
+    if result.has_noise:
+        return replace(result, adjustment=str(Adjustment("none", "a noise model leaves no gap")))
     if result.prior is None or _lacks_constraint(result):
         raise InputError(f"{_NEEDS_PROBLEM} to adjust it.")
     places, weights = _distinct(result)
@@ -90,7 +56,7 @@ def adjusted(result: Result) -> AdjustedResult:
     choice = adjust(table, observed, rows, weights, result.prior, _constraint(result), rng)
     if choice is REMOTE:
         warnings.warn(_MISFIT, ResultWarning, stacklevel=3)
-    same = replace(same, adjustment=str(choice), form=choice.form)
+    same = replace(result, adjustment=str(choice), form=choice.form)
     if (draws := choice.draws) is None:
         return same
     kept = draws.weights > 0
@@ -104,7 +70,13 @@ def adjusted(result: Result) -> AdjustedResult:
     return replace(same, population=population, u=u, values=values, errors=draws.errors)
 
 
-def draw(result: Result, n: int, seed: int | None = None) -> dict[str, NDArray[Any]]:
+def doubts(result: Findings) -> Iterator[str]:
+    """What adjusting has shown to be wrong."""
+    if result.adjustment == str(REMOTE):
+        yield _MISFIT
+
+
+def draw(result: Findings, n: int, seed: int | None = None) -> dict[str, NDArray[Any]]:
     """`n` smoothed, equally weighted draws from the posterior of `result`."""
     n, seed = whole("n", n, most=_MAX_DRAWS), None if seed is None else whole("seed", seed, 0)
     if not len(result.weights):
@@ -124,7 +96,7 @@ def draw(result: Result, n: int, seed: int | None = None) -> dict[str, NDArray[A
     return layout.arrays(result.values[places[rng.permutation(resample(weights, n, rng))]])
 
 
-def _distinct(result: Result) -> tuple[Ints, Floats]:
+def _distinct(result: Findings) -> tuple[Ints, Floats]:
     """The places of the distinct samples that have weight, and their total weights."""
     _, places, copies = np.unique(result.u, axis=0, return_index=True, return_inverse=True)
     weights = np.bincount(copies.ravel(), result.weights).astype(float)
@@ -132,11 +104,11 @@ def _distinct(result: Result) -> tuple[Ints, Floats]:
     return places[kept], weights[kept]
 
 
-def _lacks_constraint(result: Result) -> bool:
+def _lacks_constraint(result: Findings) -> bool:
     return result.problem is None and result.run.manifest.problem.constrained
 
 
-def _constraint(result: Result) -> Allowed | None:
+def _constraint(result: Findings) -> Allowed | None:
     problem = result.problem
     return partial(allowed, problem) if problem and problem.constraint is not None else None
 

@@ -1,48 +1,91 @@
 """The results of rejection and of ABC-MCMC, and what can be wrong with them."""
 
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
 import numpy as np
 
+from subsim_ray.findings.checks import LOW_ESS
 from subsim_ray.method.metropolis import acceptance_rate
-from subsim_ray.model.types import Ints
-from subsim_ray.results import diagnosis
+from subsim_ray.method.rejection import accepted
+from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.result import Result
+
+if TYPE_CHECKING:
+    from subsim_ray.report.plots.canvas import Plot
 
 _FEW_CHAINS = 4
 _FEW_MOVES = 0.01
 
 
-class RejectionResult(Result):
-    """Independent samples of the posterior, and the evidence."""
+class _Baseline(Result):
+    """A run that begins with batches of draws from the prior."""
+
+    def evidence_at(self, tolerance: float) -> tuple[float, float]:
+        if not self.run.history.stages:
+            return super().evidence_at(tolerance)
+        found = accepted(self._drawn_distances, tolerance)
+        return found.log_evidence, found.log_evidence_se
+
+    def tolerances_plot(self) -> "Plot":
+        from subsim_ray.report.plots.progress import hit_rate_plot
+
+        if not np.isfinite(self._drawn_distances).any():
+            return super().tolerances_plot()
+        return hit_rate_plot(self._drawn_distances, self.tolerance)
 
     @property
-    def warnings(self) -> list[str]:
-        wanted, found = self.run.status.goal.n_draws, len(self.weights)
-        notes = list(diagnosis.run_warnings(self))
+    def _drawn_distances(self) -> Floats:
+        history = self.run.history
+        return history.table.distance[history.table.stage < len(history.of_kind("draws"))]
+
+    def _doubts(self) -> Iterator[str]:
+        table = self.run.history.table
         if not self.run.history.stages:
-            notes.append("No batch was finished, so these samples are the prior's.")
-        elif not found:
-            notes.append(_no_hits(self))
-        elif found < max(diagnosis.LOW_ESS, wanted or 0):
-            notes.append(
+            yield "No batch was finished, so these samples are the prior's."
+        elif not len(self.weights):
+            yield (
+                f"None of {len(table):,} draws came within the tolerance {self.tolerance:.4g}, so "
+                f"the evidence is below {3 / len(table):.2g} (95% confidence). The closest lay at "
+                f"{table.distance.min():.4g}. Raise the tolerance, or use `sample`."
+            )
+        else:  # Once adjusted, the samples are no longer those that the method counted.
+            yield from super()._doubts() if self.adjustment else self._sampling_doubts()
+
+    @abstractmethod
+    def _sampling_doubts(self) -> Iterator[str]: ...
+
+
+class RejectionResult(_Baseline):
+    """Independent samples of the posterior, and the evidence."""
+
+    title = "Rejection ABC"
+
+    def _sampling_doubts(self) -> Iterator[str]:
+        wanted, found = self.run.status.goal.n_draws, len(self.weights)
+        if found < max(LOW_ESS, wanted or 0):
+            yield (
                 f"Only {found:,} draws were accepted"
                 + (f", of the {wanted:,} asked for" if wanted and found < wanted else "")
                 + ". Run again with more simulations or a larger tolerance: a run folder keeps "
                 "every draw."
             )
-        return notes
 
     @property
     def advice(self) -> list[str]:
-        if not self.evidence < 0.01:
+        if self.adjustment or not self.evidence < 0.01:
             return []
         return ["Under 1% of the draws hit. `sample` gets there with far fewer simulations."]
 
 
-class McmcResult(Result):
+class McmcResult(_Baseline):
     """The states of independent chains, one chain after another.
 
     The evidence is that of the search for starting points, so it is rough.
     """
+
+    title = "ABC-MCMC"
 
     @property
     def n_chains(self) -> int:
@@ -54,7 +97,7 @@ class McmcResult(Result):
         return acceptance_rate(self._states) if self._has_chains else np.nan
 
     def facts(self) -> dict[str, str]:
-        if not self._has_chains:
+        if self.adjustment or not self._has_chains:
             return super().facts()
         shape = f"{self.n_chains:,} of {self._states.shape[1]:,} states"
         return {
@@ -62,40 +105,40 @@ class McmcResult(Result):
         } | super().facts()
 
     @property
-    def warnings(self) -> list[str]:
-        notes = list(diagnosis.run_warnings(self))
-        if not self.run.history.stages:
-            return [*notes, "No batch was finished, so these samples are the prior's."]
-        if not len(self.weights):
-            return [*notes, _no_hits(self)]
+    def long_chains(self) -> int:
         if not self._has_chains:
-            return [
-                *notes,
+            return 0
+        return self.n_chains if self.form == "none" else 1
+
+    def _own_plots(self) -> list["Plot"]:
+        from subsim_ray.report.plots.progress import traces_plot
+
+        return [*super()._own_plots(), traces_plot(self)]
+
+    def _sampling_doubts(self) -> Iterator[str]:
+        if not self._has_chains:
+            yield (
                 f"The chains have not begun: these are the {len(self.weights):,} starting points "
-                f"found for {self.n_chains:,} chains. Allow more simulations, or use `sample`.",
-            ]
+                f"found for {self.n_chains:,} chains. Allow more simulations, or use `sample`."
+            )
+            return
         if self.n_chains < _FEW_CHAINS:
-            notes.append(
+            yield (
                 f"Error bars come from the differences between chains, and n_chains="
                 f"{self.n_chains} gives {'none' if self.n_chains == 1 else 'rough ones'}. "
                 "Use 10 or more."
             )
         if self.acceptance_rate < _FEW_MOVES:
-            notes.append(
+            yield (
                 f"Only {self.acceptance_rate:.2%} of the moves were accepted, so the chains hold "
                 "little more than their starting points. Raise the tolerance, or shorten the step."
             )
         elif self.n_chains > 1 and (least := self.moments.ess.min()) < 2 * self.n_chains:
-            notes.append(
+            yield (
                 f"The chains have not mixed: {len(self.weights):,} states are worth {least:.0f} "
                 "independent samples, about one a chain. The error bars allow for that. Raise "
                 "n_samples, or n_chains if the posterior has separate modes."
             )
-        return notes
-
-    @property
-    def advice(self) -> list[str]:
-        return []
 
     @property
     def _has_chains(self) -> bool:
@@ -104,12 +147,3 @@ class McmcResult(Result):
     @property
     def _states(self) -> Ints:
         return self.run.history.stages[-1].population.rows.reshape(self.n_chains, -1)
-
-
-def _no_hits(result: Result) -> str:
-    table = result.run.history.table
-    return (
-        f"None of {len(table):,} draws came within the tolerance {result.tolerance:.4g}, so the "
-        f"evidence is below {3 / len(table):.2g} (95% confidence). The closest lay at "
-        f"{table.distance.min():.4g}. Raise the tolerance, or use `sample`."
-    )

@@ -1,14 +1,19 @@
 """What repeated inference on synthetic data has shown."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from subsim_ray.findings.summary import Rows, Summary, rows_of
+from subsim_ray.findings.verdict import Verdict
 from subsim_ray.model.types import Floats
-from subsim_ray.results import diagnosis
-from subsim_ray.results.no_posterior import NoPosterior
-from subsim_ray.results.own_summary import OwnSummary
+from subsim_ray.results.result import NoPosterior
 from subsim_ray.stats import ranks
+
+if TYPE_CHECKING:
+    from subsim_ray.report.plots.canvas import Plot
 
 FALSE_ALARMS = 0.01
 """How often, at most, the check fails an inference that is right."""
@@ -22,6 +27,15 @@ _COLUMNS = {
     "error/sd": ".2f",
     "sd/prior": ".2g",
     "p": ".2g",
+}
+_LEGEND = (
+    "The first three columns say how often a central interval held the truth. The mean rank "
+    "should be 0.5, and error/sd, the real error over the stated one, 1. sd/prior is how far "
+    "the data narrowed the prior, and p the chance of such ranks from a right inference."
+)
+_HEADLINES = {
+    "calibrated": "Passed: the posteriors hold the truth as often as they say.",
+    "inconclusive": "Inconclusive: there are too few trials.",
 }
 _FAULTS = {
     "overconfident": (
@@ -48,6 +62,12 @@ def trial_record(rank: Floats, mean: Floats, sd: Floats, simulations: int, warne
 
 class Calibration(NoPosterior):
     """A calibration check. `samples` are the true parameters of the trials that finished."""
+
+    title = "Calibration check"
+    heading = "Calibration"
+    legend = "true values"
+    arviz_groups = ("prior", "sample_stats")
+    simulation_note = " Here one simulation is a whole trial."
 
     @property
     def n_trials(self) -> int:
@@ -77,30 +97,15 @@ class Calibration(NoPosterior):
         return self.finding == "calibrated"
 
     def facts(self) -> dict[str, str]:
-        settings, calls = self.run.manifest.settings, self._records[:, -2].sum()
+        settings, calls = self.run.manifest.settings, self.sample_summaries[:, -2].sum()
         return {
             "finding": self.finding,
             "inference": settings["inference"] + (", adjusted" if settings["adjust"] else ""),
             "trials": f"{self.n_trials:,} ({self.n_failed:,} more failed)",
             "simulations": f"{calls:,.0f} in those trials",
-            "runs with a warning": f"{self._records[:, -1].sum():,.0f}",
+            "runs with a warning": f"{self.sample_summaries[:, -1].sum():,.0f}",
             "seed": str(self.seed),
         }
-
-    @property
-    def warnings(self) -> list[str]:
-        effect = "Each was a trial, which is left out: the check says nothing about such data."
-        notes = list(diagnosis.run_warnings(self, effect))
-        for fault, label in self._faults.items():
-            row = self._rows[label]
-            side = "low" if row["mean rank"] > 0.5 else "high"
-            notes.append(_FAULTS[fault].format_map({"label": label, "side": side, **row}))
-        if self.finding == "inconclusive":
-            notes.append(
-                f"{self.n_trials} trials are too few to pass. Run again with the same run folder "
-                "and more: 100 find a posterior that is half as wide as it should be."
-            )
-        return notes
 
     @property
     def advice(self) -> list[str]:
@@ -111,20 +116,48 @@ class Calibration(NoPosterior):
             "the tolerance, or choose a summary that says more."
         ]
 
-    def summary(self) -> OwnSummary:
+    def summary(self) -> Summary:
         """The table of coverage, mean rank, real error over stated sd, narrowing and p-value."""
         notes = self.facts(), self.warnings, self.advice
-        return OwnSummary(self._rows, *notes, "parameter", _COLUMNS)
+        return Summary(self._rows, *notes, "parameter", _COLUMNS, _LEGEND)
 
-    @property
-    def _records(self) -> Floats:
-        return self.run.history.table.summary[self.population.rows]
+    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+        return {"rank": summaries[:, : self.layout.dimension]}
+
+    def _own_plots(self) -> list["Plot"]:
+        from subsim_ray.report.plots.rank_histograms import ranks_plot
+
+        return [ranks_plot(self, self.ranks)]
+
+    def _effect_of_failed(self) -> str:
+        return "Each was a trial, which is left out: the check says nothing about such data."
+
+    def _doubts(self) -> Iterator[str]:
+        for fault, label in self._faults.items():
+            row = self._rows[label]
+            side = "low" if row["mean rank"] > 0.5 else "high"
+            yield _FAULTS[fault].format_map({"label": label, "side": side, **row})
+        if self.finding == "inconclusive":
+            yield (
+                f"{self.n_trials} trials are too few to pass. Run again with the same run folder "
+                "and more: 100 find a posterior that is half as wide as it should be."
+            )
+
+    def _final_verdict(self) -> Verdict:
+        worth = (
+            f"The check ran {self.n_trials:,} trials. It judges the inference on synthetic data, "
+            "not whether the model suits the real ones."
+        )
+        headline = _HEADLINES.get(self.finding, f"Not passed: the inference is {self.finding}.")
+        warnings = self.warnings
+        return Verdict("doubtful" if warnings else "sound", headline, worth, warnings, self.advice)
 
     def _part(self, index: int) -> Floats:
-        return self._records[:, index * self.layout.dimension : (index + 1) * self.layout.dimension]
+        size = self.layout.dimension
+        return self.sample_summaries[:, index * size : (index + 1) * size]
 
     @cached_property
-    def _rows(self) -> dict[str, dict[str, float]]:
+    def _rows(self) -> Rows:
         if not self.n_trials:
             return {}
         rank, sd = self._part(0), np.sqrt(np.mean(self._part(2) ** 2, axis=0))
@@ -133,9 +166,8 @@ class Calibration(NoPosterior):
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = [error / sd, sd / self.values.std(axis=0)]
         least = np.min(list(ranks.p_values(rank).values()), axis=0)
-        table = np.vstack([*held, rank.mean(axis=0), *ratios, least]).T.tolist()
-        rows = [dict(zip(_COLUMNS, row, strict=True)) for row in table]
-        return dict(zip(self.layout.labels, rows, strict=True))
+        table = np.vstack([*held, rank.mean(axis=0), *ratios, least])
+        return rows_of(self.layout.labels, _COLUMNS, table)
 
     @cached_property
     def _faults(self) -> dict[str, str]:

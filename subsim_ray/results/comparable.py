@@ -3,10 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from subsim_ray.method.refine.method import KINDS
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.fingerprint import digest
-from subsim_ray.results.kinds import has_noise, kind_of
 from subsim_ray.results.result import Result
 
 _CURES = {
@@ -42,13 +40,12 @@ def check_comparable(results: Mapping[str, Result]) -> None:
 
 
 def _check_has_evidence(name: str, result: Result) -> None:
-    stages = result.run.history.stages
-    if not kind_of(result).is_posterior:
+    if not result.is_posterior:
         raise InputError(
             f"{name!r} is a run of {result.run.manifest.method}, which has no evidence. Give runs "
             "of sample, rejection or mcmc."
         )
-    if not stages or (has_noise(result) and stages[-1].kind not in KINDS):
+    if not result.run.history.stages or not result.has_evidence:
         raise InputError(
             f"The run {name!r} has not got far enough to have an evidence. Run it again with the "
             "same run folder, and compare when it has finished."
@@ -58,7 +55,7 @@ def _check_has_evidence(name: str, result: Result) -> None:
 def _event(result: Result) -> dict[str, Any]:
     identity, fitted = result.run.manifest.problem.identity, result.fitted_distance
     return {
-        "use of a noise model": has_noise(result),
+        "use of a noise model": result.has_noise,
         "summary": identity["summary"],
         "observed data": identity["observed data"],
         "distance": identity["distance"] if fitted is None else digest(fitted),

@@ -5,24 +5,30 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
+from subsim_ray.findings.curves import ModelCurve
+from subsim_ray.findings.summary import Rows, Summary, rows_of
+from subsim_ray.findings.verdict import Judged
 from subsim_ray.model.checks import number
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
+from subsim_ray.report.files import Where
+from subsim_ray.report.sections import write_comparison
 from subsim_ray.results.comparable import check_comparable
-from subsim_ray.results.evidence import evidence_at
-from subsim_ray.results.kinds import has_noise
 from subsim_ray.results.loading import load
-from subsim_ray.results.own_summary import OwnSummary
-from subsim_ray.results.reportable import Reportable
 from subsim_ray.results.result import Result
+
+if TYPE_CHECKING:
+    from subsim_ray.report.plots.canvas import Plot
 
 _CURVE_POINTS = 40
 _ERROR_DRAWS = 4000
+_ENOUGH_INTERVAL = 0.2
 _COLUMNS = {
     "prior": ".3g",
     "probability": ".3g",
@@ -34,18 +40,8 @@ _COLUMNS = {
 }
 
 
-@dataclass(frozen=True)
-class ModelCurve:
-    """Each model's probability at rising tolerances, with a pointwise 95% band."""
-
-    tolerances: Floats
-    probabilities: dict[str, Floats]
-    low: dict[str, Floats]
-    high: dict[str, Floats]
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Reportable):
+class Comparison(Judged):
     """How probable each model is, given that one of them made the data.
 
     Attributes
@@ -146,22 +142,40 @@ class Comparison(Reportable):
             notes.append("Make sure that your noise function keeps its normalising constants.")
         return notes
 
-    def summary(self) -> OwnSummary:
+    def summary(self) -> Summary:
         """The table of the models."""
-        return OwnSummary(self._rows, self.facts(), self.warnings, self.advice, "model", _COLUMNS)
+        notes = self.facts(), self.warnings, self.advice
+        return Summary(self._rows, *notes, "model", _COLUMNS, legend="")
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
+    def report(self, path: Where | None = None, *, title: str | None = None) -> Path:
+        """Write one self-contained HTML page."""
+        return write_comparison(self, self.results, lambda: [self.models_plot()], path, title)
+
+    def models_plot(self) -> "Plot":
+        """What `plots.models` draws."""
+        from subsim_ray.report.plots.curves import models_plot
+
+        curve = None if self.tolerance is None else self.curve()
+        return models_plot(self.probabilities, self.intervals, curve)
+
+    def _worth(self) -> tuple[str, bool]:
+        best, (low, high) = self.best, self.intervals[self.best]
+        spread = f" (95% interval {low:.3g} to {high:.3g})" if math.isfinite(low) else ""
+        worth = (
+            f"The most probable model is {best}, at {self.probabilities[best]:.3g}{spread}, "
+            "given that one of these models made the data."
+        )
+        return worth, high - low > _ENOUGH_INTERVAL
 
     def _column(self, column: str) -> dict[str, float]:
         return {name: row[column] for name, row in self._rows.items()}
 
     @cached_property
-    def _rows(self) -> dict[str, dict[str, float]]:
+    def _rows(self) -> Rows:
         estimates = [
             (result.log_evidence, result.log_evidence_se)
             if self.tolerance is None
-            else evidence_at(result, self.tolerance)
+            else result.evidence_at(self.tolerance)
             for result in self.results.values()
         ]
         (logs, errors), prior = np.array(estimates).T, np.array(list(self.prior.values()))
@@ -176,9 +190,8 @@ class Comparison(Reportable):
         spread = special.softmax(odds + np.where(np.isfinite(logs), errors, 0) * scores, axis=1)
         unknown = 0.0 if np.isfinite(logs).all() else np.nan
         doubt = np.vstack([spread.std(axis=0), *np.quantile(spread, [0.025, 0.975], axis=0)])
-        table = np.vstack([prior, special.softmax(odds), doubt + unknown, logs, errors]).T.tolist()
-        rows = [dict(zip(_COLUMNS, row, strict=True)) for row in table]
-        return dict(zip(self.results, rows, strict=True))
+        table = np.vstack([prior, special.softmax(odds), doubt + unknown, logs, errors])
+        return rows_of(self.results, _COLUMNS, table)
 
     def _tolerances(self, lowest: float) -> Floats:
         tables = [result.run.history.table for result in self.results.values()]
@@ -193,7 +206,7 @@ class Comparison(Reportable):
             return []
         best, now = self.best, self._rows[self.best]
         for tolerance in self._tolerances(self.tolerance).tolist():
-            if evidence_at(self.results[best], tolerance)[0] < now["log evidence"] + math.log(3):
+            if self.results[best].evidence_at(tolerance)[0] < now["log evidence"] + math.log(3):
                 continue
             before = Comparison(self.results, self.prior, tolerance)._rows[best]
             chance = 3 * math.hypot(now["error"], before["error"])
@@ -229,7 +242,7 @@ def compare(
         raise InputError('Give at least two models by name, as in compare({"a": a, "b": b}).')
     found = {str(name): _result(name, result) for name, result in results.items()}
     check_comparable(found)
-    if has_noise(next(iter(found.values()))):
+    if next(iter(found.values())).has_noise:
         if tolerance is not None:
             raise InputError("Runs with a noise model have no tolerance. Leave it out.")
     elif tolerance is None:

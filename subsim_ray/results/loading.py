@@ -3,35 +3,30 @@
 import os
 from pathlib import Path
 
-from subsim_ray.method.prior_draws import prior_population
 from subsim_ray.model.description import describe
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
 from subsim_ray.results.calibration import Calibration
 from subsim_ray.results.prediction import Prediction
-from subsim_ray.results.rare_event import FailureResult, failing
+from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
+from subsim_ray.results.subsim import SubsimResult
 from subsim_ray.store.run import Run, read_run
 
 _CLASSES: dict[str, type[Result]] = {
+    "subsim": SubsimResult,
     "rejection": RejectionResult,
     "mcmc": McmcResult,
     "failure_probability": FailureResult,
     "predict": Prediction,
     "calibrate": Calibration,
 }
+"""The class of each method's result, by the name in its manifest."""
 
 
 def result_of(run: Run, problem: Problem | None = None) -> Result:
-    history, kind = run.history, _CLASSES.get(run.manifest.method, Result)
-    population = history.stages[-1].population if history.stages else prior_population(history)
-    if kind is FailureResult:
-        population = failing(run, run.status.goal.tolerance)
-    elif kind in (Prediction, Calibration):  # Every call that has finished counts at once.
-        population = prior_population(history)
-    rows = population.rows
-    return kind(run, population, history.table.u[rows], history.table.values[rows], problem)
+    return _CLASSES.get(run.manifest.method, Result).of(run, problem)
 
 
 def load(run_dir: str | os.PathLike[str], problem: Problem | None = None) -> Result:

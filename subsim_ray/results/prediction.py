@@ -3,15 +3,19 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from subsim_ray.findings.checks import cost_facts
+from subsim_ray.findings.summary import Summary, rows_of
 from subsim_ray.model.checks import number
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.types import Floats
-from subsim_ray.results import diagnosis
-from subsim_ray.results.no_posterior import NoPosterior
-from subsim_ray.results.own_summary import OwnSummary
+from subsim_ray.results.result import NoPosterior
+
+if TYPE_CHECKING:
+    from subsim_ray.report.plots.canvas import Plot
 
 _MISFIT = 0.01
 _FEW_DRAWS = 40
@@ -24,6 +28,12 @@ class Prediction(NoPosterior):
     before the noise. The problem's observed summary is laid out alike.
     """
 
+    title = "Posterior predictive simulation"
+    heading = "Prediction"
+    legend = "simulated at"
+    draws_from_prior = False
+    arviz_groups = ("posterior", "posterior_predictive")
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.run.manifest.settings["shape"])
@@ -31,20 +41,20 @@ class Prediction(NoPosterior):
     @property
     def draws(self) -> Floats:
         """Data as they might be measured, with any noise: one for each sample."""
-        return self._records[:, : self._size].reshape(len(self.weights), *self.shape)
+        return self._flat_draws.reshape(len(self.weights), *self.shape)
 
     @property
     def noise_free(self) -> Floats | None:
         """The simulator's outputs before the noise model acted; None without one."""
         if self.run.manifest.settings["second"] != "output":
             return None
-        return self._records[:, self._size :].reshape(self.draws.shape)
+        return self.sample_summaries[:, self._size :].reshape(self.draws.shape)
 
     @property
     def summaries(self) -> Floats | None:
         """The flat summary of each draw; None if the draws are all that is compared."""
         has_summary = self.run.manifest.settings["second"] == "summary"
-        return self._records[:, self._size :] if has_summary else None
+        return self.sample_summaries[:, self._size :] if has_summary else None
 
     @property
     def observed(self) -> Floats | None:
@@ -60,7 +70,7 @@ class Prediction(NoPosterior):
         """The low end, median and high end of a central interval at each point."""
         level = number("level", level, 0, 1)
         found = np.full((3, self._size), np.nan)
-        draws = self._records[:, : self._size]
+        draws = self._flat_draws
         if (some := ~np.isnan(draws).all(axis=0)).any():
             quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
             found[:, some] = quantile(draws[:, some], [0.5 - level / 2, 0.5, 0.5 + level / 2], 0)
@@ -78,7 +88,7 @@ class Prediction(NoPosterior):
         if observed is None or not len(self.weights):
             return math.nan
         if draws is None:
-            draws = self._records[:, : self._size]
+            draws = self._flat_draws
         else:
             observed = self.run.manifest.problem.observed_summary[self._size :]
         every = np.vstack([observed.ravel(), draws])
@@ -93,37 +103,51 @@ class Prediction(NoPosterior):
             inside = np.sum((low <= self.observed) & (self.observed <= high))
             found["in the 90% band"] = f"{inside:,} of {np.sum(~np.isnan(self.observed)):,} values"
             found["predictive p-value"] = f"{self.p_value:.2g}"
-        return found | diagnosis.cost_facts(self)
+        return found | cost_facts(self)
 
-    @property
-    def warnings(self) -> list[str]:
-        return [*diagnosis.run_warnings(self, "The band leaves them out."), *self._doubts()]
-
-    @property
-    def advice(self) -> list[str]:
-        return []
-
-    def summary(self) -> OwnSummary:
+    def summary(self) -> Summary:
         """The table of each point's observed value and predicted quantiles."""
         columns = dict(zip(("5%", "50%", "95%"), self.band(), strict=True))
         if self.observed is not None:
             columns = {"observed": self.observed, **columns}
-        table = np.array([np.ravel(column) for column in columns.values()]).T.tolist()
-        labels = Parameter("y", self.shape, False, 0).labels
-        rows = {
-            label: dict(zip(columns, row, strict=True))
-            for label, row in zip(labels, table, strict=True)
-        }
+        table = np.array([np.ravel(column) for column in columns.values()])
+        rows = rows_of(Parameter("y", self.shape, False, 0).labels, columns, table)
         notes = self.facts(), self.warnings, self.advice
-        return OwnSummary(rows, *notes, "point", dict.fromkeys(columns, ".5g"))
+        return Summary(rows, *notes, "point", dict.fromkeys(columns, ".5g"), legend="")
+
+    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+        return {"y": summaries[:, : self._size].reshape(len(summaries), *self.shape)}
+
+    def observed_outcomes(self) -> dict[str, Floats]:
+        return {} if self.observed is None else {"y": self.observed}
+
+    def fit_plot(self) -> "Plot":
+        from subsim_ray.report.plots.band import prediction_plot
+
+        return prediction_plot(self._flat_draws, self.shape, self.observed)
+
+    def _own_plots(self) -> list["Plot"]:
+        return [self.fit_plot()]
+
+    def _precision(self) -> tuple[str, bool]:
+        worth = f"The band rests on {len(self.weights):,} simulations, and on the posterior."
+        if math.isfinite(self.p_value):
+            worth += (
+                f" About {self.p_value:.0%} of them are as unusual as the data. The "
+                "data were used for the fit too, so that check is lenient."
+            )
+        return worth, False
+
+    def _effect_of_failed(self) -> str:
+        return "The band leaves them out."
 
     @property
     def _size(self) -> int:
         return math.prod(self.shape)
 
-    @cached_property
-    def _records(self) -> Floats:
-        return self.run.history.table.summary[self.population.rows]
+    @property
+    def _flat_draws(self) -> Floats:
+        return self.sample_summaries[:, : self._size]
 
     def _doubts(self) -> Iterator[str]:
         if self.run.manifest.settings["noise_left_out"]:
@@ -137,7 +161,7 @@ class Prediction(NoPosterior):
                 f"The data do not look like the model's own (p = {self.p_value:.2g}). Look where "
                 "they leave the band: the model may lack an effect, or some of the noise."
             )
-        if unlike := int(np.isnan(self._records[:, : self._size]).all(axis=1).sum()):
+        if unlike := int(np.isnan(self._flat_draws).all(axis=1).sum()):
             yield (
                 f"{unlike:,} outputs are not shaped like the data, and the band leaves them out. "
                 "`summaries` has them all."

@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from subsim_ray.findings.checks import AMPLE_ESS, cost_facts
+from subsim_ray.findings.curves import ExceedanceCurve
+from subsim_ray.findings.stops import in_words
 from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
 from subsim_ray.method.records import History, Population
 from subsim_ray.method.subsim import ancestry
@@ -13,33 +17,17 @@ from subsim_ray.method.subsim.evidence import enclosing_levels, levels_within
 from subsim_ray.method.subsim.levels import level_stages
 from subsim_ray.model.checks import number
 from subsim_ray.model.types import Floats
-from subsim_ray.results import diagnosis
-from subsim_ray.results.no_posterior import NoPosterior
+from subsim_ray.results.result import NoPosterior
 from subsim_ray.stats.weights import equal_weights
 from subsim_ray.store.run import Run
+
+if TYPE_CHECKING:
+    from subsim_ray.report.plots.canvas import Plot
 
 _FEWEST_FAILING = 10
 _FEWEST_ANCESTORS = 6
 _ROUGH_COV = 0.3
 _POINTS_PER_LEVEL = 8
-
-_SHORT = {
-    "levels": "max_levels was reached. Raise it and run again.",
-    "simulations": "max_simulations allows no more. Raise it and run again.",
-    "time": "max_time ran out. Run again with the same run folder to go on.",
-    "acceptance": "the chains hardly moved. The performance may be bounded, or mostly noise.",
-    "stalled": "no simulation came closer. The performance may be bounded, or flat, there.",
-}
-
-
-@dataclass(frozen=True)
-class ExceedanceCurve:
-    """The probability of passing each threshold, likeliest first, with a pointwise 95% band."""
-
-    thresholds: Floats
-    probabilities: Floats
-    low: Floats
-    high: Floats
 
 
 def failing(run: Run, tolerance: float | None) -> Population:
@@ -55,6 +43,12 @@ def failing(run: Run, tolerance: float | None) -> Population:
 
 class FailureResult(NoPosterior):
     """The probability that the performance passes a threshold. `samples` are those that do."""
+
+    title = "Failure probability by Subset Simulation"
+    heading = "Failure probability, and the parameters at failure"
+    legend = "failing"
+    answer = ("threshold", "probability", "cov")
+    bound = "threshold"
 
     @property
     def direction(self) -> str:
@@ -95,12 +89,14 @@ class FailureResult(NoPosterior):
     @property
     def performance(self) -> Floats:
         """That of each sample; NaN for a failed simulation that counts as a failure."""
-        return self.run.history.table.summary[:, 0].take(self.population.rows)
+        return self.sample_summaries[:, 0]
 
     @property
     def level_thresholds(self) -> list[float]:
         """The threshold of each of `levels`."""
         return [threshold_of(level.tolerance, self.direction) for level in self.levels]
+
+    level_bounds = level_thresholds
 
     def at(self, threshold: float) -> "FailureResult":
         """The result for another threshold, from the same simulations."""
@@ -137,14 +133,7 @@ class FailureResult(NoPosterior):
             }
         else:
             found["probability"] = f"unknown, but likely below {high:.2g}"
-        found |= diagnosis.cost_facts(self)
-        if self.stop_reason == "threshold":
-            found["stopped"] = "threshold (enough samples lie beyond it)"
-        return found
-
-    @property
-    def warnings(self) -> list[str]:
-        return [*diagnosis.run_warnings(self, self._effect_of_failed()), *self._doubts()]
+        return found | cost_facts(self)
 
     @property
     def advice(self) -> list[str]:
@@ -152,6 +141,46 @@ class FailureResult(NoPosterior):
             return []
         size = 4 * self.run.manifest.settings["n_samples"]
         return [f"n_samples={size}, in a new run folder, would about halve the c.o.v."]
+
+    @property
+    def stated_settings(self) -> dict[str, Any]:
+        # The run holds its threshold as a tolerance.
+        return super().stated_settings | {"tolerance": None, "threshold": self.threshold}
+
+    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+        return {"performance": summaries[:, 0]}
+
+    def exceedance_plot(self) -> "Plot":
+        """What `plots.exceedance` draws."""
+        from subsim_ray.report.plots.curves import exceedance_plot
+
+        return exceedance_plot(self.curve(), self.direction, self.threshold, self.probability)
+
+    def tolerances_plot(self) -> "Plot":
+        from subsim_ray.report.plots.progress import thresholds_plot
+
+        return thresholds_plot(self, self.threshold) if self.levels else super().tolerances_plot()
+
+    def _own_plots(self) -> list["Plot"]:
+        return [self.exceedance_plot(), *super()._own_plots()] if self.run.history.stages else []
+
+    @staticmethod
+    def _population(run: Run) -> Population:
+        return failing(run, run.status.goal.tolerance)
+
+    def _precision(self) -> tuple[str, bool]:
+        low, high = self.interval
+        worth = (
+            f"The probability of a performance {self.direction} {self.threshold:.6g} is "
+            f"{self.probability:.2g}, and with 95% confidence between {low:.2g} and {high:.2g}. "
+            "That covers the sampling error, not errors of the model or of the prior's tails."
+        )
+        if (ess := self.moments.ess.min()) < AMPLE_ESS:
+            worth += f" The parameters at failure are rough: their least ESS is {ess:.0f}."
+        return worth, self.cov > _ROUGH_COV
+
+    def _once_sound(self) -> list[str]:
+        return ["A small probability hangs on the prior's tails, so try other plausible ones."]
 
     @property
     def _no_answer(self) -> str:
@@ -163,7 +192,7 @@ class FailureResult(NoPosterior):
             return
         count, levels = len(self.weights), enclosing_levels(self.run.history, self.tolerance)
         if count < _FEWEST_FAILING:
-            why = _SHORT.get(self.stop_reason)
+            why = in_words(self.stop_reason).short_of_failure
             yield (
                 f"{f'Only {count}' if count else 'None'} of the samples passed the threshold, "
                 "which is too few for an estimate with an error."

@@ -6,7 +6,6 @@ from scipy import stats
 
 import subsim_ray as ss
 from benchmarks.model_choice import ODDS, comparison, exact, problem_of, repeat
-from subsim_ray.results.evidence import evidence_at
 from tests.support import noisy, problem_with, serial
 
 SERIAL = {"backend": "serial", "seed": 5}
@@ -63,7 +62,7 @@ def test_the_curve_follows_the_exact_one(runs):
 @pytest.mark.parametrize("tolerance", [0.02, 0.08, 1.0])
 def test_a_refined_run_has_an_evidence_at_other_tolerances(tolerance):
     result = serial(problem_with(), refine=True, max_simulations=600, tolerance=0.05)
-    log, error = evidence_at(result, tolerance)
+    log, error = result.evidence_at(tolerance)
     truth = np.diff(stats.uniform(-1, 2).cdf(0.3 + tolerance * np.array([-1, 1])))[0]
     assert abs(log - math.log(truth)) < 3.5 * error < 0.7
 

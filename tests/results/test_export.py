@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import subsim_ray as ss
-from subsim_ray.results.tables import write_csv
+from subsim_ray.report.tables import write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:arviz")
 

@@ -144,7 +144,7 @@ def test_a_thousand_parameters_show_those_that_moved():
 
 
 def test_busy_time_adds_up_and_pauses_are_cut():
-    from subsim_ray.results.plots.timing import busy_shares, without_pauses
+    from subsim_ray.report.plots.timing import busy_shares, without_pauses
 
     seconds = np.array([10.0, 5.0, 10.0])
     starts, cuts = without_pauses(1e9 + np.array([86400.0, 0, 0]), seconds)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.results import page
+from subsim_ray.report import page
 from subsim_ray.store.manifest import Status
 
 SERIAL = {"backend": "serial", "seed": 1}
@@ -41,11 +41,9 @@ class Page(HTMLParser):
 @pytest.fixture
 def first_pictures_only(monkeypatch):
     """Drawing is most of a report's time, so draw one panel of each plot."""
-    from subsim_ray.results.plots import catalogue
-
-    every = catalogue.plots_of
+    every = ss.Result._plots
     fewer = lambda subject: [replace(p, panels=p.panels[:1]) for p in every(subject)]  # noqa: E731
-    monkeypatch.setattr(catalogue, "plots_of", fewer)
+    monkeypatch.setattr(ss.Result, "_plots", fewer)
 
 
 def test_the_page_is_self_contained_and_names_stay_text(awkward_result):
@@ -123,7 +121,8 @@ def test_a_long_table_is_folded_and_loses_no_row():
 
 
 def test_without_matplotlib_the_page_gives_the_install_line(plain_result, monkeypatch, tmp_path):
-    for name in [name for name in sys.modules if name.startswith("subsim_ray.results.plots")]:
+    plots = ("subsim_ray.report.plots", "subsim_ray.results.plots")
+    for name in [name for name in sys.modules if name.startswith(plots)]:
         monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     line = r'pip install "\.\[plots\]"'

@@ -39,8 +39,8 @@ def command(run: Path, output: Path | None, table: str, form: str | None, as_jso
     weighted samples both, and with --table simulations every simulation as well.
     """
     from subsim_ray.cli.run_folder import find_run
+    from subsim_ray.report.tables import columns_of, is_even, n_rows, write_csv
     from subsim_ray.results.loading import load
-    from subsim_ray.results.tables import columns_of, is_even, n_rows, write_csv
 
     if output is not None and output.suffix.lower() not in _FORMATS:
         raise InputError(f"Give --output a file that ends in .csv or .nc, which {output} does not.")

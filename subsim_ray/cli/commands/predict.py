@@ -107,7 +107,7 @@ def _simulator(reference: str) -> Any:
 
 
 def _write(prediction: "Prediction", path: Path) -> None:
-    from subsim_ray.results.tables import write_csv
+    from subsim_ray.report.tables import write_csv
 
     labels = list(prediction.summary())
     write_csv(dict(zip(labels, prediction.draws.reshape(-1, len(labels)).T, strict=True)), path)

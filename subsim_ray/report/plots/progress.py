@@ -6,11 +6,10 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.types import Floats
-from subsim_ray.results.evidence import evidence_at
-from subsim_ray.results.kinds import bound_name, has_noise, kind_of, level_bounds, n_chains
-from subsim_ray.results.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
-from subsim_ray.results.plots.scales import (
+from subsim_ray.report.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
+from subsim_ray.report.plots.scales import (
     Names,
     choose,
     evenly,
@@ -20,24 +19,16 @@ from subsim_ray.results.plots.scales import (
     selection_note,
     whole_ticks,
 )
-from subsim_ray.results.rare_event import FailureResult
-from subsim_ray.results.result import Result
 from subsim_ray.stats.moments import moments
 
 _MOST_STAGES = 25
 
 
-def tolerances_plot(result: Result) -> Plot:
-    title, by_level = "Tolerance and evidence", partial(_tolerances, result)
-    if isinstance(result, FailureResult) and result.levels:
-        caption = "Each level moves the threshold closer to failure."
-        return Plot("Thresholds", caption, [Panel(caption, by_level)])
-    if kind_of(result).is_posterior and len(_finite_draws(result)):
-        caption = "The share of the draws from the prior that came within each tolerance."
-        return Plot(title, caption, [Panel(caption, partial(_hit_rate, result))])
-    if not _rounds(result) and len(result.levels) < 1 + has_noise(result):
+def tolerances_plot(result: Findings) -> Plot:
+    title = "Tolerance and evidence"
+    if not _rounds(result) and len(result.levels) < 1 + result.has_noise:
         return Plot(title, "There are too few levels to plot.")
-    if has_noise(result):
+    if result.has_noise:
         caption = (
             "With a noise model, the levels only find the region: each asks for a higher "
             "likelihood, which a smaller share of the prior has. Refinement then gives the answer."
@@ -49,31 +40,38 @@ def tolerances_plot(result: Result) -> Plot:
             "falling too early has met the simulator's noise, or the model's misfit."
         )
     panels = [
-        Panel("The tolerance of each stage", by_level),
+        Panel(
+            "The tolerance of each stage",
+            partial(_tolerances, result, result.run.status.goal.tolerance),
+        ),
         Panel("The evidence at each tolerance", partial(_evidence, result)),
     ]
     return Plot(title, caption, panels)
 
 
-def _rounds(result: Result) -> list[float]:
+def thresholds_plot(result: Findings, threshold: float) -> Plot:
+    caption = "Each level moves the threshold closer to failure."
+    return Plot("Thresholds", caption, [Panel(caption, partial(_tolerances, result, threshold))])
+
+
+def _rounds(result: Findings) -> list[float]:
     """The tolerance after each round of refinement that has one."""
     found = [stage.population.tolerance for stage in result.run.history.of_kind("round")]
-    return [] if has_noise(result) else [value for value in found if math.isfinite(value)]
+    return [] if result.has_noise else [value for value in found if math.isfinite(value)]
 
 
 def _spans_decades(values: Floats) -> bool:
     return bool(values.min() > 0 and values.max() > 20 * values.min())
 
 
-def _tolerances(result: Result, axes: Axes) -> None:
-    values, count = np.array(level_bounds(result) + _rounds(result)), len(result.levels)
+def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
+    values, count = np.array(result.level_bounds + _rounds(result)), len(result.levels)
     places, keys = np.arange(len(values)) + 1, {}
     axes.plot(places, values, color=GREY if count < len(values) else BLUE)
     axes.plot(places[:count], values[:count], "o", color=BLUE, markersize=5)
     if count < len(values):
         keys["refinement"] = axes.plot(places[count:], values[count:], "o", color=ORANGE, ms=4)[0]
-    if (asked := result.run.status.goal.tolerance) is not None:
-        asked = result.threshold if isinstance(result, FailureResult) else asked
+    if asked is not None:
         keys["asked for"] = axes.axhline(asked, color=GREY, linestyle="--", zorder=1)
         values = np.append(values, asked)
     if keys:
@@ -81,10 +79,10 @@ def _tolerances(result: Result, axes: Axes) -> None:
     if _spans_decades(values):
         logarithmic(axes, "y")
     whole_ticks(axes)
-    axes.set(xlabel="level, then round" if _rounds(result) else "level", ylabel=bound_name(result))
+    axes.set(xlabel="level, then round" if _rounds(result) else "level", ylabel=result.bound_label)
 
 
-def _evidence(result: Result, axes: Axes) -> None:
+def _evidence(result: Findings, axes: Axes) -> None:
     x = [level.tolerance for level in result.levels]
     if x:
         value, low, high = _bounds([(lv.log_evidence, lv.log_evidence_se) for lv in result.levels])
@@ -96,7 +94,7 @@ def _evidence(result: Result, axes: Axes) -> None:
         first = table.distance[(table.stage == 0) & np.isfinite(table.distance)]
         widest = max(result.tolerance, *(x or [float(np.median(first))]))
         grid = result.tolerance + (widest - result.tolerance) * np.linspace(0, 1, 9) ** 2
-        value, low, high = _bounds([evidence_at(result, point) for point in grid.tolist()])
+        value, low, high = _bounds([result.evidence_at(point) for point in grid.tolist()])
         axes.fill_between(grid, low, high, color=ORANGE, alpha=0.25, linewidth=0)
         legend(axes, axes.plot(grid, value, "o-", color=ORANGE, ms=4, markevery=[0]), ["refined"])
         x += grid.tolist()
@@ -104,7 +102,7 @@ def _evidence(result: Result, axes: Axes) -> None:
         logarithmic(axes, "x")
     logarithmic(axes, "y")
     axes.set(
-        xlabel=bound_name(result), ylabel="share of the prior" if has_noise(result) else "evidence"
+        xlabel=result.bound_label, ylabel="share of the prior" if result.has_noise else "evidence"
     )
 
 
@@ -116,29 +114,27 @@ def _bounds(estimates: list[tuple[float, float]]) -> tuple[Floats, Floats, Float
     return value, value / factor, value * factor
 
 
-def _draws(result: Result) -> Floats:
-    history = result.run.history
-    return history.table.distance[history.table.stage < len(history.of_kind("draws"))]
+def hit_rate_plot(distances: Floats, tolerance: float) -> Plot:
+    """The evidence at each tolerance, from the distances of draws from the prior."""
+    caption = "The share of the draws from the prior that came within each tolerance."
+    panel = Panel(caption, partial(_hit_rate, distances, tolerance))
+    return Plot("Tolerance and evidence", caption, [panel])
 
 
-def _finite_draws(result: Result) -> Floats:
-    return np.sort((distances := _draws(result))[np.isfinite(distances)])
-
-
-def _hit_rate(result: Result, axes: Axes) -> None:
-    distances = _finite_draws(result)
+def _hit_rate(drawn: Floats, tolerance: float, axes: Axes) -> None:
+    distances = np.sort(drawn[np.isfinite(drawn)])
     counts = np.unique(np.geomspace(1, max(0.95 * len(distances), 1), 200).astype(int))
     x = distances[counts - 1]
-    shares = np.searchsorted(distances, x, "right") / len(_draws(result))
+    shares = np.searchsorted(distances, x, "right") / len(drawn)
     axes.plot(x, shares, color=BLUE, drawstyle="steps-post")
-    legend(axes, [axes.axvline(result.tolerance, color=GREY, linestyle="--")], ["the run's"])
-    if _spans_decades(np.append(x, result.tolerance)):
+    legend(axes, [axes.axvline(tolerance, color=GREY, linestyle="--")], ["the run's"])
+    if _spans_decades(np.append(x, tolerance)):
         logarithmic(axes, "x")
     logarithmic(axes, "y")
     axes.set(xlabel="tolerance", ylabel="evidence")
 
 
-def efficiency_plot(result: Result) -> Plot:
+def efficiency_plot(result: Findings) -> Plot:
     title, stages = "Acceptance and effective sample size", result.run.history.stages
     # Draws from the prior, and trials of a step, are no answer yet.
     numbers = [
@@ -159,7 +155,7 @@ def efficiency_plot(result: Result) -> Plot:
     return Plot(title if len(panels) > 1 else "Effective sample size", caption, panels)
 
 
-def _acceptance(result: Result, axes: Axes) -> None:
+def _acceptance(result: Findings, axes: Axes) -> None:
     rates = [level.acceptance_rate for level in result.levels]
     axes.plot(np.arange(len(rates)) + 1, rates, "o-", color=BLUE, markersize=5, clip_on=False)
     whole_ticks(axes)
@@ -167,7 +163,7 @@ def _acceptance(result: Result, axes: Axes) -> None:
     per_cent(axes)
 
 
-def _ess(result: Result, numbers: list[int], axes: Axes) -> None:
+def _ess(result: Findings, numbers: list[int], axes: Axes) -> None:
     stages, table = result.run.history.stages, result.run.history.table
     chosen = np.array(numbers)[evenly(len(numbers), _MOST_STAGES)]
     spent = np.searchsorted(table.stage, chosen, "right")
@@ -189,11 +185,11 @@ def _ess(result: Result, numbers: list[int], axes: Axes) -> None:
     axes.set(xlim=(0, 1.05 * spent[-1]), ylim=(0, 1.1 * least.max()))
 
 
-def traces_plot(result: Result, names: Names = None) -> Plot:
+def traces_plot(result: Findings, names: Names = None) -> Plot:
     columns, title = choose(result, names, 6), "The chains"
-    if not result.run.history.of_kind("moves"):
+    if not result.long_chains:
         return Plot(title, "Only a run of mcmc has long chains, once they have begun.")
-    labels, count = result.layout.labels, n_chains(result)
+    labels, count = result.layout.labels, result.long_chains
     panels = [Panel(f"The trace of {labels[c]}", partial(_trace, result, c)) for c in columns]
     caption = (
         f"{min(count, 4)} of the {count:,} chains. Chains that mix wander over the same range; a "
@@ -202,8 +198,8 @@ def traces_plot(result: Result, names: Names = None) -> Plot:
     return Plot(title, caption + selection_note(result, columns, names), panels)
 
 
-def _trace(result: Result, column: int, axes: Axes) -> None:
-    chains = result.values[:, column].reshape(n_chains(result), -1)
+def _trace(result: Findings, column: int, axes: Axes) -> None:
+    chains = result.values[:, column].reshape(result.long_chains, -1)
     steps = np.arange(0, chains.shape[1], -(-chains.shape[1] // 1000))
     for chain, colour in zip(chains[:4], SERIES, strict=False):
         axes.plot(steps, chain[steps], color=colour, linewidth=0.8, drawstyle="steps-post")

@@ -6,8 +6,8 @@ from itertools import cycle
 import numpy as np
 from matplotlib.axes import Axes
 
-from subsim_ray.results.compare import Comparison, ModelCurve
-from subsim_ray.results.plots.canvas import (
+from subsim_ray.findings.curves import ExceedanceCurve, ModelCurve
+from subsim_ray.report.plots.canvas import (
     BLUE,
     INK,
     LITERAL,
@@ -19,35 +19,38 @@ from subsim_ray.results.plots.canvas import (
     legend,
     shorten,
 )
-from subsim_ray.results.plots.scales import logarithmic, per_cent
-from subsim_ray.results.rare_event import ExceedanceCurve, FailureResult
+from subsim_ray.report.plots.scales import logarithmic, per_cent
+
+_Intervals = dict[str, tuple[float, float]]
 
 
-def exceedance_plot(result: FailureResult) -> Plot:
-    title, curve = "Exceedance curve", result.curve()
+def exceedance_plot(
+    curve: ExceedanceCurve, direction: str, threshold: float, probability: float
+) -> Plot:
+    title = "Exceedance curve"
     if not len(curve.thresholds):
         return Plot(title, "Level 0 has given no estimate yet.")
     caption = (
-        f"The probability of a performance {result.direction} each threshold, from the same "
+        f"The probability of a performance {direction} each threshold, from the same "
         "simulations, with a 95% band for each point."
     )
-    return Plot(title, caption, [Panel(caption, partial(_exceedance, result, curve), wide=True)])
+
+    def draw(axes: Axes) -> None:
+        band = axes.fill_between(curve.thresholds, curve.low, curve.high, color=PALE, linewidth=0)
+        (line,) = axes.plot(curve.thresholds, curve.probabilities, color=BLUE)
+        failure = axes.axvline(threshold, color=ORANGE, linestyle="--", linewidth=1)
+        axes.plot(threshold, probability, "o", color=ORANGE)
+        logarithmic(axes, "y")
+        axes.set(xlabel="threshold", ylabel=f"P(performance {direction})")
+        legend(axes, [line, band, failure], ["estimate", "95%", "failure"])
+
+    return Plot(title, caption, [Panel(caption, draw, wide=True)])
 
 
-def _exceedance(result: FailureResult, curve: ExceedanceCurve, axes: Axes) -> None:
-    band = axes.fill_between(curve.thresholds, curve.low, curve.high, color=PALE, linewidth=0)
-    (line,) = axes.plot(curve.thresholds, curve.probabilities, color=BLUE)
-    failure = axes.axvline(result.threshold, color=ORANGE, linestyle="--", linewidth=1)
-    axes.plot(result.threshold, result.probability, "o", color=ORANGE)
-    logarithmic(axes, "y")
-    axes.set(xlabel="threshold", ylabel=f"P(performance {result.direction})")
-    legend(axes, [line, band, failure], ["estimate", "95%", "failure"])
-
-
-def models_plot(comparison: Comparison) -> Plot:
+def models_plot(found: dict[str, float], intervals: _Intervals, curve: ModelCurve | None) -> Plot:
     caption = "Each model's probability, with its 95% interval."
-    panels = [Panel(caption, partial(_bars, comparison), wide=True)]
-    if comparison.tolerance is not None and len((curve := comparison.curve()).tolerances) > 1:
+    panels = [Panel(caption, partial(_bars, found, intervals), wide=True)]
+    if curve is not None and len(curve.tolerances) > 1:
         panels.append(Panel("The same against the tolerance", partial(_course, curve), wide=True))
         caption += (
             " At a wide tolerance the models look alike. Curves that level off towards the left "
@@ -56,9 +59,8 @@ def models_plot(comparison: Comparison) -> Plot:
     return Plot("Model probabilities", caption, panels, columns=1)
 
 
-def _bars(comparison: Comparison, axes: Axes) -> None:
-    found = comparison.probabilities
-    places, (low, high) = np.arange(len(found)), np.array(list(comparison.intervals.values())).T
+def _bars(found: dict[str, float], intervals: _Intervals, axes: Axes) -> None:
+    places, (low, high) = np.arange(len(found)), np.array(list(intervals.values())).T
     axes.barh(places, list(found.values()), 0.55, color=SERIES[: len(found)], alpha=0.75)
     axes.hlines(places, low, high, color=INK, clip_on=False)
     axes.set_yticks(places, [shorten(name, 16) for name in found], **LITERAL)

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.types import Floats
-from subsim_ray.results.kinds import kind_of
-from subsim_ray.results.plots.canvas import FAINT, ORANGE, RED, Panel, Plot, legend
-from subsim_ray.results.plots.posterior import NO_SAMPLES
-from subsim_ray.results.plots.scales import (
+from subsim_ray.report.plots.canvas import FAINT, ORANGE, RED, Panel, Plot, legend
+from subsim_ray.report.plots.posterior import NO_SAMPLES
+from subsim_ray.report.plots.scales import (
     Names,
     Scale,
     choose,
@@ -25,7 +25,6 @@ from subsim_ray.results.plots.scales import (
     selection_note,
     typical,
 )
-from subsim_ray.results.result import Result
 
 _MOST_POINTS = 1000
 _MOST_LEVELS = 8
@@ -42,7 +41,7 @@ class Cloud:
     colour: Any
 
 
-def levels_plot(result: Result, names: Names = None) -> Plot:
+def levels_plot(result: Findings, names: Names = None) -> Plot:
     columns = choose(result, names, 4)
     title = "The levels closing in" if result.levels else "Samples within the prior"
     if not len(result.values):
@@ -65,7 +64,7 @@ def levels_plot(result: Result, names: Names = None) -> Plot:
     return Plot(title, caption, panels, across, [row * across + cell for row, cell in cells])
 
 
-def _level_clouds(result: Result) -> list[Cloud]:
+def _level_clouds(result: Findings) -> list[Cloud]:
     history, clouds = result.run.history, []
     if len(drawn := prior_draws(result)):
         clouds.append(Cloud("prior", _thinned(drawn), FAINT))
@@ -78,7 +77,7 @@ def _level_clouds(result: Result) -> list[Cloud]:
     rows = result.population.rows
     if result.adjustment or not (last and np.array_equal(last[0].population.rows, rows)):
         values = result.values[np.unique(typical(result.weights, _MOST_POINTS // 3))]
-        clouds.append(Cloud(kind_of(result).samples, values, ORANGE))
+        clouds.append(Cloud(result.legend, values, ORANGE))
     return clouds
 
 
@@ -122,7 +121,7 @@ def _strips(clouds: Sequence[Cloud], column: int, scale: Scale, axes: Axes) -> N
     axes.set_ylim(len(clouds) - 0.4, -0.6)
 
 
-def failures_plot(result: Result, names: Names = None) -> Plot:
+def failures_plot(result: Findings, names: Names = None) -> Plot:
     table, title = result.run.history.table, "Where simulations failed"
     failed = table.failed
     merit = _separation(result) if failed.any() else np.zeros(result.layout.dimension)
@@ -152,7 +151,7 @@ def failures_plot(result: Result, names: Names = None) -> Plot:
     return Plot(title, caption, panels, 2 if len(panels) == 4 else 3)
 
 
-def _separation(result: Result) -> Floats:
+def _separation(result: Findings) -> Floats:
     """How much the share of failures varies along each column."""
     table = result.run.history.table
     order = np.argsort(table.u[:5000], axis=0)
@@ -160,7 +159,7 @@ def _separation(result: Result) -> Floats:
     return np.asarray(np.var([part.mean(axis=0) for part in parts], axis=0))
 
 
-def _failure_rates(result: Result, column: int, scale: Scale) -> Floats:
+def _failure_rates(result: Findings, column: int, scale: Scale) -> Floats:
     table, edges = result.run.history.table, scale.edges(_RATE_BINS)
     tried = np.histogram(table.values[:, column], edges)[0]
     failed = np.histogram(table.values[table.failed, column], edges)[0]

@@ -4,12 +4,15 @@ A plot is a list of panels that each draw on one pair of axes. A figure sets the
 report draws each alone, so that the page can flow them to the reader's screen.
 """
 
+import base64
 import io
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -27,6 +30,16 @@ SERIES = (BLUE, ORANGE, "#0b8a6a", "#a3479b", "#b38b00", "#56b4e9", RED, GREY)
 PANEL_INCHES = (3.6, 2.7)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For users' names, in which a dollar sign is no formula."""
+# The browser sets the text, so it has every script that the reader has, and files stay small.
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "subsim_ray",
+    "font.sans-serif": ["DejaVu Sans", "Verdana"],
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+}
 
 
 @dataclass(frozen=True)
@@ -80,6 +93,20 @@ def compose(plot: Plot, figure: Figure | None) -> Figure:
     for place, panel in zip(places, plot.panels, strict=True):
         paint(panel, figure.add_subplot(grid[place]))
     return figure
+
+
+def picture(panel: Panel, inches: tuple[float, float]) -> str:
+    """A panel as the data address of an SVG file, whatever the user's matplotlib settings."""
+    file = io.BytesIO()
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = Figure(figsize=inches)
+        paint(panel, figure.add_subplot())
+        # Laid out once, here: an engine left on the figure would draw it twice.
+        figure.tight_layout(pad=0.4)
+        figure.set_layout_engine(None)
+        figure.savefig(file, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
 def paint(panel: Panel, axes: Axes) -> None:

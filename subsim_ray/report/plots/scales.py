@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.results.plots.canvas import LITERAL, shorten
-from subsim_ray.results.result import Result
+from subsim_ray.report.plots.canvas import LITERAL, shorten
 from subsim_ray.stats.moments import quantiles
 from subsim_ray.stats.weights import resample
 
@@ -53,7 +53,7 @@ class Scale:
         return first - 0.5 + width * np.arange((last - first) // width + 2.0)
 
 
-def prior_draws(result: Result, columns: int | slice = slice(None)) -> Floats:
+def prior_draws(result: Findings, columns: int | slice = slice(None)) -> Floats:
     """The values that the run drew from the prior, failed ones too."""
     history = result.run.history
     from_prior = [n for n, stage in enumerate(history.stages) if stage.kind in ("prior", "draws")]
@@ -68,7 +68,7 @@ def _is_wild(values: Floats) -> bool:
     return bool(upper > 100 * lower and upper > 12 * middle)
 
 
-def scale_of(result: Result, column: int, values: Floats, margin: float = 0.04) -> Scale:
+def scale_of(result: Findings, column: int, values: Floats, margin: float = 0.04) -> Scale:
     """An axis for these values of a parameter, which a few far ones cannot stretch."""
     integer = next(p.integer for p in result.layout if column < p.columns.stop)
     values = values[np.isfinite(values)]
@@ -139,7 +139,7 @@ def per_cent(axes: Axes, side: Side = "y") -> None:
     getattr(axes, f"{side}axis").set_major_formatter(formatter)
 
 
-def choose(result: Result, names: Names, most: int, merit: Floats | None = None) -> list[int]:
+def choose(result: Findings, names: Names, most: int, merit: Floats | None = None) -> list[int]:
     """The columns that the user named, or else the `most` of greatest merit."""
     labels = result.layout.labels
     if names is None:
@@ -166,7 +166,7 @@ def choose(result: Result, names: Names, most: int, merit: Floats | None = None)
     return columns
 
 
-def learned(result: Result) -> Floats:
+def learned(result: Findings) -> Floats:
     """How far each column lies from its prior: a divergence of normal scores."""
     if not len(result.u):
         return np.zeros(result.layout.dimension)
@@ -175,7 +175,7 @@ def learned(result: Result) -> Floats:
     return np.asarray(middle**2 + variance - np.log(variance))
 
 
-def selection_note(result: Result, columns: Sequence[int], names: Names) -> str:
+def selection_note(result: Findings, columns: Sequence[int], names: Names) -> str:
     total = result.layout.dimension
     if names is not None or len(columns) == total:
         return ""

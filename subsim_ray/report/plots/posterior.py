@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.types import Floats
-from subsim_ray.results.kinds import kind_of
-from subsim_ray.results.plots.canvas import (
+from subsim_ray.report.plots.canvas import (
     BLUE,
     FAINT,
     INK,
@@ -21,7 +21,7 @@ from subsim_ray.results.plots.canvas import (
     legend,
     shorten,
 )
-from subsim_ray.results.plots.scales import (
+from subsim_ray.report.plots.scales import (
     Names,
     Scale,
     choose,
@@ -31,13 +31,12 @@ from subsim_ray.results.plots.scales import (
     typical,
     whole_ticks,
 )
-from subsim_ray.results.result import Result
 from subsim_ray.stats.moments import quantiles
 
 NO_SAMPLES = "There are no samples yet."
 
 
-def marginals_plot(result: Result, names: Names = None) -> Plot:
+def marginals_plot(result: Findings, names: Names = None) -> Plot:
     columns, title = choose(result, names, 12), "Each parameter against its prior"
     if not len(result.values):
         return Plot(title, NO_SAMPLES)
@@ -54,7 +53,7 @@ def marginals_plot(result: Result, names: Names = None) -> Plot:
     return Plot(title, caption + selection_note(result, columns, names), panels, across)
 
 
-def _marginal(result: Result, column: int, axes: Axes) -> None:
+def _marginal(result: Findings, column: int, axes: Axes) -> None:
     values, weights = result.values[:, column], result.weights
     shown, drawn = values[typical(weights, 2000)], prior_draws(result, column)
     scale = scale_of(result, column, shown, margin=0.2)
@@ -75,10 +74,10 @@ def _marginal(result: Result, column: int, axes: Axes) -> None:
     scale.apply(axes, "x")
     axes.set(ylim=(-0.1 * top, 1.04 * top), yticks=[])
     axes.spines["left"].set_visible(False)
-    legend(axes, handles, [kind_of(result).samples, "prior"][: len(handles)])
+    legend(axes, handles, [result.legend, "prior"][: len(handles)])
 
 
-def _within_support(edges: Floats, result: Result, column: int, scale: Scale) -> Floats:
+def _within_support(edges: Floats, result: Findings, column: int, scale: Scale) -> Floats:
     """The same number of bins, of which none reaches past a bound of the prior."""
     below = _prior_cdf(result, column, edges)
     if scale.integer or below is None or not np.ptp(values := result.values[:, column]):
@@ -97,7 +96,7 @@ def _density(mass: Floats, edges: Floats, scale: Scale) -> Floats:
 
 
 def _prior_density(
-    result: Result, column: int, scale: Scale, drawn: Floats, edges: Floats
+    result: Findings, column: int, scale: Scale, drawn: Floats, edges: Floats
 ) -> tuple[Floats, Floats] | None:
     """A line for the prior: exact where it is known, and else from the run's draws of it."""
     fine = edges if scale.integer else scale.edges(200)
@@ -114,7 +113,7 @@ def _prior_density(
     return np.repeat(edges, 2)[1:-1], np.repeat(_density(mass, edges, scale), 2)
 
 
-def _prior_cdf(result: Result, column: int, points: Floats) -> Floats | None:
+def _prior_cdf(result: Findings, column: int, points: Floats) -> Floats | None:
     if result.prior is None or result.run.manifest.problem.constrained:
         return None
     parameter = next(p for p in result.layout if column < p.columns.stop)
@@ -128,7 +127,7 @@ def _prior_cdf(result: Result, column: int, points: Floats) -> Floats | None:
     return np.reshape(below, (len(points), -1))[:, index]
 
 
-def intervals_plot(result: Result) -> Plot:
+def intervals_plot(result: Findings) -> Plot:
     title = "All parameters at once"
     if not len(result.values):
         return Plot(title, NO_SAMPLES)
@@ -141,7 +140,7 @@ def intervals_plot(result: Result) -> Plot:
     return Plot(title, caption, [panel])
 
 
-def _intervals(result: Result, axes: Axes) -> None:
+def _intervals(result: Findings, axes: Axes) -> None:
     low, median, high = quantiles(result.u, result.weights, [0.025, 0.5, 0.975])
     places, few = np.arange(len(median)), len(median) <= 60
     prior = axes.axhspan(-1.96, 1.96, color=FAINT, alpha=0.6, linewidth=0)

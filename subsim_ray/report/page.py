@@ -1,16 +1,21 @@
 """The parts of a report's page, which holds everything it shows and runs no script."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from importlib import resources
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from subsim_ray.findings.markup import Html, table, tag
+from subsim_ray.findings.verdict import Verdict
 from subsim_ray.model.errors import InputWarning, MissingExtra
-from subsim_ray.results.compare import Comparison
-from subsim_ray.results.files import creating
-from subsim_ray.results.markup import Html, table, tag
-from subsim_ray.results.result import Result
-from subsim_ray.results.verdict import Verdict
+from subsim_ray.report.files import creating
+
+if TYPE_CHECKING:
+    from subsim_ray.report.plots.canvas import Plot
+
+Plots = Callable[[], Sequence["Plot"]]
+"""Makes a page's plots. It is called only if matplotlib is installed."""
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _OPEN_ROWS = 25
@@ -66,16 +71,15 @@ def scrolling(cells: Sequence[Sequence[str]], style: str = "") -> Html:
     return tag("div", box(cells[1 : _OPEN_ROWS + 1]), folded)
 
 
-def plot_sections(subject: Result | Comparison) -> list[Html]:
-    """A section for each plot that suits a result or a comparison."""
+def plot_sections(plots: Plots) -> list[Html]:
+    """A section for each plot that has panels."""
     try:
-        from subsim_ray.results.plots.catalogue import plots_of
-        from subsim_ray.results.plots.pictures import picture
+        from subsim_ray.report.plots.canvas import picture
     except MissingExtra as error:
         warnings.warn(f"The report has no plots. {error}", InputWarning, stacklevel=6)
         return [section("Plots", tag("p", f"There are none. {error}"))]
     sections = []
-    for plot in plots_of(subject):
+    for plot in plots():
         pictures = []
         for panel in plot.panels:
             image = tag("img", src=picture(panel, _NARROW), alt=panel.text)

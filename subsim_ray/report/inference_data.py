@@ -11,18 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subsim_ray._version import __version__
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
-from subsim_ray.results.files import Where, creating, optional, target
-from subsim_ray.results.kinds import kind_of, n_chains, outcomes
-from subsim_ray.results.prediction import Prediction
-from subsim_ray.results.result import Result
-from subsim_ray.results.tables import equal_places, is_even, simulation_columns, unused
+from subsim_ray.report.files import Where, creating, optional, target
+from subsim_ray.report.tables import (
+    equal_places,
+    is_even,
+    sample_outcomes,
+    simulation_columns,
+    unused,
+)
 
 _OURS = ("chain", "draw", "sample", "simulation")
 
 
-def to_arviz(result: Result, *, simulations: bool) -> Any:
+def to_arviz(result: Findings, *, simulations: bool) -> Any:
     arviz = optional("arviz", "arviz")
     groups = _groups(result, simulations=simulations)
     if arviz.__version__.startswith("0."):
@@ -30,7 +34,7 @@ def to_arviz(result: Result, *, simulations: bool) -> Any:
     return optional("xarray", "arviz").DataTree.from_dict(groups)
 
 
-def to_netcdf(result: Result, path: Where, *, simulations: bool) -> Path:
+def to_netcdf(result: Findings, path: Where, *, simulations: bool) -> Path:
     path = target(path, "netCDF", ".nc", ".netcdf")
     for package in ("xarray", "h5netcdf", "h5py"):
         optional(package, "arviz")
@@ -48,40 +52,39 @@ def to_netcdf(result: Result, path: Where, *, simulations: bool) -> Path:
     return path
 
 
-def _groups(result: Result, *, simulations: bool) -> dict[str, Any]:
+def _groups(result: Findings, *, simulations: bool) -> dict[str, Any]:
     if not len(result.weights):
         raise InputError(
             "This run has no samples yet. Its simulations can be exported as a table: "
             'to_csv(path, "simulations"), or subsim-ray export --table simulations.'
         )
-    kind, places = kind_of(result), equal_places(result)
     # Only ABC-MCMC has chains in ArviZ's sense.
-    places = places.reshape(n_chains(result), -1)
-    rows, by_draw = result.population.rows, ("chain", "draw")
+    places = equal_places(result).reshape(result.long_chains or 1, -1)
     table, problem = result.run.history.table, result.run.manifest.problem
-    found, xarray = outcomes(result, rows[places]), optional("xarray", "arviz")
-    beside = "posterior_predictive" if isinstance(result, Prediction) else "sample_stats"
+    (main, beside), by_draw = result.arviz_groups, ("chain", "draw")
     groups = {
-        kind.group: _data_set(result, by_draw, result.values[places]),
-        beside: _data_set(result, by_draw, None, found),
+        main: _data_set(result, by_draw, result.values[places]),
+        beside: _data_set(result, by_draw, None, sample_outcomes(result, places)),
     }
-    if kind.is_posterior:
+    if result.is_posterior:
         observed = {"summary": ("summary_dim_0", problem.observed_summary)}
-        groups["observed_data"] = xarray.Dataset(observed)
-    elif isinstance(result, Prediction) and result.observed is not None:
-        groups["observed_data"] = _data_set(result, (), None, {"y": result.observed})
+        groups["observed_data"] = optional("xarray", "arviz").Dataset(observed)
+    elif data := result.observed_outcomes():
+        groups["observed_data"] = _data_set(result, (), None, data)
     if not is_even(result.weights):
-        own = {"weight": result.weights, **outcomes(result, rows)}
+        own = {"weight": result.weights, **sample_outcomes(result)}
         groups["weighted_samples"] = _data_set(result, ("sample",), result.values, own)
     if simulations:
-        own = simulation_columns(result) | ({"summary": table.summary} if kind.is_posterior else {})
+        own = simulation_columns(result) | (
+            {"summary": table.summary} if result.is_posterior else {}
+        )
         groups["simulations"] = _data_set(result, ("simulation",), table.values, own)
-    groups[kind.group].attrs |= _attributes(result)
+    groups[main].attrs |= _attributes(result)
     return groups
 
 
 def _data_set(
-    result: Result,
+    result: Findings,
     dimensions: tuple[str, ...],
     values: Floats | None,
     own: Mapping[str, NDArray[Any]] | None = None,
@@ -103,7 +106,7 @@ def _data_set(
     return found.assign_coords({name: np.arange(size) for name, size in found.sizes.items()})
 
 
-def _names(result: Result) -> list[str]:
+def _names(result: Findings) -> list[str]:
     """The parameters' names, changed only where netCDF or ArviZ cannot take them."""
     stated = [parameter.name for parameter in result.layout]
     reserved = {*_OURS, "."}
@@ -117,8 +120,8 @@ def _names(result: Result) -> list[str]:
     return names
 
 
-def _attributes(result: Result) -> dict[str, Any]:
-    figures = {name: getattr(result, name) for name in kind_of(result).figures}
+def _attributes(result: Findings) -> dict[str, Any]:
+    figures = {name: getattr(result, name) for name in result.answer}
     return {
         "inference_library": "subsim_ray",
         "inference_library_version": __version__,

@@ -6,19 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
+from subsim_ray.findings.record import Findings
 from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.results.calibration import Calibration
-from subsim_ray.results.plots.canvas import BLUE, PALE, RED, Panel, Plot, legend
-from subsim_ray.results.plots.scales import logarithmic, whole_ticks
-from subsim_ray.results.result import Result
+from subsim_ray.report.plots.canvas import BLUE, PALE, RED, Panel, Plot, legend
+from subsim_ray.report.plots.scales import logarithmic, whole_ticks
 
 _SLICES = 300
 _UNITS = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "µs": 1e-6}
 _BUSY = LinearSegmentedColormap.from_list("busy", ["#f1f3f5", BLUE])
 
 
-def workers_plot(result: Result) -> Plot:
+def workers_plot(result: Findings) -> Plot:
     table, title = result.run.history.table, "Workers' time"
     if not len(table):
         return Plot(title, "No simulation has finished yet.")
@@ -29,10 +28,8 @@ def workers_plot(result: Result) -> Plot:
     caption = (
         f"Each row is a worker process, dark while it was in the simulator. On average "
         f"{total / span:,.2f} simulations ran at once, and the median one took "
-        f"{_spoken(float(np.median(table.seconds)))}."
+        f"{_spoken(float(np.median(table.seconds)))}.{result.simulation_note}"
     )
-    if isinstance(result, Calibration):
-        caption += " Here one simulation is a whole trial."
     if len(pauses):
         caption += " A dashed line stands for a pause in which nothing ran."
     busy = busy_shares(starts, table.seconds, lanes, span)

@@ -1,20 +1,18 @@
 """Simulations against the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.results.kinds import has_noise, kind_of
-from subsim_ray.results.plots.canvas import BLUE, INK, PALE, Panel, Plot, legend
-from subsim_ray.results.plots.posterior import NO_SAMPLES
-from subsim_ray.results.plots.scales import whole_ticks
-from subsim_ray.results.prediction import Prediction
-from subsim_ray.results.result import Result
+from subsim_ray.report.plots.canvas import BLUE, INK, PALE, Panel, Plot, legend
+from subsim_ray.report.plots.posterior import NO_SAMPLES
+from subsim_ray.report.plots.scales import whole_ticks
 from subsim_ray.stats.moments import quantiles
 from subsim_ray.stats.weights import equal_weights
 
@@ -35,28 +33,20 @@ class Series:
     bounds: Floats
 
 
-def fit_plot(result: Result, *, residuals: bool = True) -> Plot:
-    plot = _with_residuals(result)
-    # Only a single series has residuals, and only it is set in one column.
-    return plot if residuals or plot.columns > 1 else replace(plot, panels=plot.panels[:1])
-
-
-def _with_residuals(result: Result) -> Plot:
+def fit_plot(result: Findings) -> Plot:
     title, problem = "Fit to the data", result.run.manifest.problem
     if not len(result.weights):
         return Plot(title, NO_SAMPLES)
-    if isinstance(result, Prediction):
-        return _prediction_plot(result)
-    if not kind_of(result).is_posterior:
+    if not result.is_posterior:
         raise InputError(f"A run of {result.run.manifest.method} has no data to fit.")
     present = np.ones(problem.observed_shape, dtype=bool)
     present.flat[problem.missing] = False
     source = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
     observed = np.where(present, problem.observed_summary[source], np.nan)
-    simulated = result.run.history.table.summary[result.population.rows]
+    simulated = result.sample_summaries
     what = "summary" if problem.identity.get("summary") else "output"
     found = _series(what, observed, source, simulated, result.weights)
-    if has_noise(result):
+    if result.has_noise:
         caption = (
             "The band holds the simulator's output at the posterior's samples, without the "
             "measurement noise, so the data should scatter about it, with no pattern."
@@ -69,12 +59,15 @@ def _with_residuals(result: Result) -> Plot:
     return _plot(title, caption + _outside(found), found, _standardised(found[0]))
 
 
-def _prediction_plot(result: Prediction) -> Plot:
-    title, draws = "Predictive band", result.draws.reshape(len(result.weights), -1)
+def prediction_plot(draws: Floats, shape: tuple[int, ...], observed: Floats | None) -> Plot:
+    """New simulations, each a flat row of `draws`, against the data if there are any."""
+    title = "Predictive band"
+    if not len(draws):
+        return Plot(title, NO_SAMPLES)
     draws = draws[~np.isnan(draws).all(axis=1)]
     if not len(draws):
         return Plot(title, "No output is shaped like the data.")
-    observed = np.full(result.shape, np.nan) if result.observed is None else result.observed
+    observed = np.full(shape, np.nan) if observed is None else observed
     source = np.where(np.isnan(draws).any(axis=0), -1, np.arange(observed.size))
     found = _series("output", observed, source, draws, equal_weights(len(draws)))
     caption = "The band holds new simulations at parameters drawn from the posterior."

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray.findings.level import Level
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.results.files import Where, creating, optional, target
-from subsim_ray.results.kinds import bound_name, kind_of, level_bounds, outcomes
-from subsim_ray.results.level import Level
-from subsim_ray.results.result import Result
+from subsim_ray.report.files import Where, creating, optional, target
 from subsim_ray.stats.weights import kish_ess, resample
 
 Columns = dict[str, NDArray[Any]]
@@ -30,7 +29,7 @@ _CELLS_AT_ONCE = 100_000
 _FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[ "]*[-=+@])""")
 
 
-def equal_places(result: Result) -> Ints:
+def equal_places(result: Findings) -> Ints:
     """The places of samples that stand for the result with equal weights.
 
     Unequal weights become repeats, by systematic resampling, with so many draws that it adds next
@@ -50,13 +49,13 @@ def is_even(weights: Floats) -> bool:
 
 
 def unused(name: str, taken: Collection[str]) -> str:
-    """`name`, with as many underoutcomes after it as set it apart."""
+    """`name`, with as many underscores after it as set it apart."""
     while name in taken:
         name += "_"
     return name
 
 
-def _beside_parameters(result: Result, values: Floats, own: Columns) -> Columns:
+def _beside_parameters(result: Findings, values: Floats, own: Columns) -> Columns:
     """A column for each component, and then the table's own. Parameters keep their names."""
     columns: Columns = {}
     for parameter in result.layout:
@@ -70,52 +69,56 @@ def _beside_parameters(result: Result, values: Floats, own: Columns) -> Columns:
     return columns
 
 
-def _samples(result: Result) -> Columns:
-    own = {"weight": result.weights, **outcomes(result, result.population.rows)}
+def sample_outcomes(result: Findings, places: Ints | slice = slice(None)) -> Columns:
+    """The outcomes of the samples at `places`, which may have any shape."""
+    found = result.outcomes(result.sample_summaries, result.distances)
+    return {name: column[places] for name, column in found.items()}
+
+
+def _samples(result: Findings) -> Columns:
+    own = {"weight": result.weights, **sample_outcomes(result)}
     return _beside_parameters(result, result.values, own)
 
 
-def _draws(result: Result) -> Columns:
+def _draws(result: Findings) -> Columns:
     places = np.random.default_rng(0).permutation(equal_places(result))
-    own = outcomes(result, result.population.rows[places])
-    return _beside_parameters(result, result.values[places], own)
+    return _beside_parameters(result, result.values[places], sample_outcomes(result, places))
 
 
-def simulation_columns(result: Result) -> Columns:
+def simulation_columns(result: Findings) -> Columns:
     """What the table of all simulations holds beside parameters and summaries."""
     table, found = result.run.history.table, result.simulations
     failure = np.full(len(table), "", dtype=object)
     failure[table.failed] = [message.partition("\n")[0] for message in result.run.failures]
     names = ("stage", "chain", "step", "started", "seconds", "worker")
-    own = outcomes(result, np.arange(len(table)))
+    own = result.outcomes(table.summary, table.distance)
     return {**own, "failed": table.failed, "failure": failure} | {n: found[n] for n in names}
 
 
-def _simulations(result: Result) -> Columns:
+def _simulations(result: Findings) -> Columns:
     table, problem = result.run.history.table, result.run.manifest.problem
-    if not kind_of(result).is_posterior:  # The others use the summaries for their own ends.
+    if not result.is_posterior:  # The others use the summaries for their own ends.
         return _beside_parameters(result, table.values, simulation_columns(result))
     places = np.delete(np.arange(len(problem.observed) + len(problem.missing)), problem.missing)
     summaries = {f"summary[{p}]": column for p, column in zip(places, table.summary.T, strict=True)}
     return _beside_parameters(result, table.values, simulation_columns(result) | summaries)
 
 
-def _summary(result: Result) -> Columns:
+def _summary(result: Findings) -> Columns:
     rows = result.summary().rows
     names = next(iter(rows.values()), {})
     figures = {name: np.array([row[name] for row in rows.values()]) for name in names}
     return {"parameter": np.array(list(rows), dtype=object), **figures}
 
 
-def _levels(result: Result) -> Columns:
+def _levels(result: Findings) -> Columns:
     names = [field.name for field in fields(Level) if field.repr]
     found = {name: np.array([getattr(level, name) for level in result.levels]) for name in names}
-    found["tolerance"] = np.array(level_bounds(result))
-    renamed = {"tolerance": "threshold"} if bound_name(result) == "threshold" else {}
-    return {renamed.get(name, name): column for name, column in found.items()}
+    found["tolerance"] = np.array(result.level_bounds)
+    return {result.bound if name == "tolerance" else name: column for name, column in found.items()}
 
 
-_TABLES: dict[str, Callable[[Result], Columns]] = {
+_TABLES: dict[str, Callable[[Findings], Columns]] = {
     "samples": _samples,
     "draws": _draws,
     "simulations": _simulations,
@@ -124,7 +127,7 @@ _TABLES: dict[str, Callable[[Result], Columns]] = {
 }
 
 
-def columns_of(result: Result, table: str) -> Columns:
+def columns_of(result: Findings, table: str) -> Columns:
     if table not in _TABLES:
         raise InputError(
             f"There is no table {table!r}. {did_you_mean(str(table), _TABLES)}"
@@ -133,7 +136,7 @@ def columns_of(result: Result, table: str) -> Columns:
     return _TABLES[table](result)
 
 
-def to_pandas(result: Result, table: str) -> Any:
+def to_pandas(result: Findings, table: str) -> Any:
     frame = optional("pandas", "pandas").DataFrame(columns_of(result, table))
     return frame.set_index("parameter") if table == "summary" else frame
 

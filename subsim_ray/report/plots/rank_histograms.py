@@ -6,18 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import stats
 
+from subsim_ray.findings.record import Findings
 from subsim_ray.model.types import Floats
-from subsim_ray.results.calibration import Calibration
-from subsim_ray.results.plots.canvas import BLUE, FAINT, GREY, LITERAL, Panel, Plot, legend, shorten
-from subsim_ray.results.plots.scales import Names, choose, whole_ticks
+from subsim_ray.report.plots.canvas import BLUE, FAINT, GREY, LITERAL, Panel, Plot, legend, shorten
+from subsim_ray.report.plots.scales import Names, choose, whole_ticks
 
 
-def ranks_plot(check: Calibration, names: Names = None) -> Plot:
+def ranks_plot(check: Findings, by_label: dict[str, Floats], names: Names = None) -> Plot:
     title, rows = "Ranks of the true values", check.summary().rows
-    if not check.n_trials:
+    if not rows:
         return Plot(title, "No trial has finished yet.")
     columns = choose(check, names, 12, merit=-np.array([row["p"] for row in rows.values()]))
-    ranks = list(check.ranks.items())
+    ranks = list(by_label.items())
     panels = [Panel(f"The ranks of {ranks[c][0]}", partial(_ranks, *ranks[c])) for c in columns]
     caption = (
         "Where the truth fell in each trial's posterior. If the inference is right, the histogram "

@@ -1,23 +1,46 @@
-"""The plots as users call them."""
+"""Plots of results, as matplotlib figures.
 
-from typing import Any, TypeVar
+No plot changes a matplotlib setting or opens a window. Each takes `figure`, a figure or subfigure
+of yours to draw on, such as `plt.figure()` for `plt.show()`. Without it, the plot makes its own.
+`parameters` lists names or components, such as `["beta", "x[3]"]`. Without it, a plot of many
+parameters shows those that moved furthest from their prior.
+"""
 
-from matplotlib.figure import Figure
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.report.plots.canvas import compose
+from subsim_ray.report.plots.clouds import failures_plot, levels_plot
+from subsim_ray.report.plots.posterior import intervals_plot, marginals_plot
+from subsim_ray.report.plots.progress import efficiency_plot, traces_plot
+from subsim_ray.report.plots.rank_histograms import ranks_plot
+from subsim_ray.report.plots.scales import Names
+from subsim_ray.report.plots.timing import workers_plot
 from subsim_ray.results.calibration import Calibration
 from subsim_ray.results.compare import Comparison
-from subsim_ray.results.plots.band import fit_plot
-from subsim_ray.results.plots.canvas import compose
-from subsim_ray.results.plots.clouds import failures_plot, levels_plot
-from subsim_ray.results.plots.curves import exceedance_plot, models_plot
-from subsim_ray.results.plots.posterior import intervals_plot, marginals_plot
-from subsim_ray.results.plots.progress import efficiency_plot, tolerances_plot, traces_plot
-from subsim_ray.results.plots.rank_histograms import ranks_plot
-from subsim_ray.results.plots.scales import Names
-from subsim_ray.results.plots.timing import workers_plot
 from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = [
+    "efficiency",
+    "exceedance",
+    "failures",
+    "fit",
+    "intervals",
+    "levels",
+    "marginals",
+    "models",
+    "ranks",
+    "tolerances",
+    "traces",
+    "workers",
+]
 
 _T = TypeVar("_T")
 
@@ -42,12 +65,15 @@ def fit(result: Result, *, residuals: bool = True, figure: Figure | None = None)
 
     A single series gets a second panel, of `residuals`: the same less the band's median.
     """
-    return compose(fit_plot(_result(result), residuals=residuals), figure)
+    plot = _result(result).fit_plot()
+    if not residuals and plot.columns == 1:  # Only a single series is set in one column.
+        plot = replace(plot, panels=plot.panels[:1])
+    return compose(plot, figure)
 
 
 def tolerances(result: Result, *, figure: Figure | None = None) -> Figure:
     """The tolerance of each level, and the evidence at each tolerance."""
-    return compose(tolerances_plot(_result(result)), figure)
+    return compose(_result(result).tolerances_plot(), figure)
 
 
 def efficiency(result: Result, *, figure: Figure | None = None) -> Figure:
@@ -72,17 +98,18 @@ def workers(result: Result, *, figure: Figure | None = None) -> Figure:
 
 def exceedance(result: FailureResult, *, figure: Figure | None = None) -> Figure:
     """The probability of passing each threshold, from a run of `failure_probability`."""
-    return compose(exceedance_plot(_checked(result, FailureResult, "failure_probability")), figure)
+    return compose(_checked(result, FailureResult, "failure_probability").exceedance_plot(), figure)
 
 
 def models(comparison: Comparison, *, figure: Figure | None = None) -> Figure:
     """Each model's probability, and its course against the tolerance."""
-    return compose(models_plot(_checked(comparison, Comparison, "compare")), figure)
+    return compose(_checked(comparison, Comparison, "compare").models_plot(), figure)
 
 
 def ranks(check: Calibration, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
     """The ranks of a calibration check, for up to 12 parameters (36 if named): the least flat."""
-    return compose(ranks_plot(_checked(check, Calibration, "calibrate"), parameters), figure)
+    found = _checked(check, Calibration, "calibrate").ranks
+    return compose(ranks_plot(check, found, parameters), figure)
 
 
 def _result(given: Any) -> Result:

@@ -1,0 +1,123 @@
+"""The facts and checks that hold whatever the method."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from subsim_ray.findings.record import Findings
+from subsim_ray.findings.stops import in_words
+from subsim_ray.method.metrics import constant_summaries
+from subsim_ray.model.distances import FITTED
+from subsim_ray.model.layout import show_params
+from subsim_ray.stats.determinism import looks_deterministic
+
+LOW_ESS = 20
+AMPLE_ESS = 200
+_DEEP = math.log(1e-3)  # The log evidence below which a collapse is looked for.
+
+
+def cost_facts(result: Findings) -> dict[str, str]:
+    """The facts that every method reports."""
+    cost = f"{result.n_simulations:,} ({result.n_failed:,} failed)"
+    because = in_words(reason := result.stop_reason).because
+    return {
+        "simulations": cost + counted(len(result.levels), "level"),
+        "stopped": f"{reason} ({because})" if because else reason,
+        "seed": str(result.seed),
+    }
+
+
+def counted(count: int, what: str) -> str:
+    """A further item of a list, as in ", 3 levels"; nothing for a count of 0."""
+    return f", {count} {what}{'s' * (count > 1)}" if count else ""
+
+
+def run_warnings(result: Findings, effect: str) -> Iterator[str]:
+    """What went wrong with the run itself, whatever its method. `effect` is that of failures."""
+    run = result.run
+    if run.damaged:
+        yield (
+            f"The checkpoint {run.damaged} is damaged, so this is an earlier stage's result. "
+            "Run the same again to rebuild it from the journal."
+        )
+    if run.status.state != "finished":
+        cure = "" if run.status.state == "running" else " Run the same again to go on."
+        yield f"The run is not finished ({run.status.state}): this is the result so far.{cure}"
+    if run.manifest.simulator_changes:
+        yield "The simulator was changed during the run, which mixes its versions."
+    if result.n_failed:
+        reasons = Counter(message.partition("\n")[0] for message in run.failures)
+        first = result.failures[0]
+        yield (
+            f"{result.n_failed:,} of {result.n_simulations:,} simulations failed "
+            f"({result.n_failed / result.n_simulations:.1%}). {effect} Most often: "
+            f"{reasons.most_common(1)[0][0][:200].rstrip('.')}. The first was at "
+            f"{show_params(first.params)[:200]}."
+        )
+
+
+def posterior_warnings(result: Findings) -> Iterator[str]:
+    """What can be wrong with a posterior, however it was sampled."""
+    problem = result.run.manifest.problem
+    if problem.distance in FITTED and (constant := constant_summaries(result.run.history)).any():
+        places = np.delete(np.arange(math.prod(problem.observed_shape)), problem.missing)[constant]
+        names = [str(list(map(int, np.unravel_index(p, problem.observed_shape)))) for p in places]
+        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+        yield (
+            f"Summary {', '.join(names[:10])}{more} (counting from 0) was constant in level 0, so "
+            "it has no scale. It is left out if it equals the data, and otherwise measured by its "
+            "gap from them. Remove it, or scale it yourself in a distance function."
+        )
+    if is_collapsing(result):
+        yield (
+            "The simulator looks deterministic, so the levels close in on the best fit, and the "
+            "spread shows only how far they went, not how certain the parameters are. State the "
+            "measurement error with noise=, such as subsim_ray.noise.Gaussian(sd)."
+        )
+    ess = result.moments.ess
+    if result.run.history.stages and ess.min() < LOW_ESS:
+        yield (
+            f"The effective sample size is only {ess.min():.0f} (for "
+            f"{result.layout.labels[int(np.argmin(ess))]}), so the spread and quantiles are rough."
+        )
+
+
+def is_collapsing(result: Findings) -> bool:
+    """Whether the tolerance, and no noise of the simulator's, is all that sets the spread."""
+    run, asked = result.run, result.run.status.goal.tolerance
+    if result.has_noise or not result.log_evidence < _DEEP:
+        return False
+    # A tolerance well above the best fit is the user's own statement of the error.
+    if asked is not None and result.tolerance <= asked and result.distances.min() < 0.8 * asked:
+        return False
+    table = run.history.table
+    nearest = np.argsort(table.distance)[: max(3 * table.u.shape[1], 100)]
+    nearest = nearest[~table.failed[nearest]]
+    return looks_deterministic(table.u[nearest], table.summary[nearest])
+
+
+def posterior_worth(result: Findings) -> tuple[str, bool]:
+    """The precision of a posterior in words, and whether it is poor."""
+    ess, sentences = float(result.moments.ess.min()), []
+    if np.isfinite(result.moments.error).all():
+        sentences.append(
+            f"The samples are worth at least {ess:,.0f} independent ones, so every mean is known "
+            f"to within {1.96 / math.sqrt(ess):.2g} posterior sd (95%)."
+        )
+    if math.isfinite(error := result.log_evidence_se) and 0 < error < 10:
+        sentences.append(f"The evidence is known to within {_margin(error)}.")
+    if not result.has_noise and result.tolerance > 0 and not result.adjustment:
+        sentences.append(
+            f"This is the posterior at tolerance {result.tolerance:.4g}, which is usually wider "
+            "than the exact one."
+        )
+    sentences.append("The checks judge the sampling, not whether the model is right.")
+    return " ".join(sentences), ess < AMPLE_ESS
+
+
+def _margin(log_error: float) -> str:
+    """A 95% margin, from the standard error of a logarithm."""
+    factor = math.exp(1.96 * log_error)
+    return f"a factor of {factor:.2g}" if factor > 1.3 else f"{100 * (factor - 1):.2g}%"

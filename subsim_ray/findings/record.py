@@ -1,0 +1,265 @@
+"""What a run found: its samples and their figures. Plots, the page and exports work on this."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subsim_ray.findings.level import Level, levels_of
+from subsim_ray.findings.summary import COLUMNS, Summary, rows_of
+from subsim_ray.findings.verdict import Judged
+from subsim_ray.method.metrics import FrozenDistance, fitted_metric
+from subsim_ray.method.records import Population
+from subsim_ray.model.errors import InputError
+from subsim_ray.model.layout import Layout
+from subsim_ray.model.prior import Prior
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats, Params
+from subsim_ray.stats.moments import Moments, moments, quantiles
+from subsim_ray.store.run import Run, read_outputs
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A simulation that gave no answer."""
+
+    params: Params
+    message: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings(Judged):
+    """Weighted samples and the figures that follow from them. `Result` adds checks and exports.
+
+    Only `distances` and `sample_summaries` take the samples for rows of the table of simulations.
+
+    Attributes
+    ----------
+    run
+        Everything recorded of the run.
+    u, values
+        The samples as rows of normal scores, and of flat parameter values.
+    problem
+        None for a result that was loaded without it.
+    adjustment
+        The regression adjustment that was applied, if any, with the reason for it.
+    form
+        That adjustment's form: "none", "linear" or "mixture". With "none", the samples are the
+        run's own. Otherwise they are draws from the regressions, and `distances` are those of the
+        run's samples nearest to them.
+    errors
+        What `mcse` reports for each column of `values`, where the weights and groups cannot tell.
+    """
+
+    run: Run
+    population: Population
+    u: Floats
+    values: Floats
+    problem: Problem | None = None
+    adjustment: str | None = None
+    form: str = "none"
+    errors: Floats | None = None
+
+    @cached_property
+    def samples(self) -> dict[str, NDArray[Any]]:
+        """An array for each parameter, with a row for each sample."""
+        return self.layout.arrays(self.values)
+
+    @property
+    def weights(self) -> Floats:
+        """The samples' weights, which sum to 1."""
+        return self.population.weights
+
+    @property
+    def distances(self) -> Floats:
+        return self.run.history.table.distance[self.population.rows]
+
+    @cached_property
+    def sample_summaries(self) -> Floats:
+        """The flat summary that was simulated at each sample."""
+        return self.run.history.table.summary[self.population.rows]
+
+    @property
+    def tolerance(self) -> float:
+        return self.population.tolerance
+
+    @property
+    def log_evidence(self) -> float:
+        """log P(distance <= tolerance); with a noise model, the log marginal likelihood."""
+        return self.population.log_evidence
+
+    @property
+    def log_evidence_se(self) -> float:
+        return self.population.log_evidence_se
+
+    @property
+    def evidence(self) -> float:
+        return math.inf if self.log_evidence > 709 else math.exp(self.log_evidence)
+
+    def evidence_at(self, tolerance: float) -> tuple[float, float]:
+        """log P(distance <= tolerance) and its standard error: -inf and NaN if it is unknown."""
+        known = self.run.history.stages and tolerance == self.tolerance
+        return (self.log_evidence, self.log_evidence_se) if known else (-math.inf, math.nan)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Mean, sd, error and ESS for each column of `values`."""
+        found = moments(self.values, self.weights, self.population.groups)
+        if self.errors is None:
+            return found
+        ess = np.divide(found.sd, self.errors, out=np.sqrt(found.ess), where=found.sd > 0) ** 2
+        return replace(found, error=self.errors, ess=ess)
+
+    @property
+    def mean(self) -> dict[str, Any]:
+        return self.layout.statistics(self.moments.mean)
+
+    @property
+    def sd(self) -> dict[str, Any]:
+        return self.layout.statistics(self.moments.sd)
+
+    @property
+    def mcse(self) -> dict[str, Any]:
+        """The Monte Carlo error of each mean: ±1.96 of it is a 95% interval."""
+        return self.layout.statistics(self.moments.error)
+
+    @property
+    def ess(self) -> dict[str, Any]:
+        """How many independent samples would give each mean as precisely."""
+        return self.layout.statistics(self.moments.ess)
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        """The conditional levels, in order."""
+        return levels_of(self.run)
+
+    @property
+    def n_simulations(self) -> int:
+        """The calls that finished, failed ones and those of tuning included."""
+        return len(self.run.history.table)
+
+    @property
+    def n_failed(self) -> int:
+        return len(self.run.failures)
+
+    @cached_property
+    def failures(self) -> list[Failure]:
+        table = self.run.history.table
+        found = zip(table.values[table.failed], self.run.failures, strict=True)
+        return [Failure(self.layout.params(values), message) for values, message in found]
+
+    @property
+    def stop_reason(self) -> str:
+        """Why the run stopped; for one that is not finished, its state."""
+        return self.run.status.stop_reason or self.run.status.state
+
+    @property
+    def seed(self) -> int:
+        return int(self.run.manifest.settings["seed"])
+
+    @property
+    def run_dir(self) -> Path | None:
+        return self.run.folder
+
+    @property
+    def layout(self) -> Layout:
+        return self.run.manifest.problem.layout
+
+    @cached_property
+    def prior(self) -> Prior | None:
+        """None if it takes the user's code, and the result was loaded without the problem."""
+        return self.problem.prior if self.problem else self.run.manifest.problem.rebuild_prior()
+
+    @cached_property
+    def fitted_distance(self) -> FrozenDistance | None:
+        """The "scaled", "mahalanobis" or "learned" distance as it was fitted; None for any other.
+
+        Give it as `distance` to the problems of all the models that are to be compared.
+        """
+        problem = self.run.manifest.problem
+        metric = fitted_metric(problem.distance, problem.observed_summary, self.run.history)
+        return None if metric is None else metric.between
+
+    @cached_property
+    def simulations(self) -> dict[str, Any]:
+        """Every simulation as columns; `params` is a dict of them by parameter name."""
+        table = self.run.history.table
+        columns = ("stage", "chain", "step", "summary", "distance", "failed", "started", "seconds")
+        found = {name: getattr(table, name) for name in columns}
+        worker = np.char.decode(table.worker, "utf-8") if len(table) else np.array([], dtype=str)
+        return {"params": self.layout.arrays(table.values), **found, "worker": worker}
+
+    def outputs(self) -> list[Floats | None]:
+        """The raw output of each simulation in `simulations`, of a run with `keep_outputs`."""
+        folder = self.run_dir
+        found = read_outputs(folder, self.run.history.table) if folder else []
+        if all(output is None for output in found):
+            raise InputError("This run kept no raw outputs. Run with keep_outputs=True.")
+        return found
+
+    def summary(self) -> Summary:
+        """The table of mean, sd, quantiles, ESS and Monte Carlo error."""
+        found = self.moments
+        bounds = quantiles(self.values, self.weights, [0.025, 0.5, 0.975])
+        table = np.vstack([found.mean, found.sd, bounds, found.ess, found.error])
+        rows = rows_of(self.layout.labels, COLUMNS, table)
+        return Summary(rows, self.facts(), self.warnings, self.advice)
+
+    # What follows tells the plots, the page and the exports how to name things truly. A method
+    # overrides what differs for it.
+
+    title: ClassVar[str] = "Inference"
+    heading: ClassVar[str] = "Posterior"
+    """What the summary's table is."""
+    legend: ClassVar[str] = "posterior"
+    """What the samples are."""
+    is_posterior: ClassVar[bool] = True
+    draws_from_prior: ClassVar[bool] = True
+    """If not, the recorded prior says nothing about the samples."""
+    answer: ClassVar[tuple[str, ...]] = ("tolerance", "log_evidence", "log_evidence_se")
+    """The attributes that state the answer."""
+    arviz_groups: ClassVar[tuple[str, str]] = ("posterior", "sample_stats")
+    """The group of the samples, and that of their outcomes."""
+    simulation_note: ClassVar[str] = ""
+    """What one simulation stands for, if not one call of the simulator."""
+    bound: ClassVar[str] = "tolerance"
+    """What users call the bound of a level."""
+
+    @property
+    def has_noise(self) -> bool:
+        return self.run.manifest.problem.noise is not None
+
+    @property
+    def level_bounds(self) -> list[float]:
+        """The `bound` of each of `levels`."""
+        return [level.tolerance for level in self.levels]
+
+    @property
+    def bound_label(self) -> str:
+        return "−log likelihood" if self.has_noise else self.bound
+
+    @property
+    def long_chains(self) -> int:
+        """How many chains of equal length the samples are, one after another; 0 if they are not."""
+        return 0
+
+    @property
+    def stated_settings(self) -> dict[str, Any]:
+        """The run's settings and limits, in the user's terms."""
+        return self.run.manifest.settings | asdict(self.run.status.goal)
+
+    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+        """What some simulations gave, under the name of what it stands for in this method."""
+        return {"log_likelihood": -distances} if self.has_noise else {"distance": distances}
+
+    def observed_outcomes(self) -> dict[str, Floats]:
+        """The data under the names of `outcomes`, if the two can be held against each other."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's functions may not pickle, and a result should.
+        return {**vars(self), "problem": None, "prior": self.run.manifest.problem.rebuild_prior()}

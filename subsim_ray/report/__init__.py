@@ -1,0 +1,1 @@
+"""Showing findings: plots, the page and exports."""
