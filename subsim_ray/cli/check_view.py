@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from subsim_ray.api.progress import duration
-from subsim_ray.cli.output import command_line, notice, show_sections
+from subsim_ray.cli.output import command_line, notice, show_sections, show_table
 from subsim_ray.external.command import Filled
 from subsim_ray.external.output.tokens import text_of
 from subsim_ray.external.templates import Template
@@ -94,11 +94,8 @@ def show_values(trials: Trials, full: bool) -> None:
         has_noise = trials.problem.noise is not None
         scores = [f"{-trial.distance if has_noise else trial.distance:.5g}" for trial in good]
         rows.append(["log likelihood" if has_noise else "distance", "", *scores])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     click.echo()
-    for index, (label, *cells) in enumerate(rows):
-        aligned = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
-        click.secho("   ".join([label.ljust(widths[0]), *aligned]), bold=index == 0)
+    show_table(rows, gap=3)
     if "threshold" in trials.study.options:
         click.echo(f"The threshold is {trials.study.options['threshold']:g}.")
 

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
 from enum import IntEnum
+from pathlib import Path
 from typing import Any
 
 import click
@@ -57,6 +58,14 @@ json_option = click.option(
 )
 
 
+strict_option = click.option(
+    "--strict", is_flag=True, help="Exit with 6 if the result has a warning."
+)
+study_argument = click.argument(
+    "path", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path)
+)
+
+
 def print_json(value: Mapping[str, Any]) -> None:
     """Print strict JSON: arrays become lists, paths text, and NaN or infinity null."""
     click.echo(json.dumps(_plain(value), indent=2, allow_nan=False))
@@ -90,6 +99,14 @@ def show_sections(sections: Mapping[str, Sequence[str]], *, err: bool = False) -
         for index, line in enumerate(lines):
             heading = click.style(f"{'' if index else title:<11}", bold=True)
             click.echo(f"{heading} {line}", err=err)
+
+
+def show_table(rows: Sequence[Sequence[str]], **layout: int) -> None:
+    """Print `aligned` rows, the first as their heading."""
+    from subsim_ray.findings.summary import aligned  # It imports NumPy.
+
+    for index, line in enumerate(aligned(rows, **layout)):
+        click.secho(line, bold=not index)
 
 
 @contextmanager

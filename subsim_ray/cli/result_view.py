@@ -3,7 +3,7 @@
 import re
 import shutil
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,7 @@ from typing import Any
 import click
 
 from subsim_ray.api.progress import duration
-from subsim_ray.cli.output import command_line
-from subsim_ray.findings.summary import aligned
+from subsim_ray.cli.output import command_line, show_table
 from subsim_ray.report.sections import level_cells
 from subsim_ray.results.result import Result
 
@@ -64,7 +63,7 @@ def show_state(result: Result) -> None:
     _show_facts(facts)
     if result.levels:
         click.echo()
-        _show_table(level_cells(result))
+        show_table(level_cells(result))
 
 
 def show_summary(result: Result) -> None:
@@ -75,7 +74,7 @@ def show_summary(result: Result) -> None:
     if result.run.history.stages:
         click.secho(result.heading, bold=True)
         cells = summary.cells()
-        _show_table(cells[: _MOST_ROWS + 1])
+        show_table(cells[: _MOST_ROWS + 1])
         if (hidden := len(cells) - 1 - _MOST_ROWS) > 0:
             click.echo(f"... and {hidden:,} more; --json has them all")
         click.echo()
@@ -107,8 +106,3 @@ def _show_facts(facts: Mapping[str, str]) -> None:
     width = max(map(len, facts), default=0) + 1
     for label, text in facts.items():
         click.echo(f"{click.style(f'{label}:'.ljust(width), bold=True)} {text}")
-
-
-def _show_table(rows: Sequence[Sequence[str]]) -> None:
-    for index, line in enumerate(aligned(rows)):
-        click.secho(line, bold=not index)

@@ -1,7 +1,7 @@
 """What the commands that simulate have in common: their flags, and how they end when stopped."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar
@@ -24,9 +24,6 @@ _TYPES: dict[Kind, tuple[Any, str]] = {
 }
 _quiet_option = click.option(
     "-q", "--quiet", "progress", flag_value=False, default=None, help="Show no progress."
-)
-study_argument = click.argument(
-    "path", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path)
 )
 
 
@@ -89,7 +86,9 @@ def running(as_json: bool) -> Iterator[None]:
         kept = f"Every finished simulation is kept ({count:,} so far)."
         click.echo(err=True)
         notice("Interrupted", kept if count else "Any finished simulation is kept.")
-        click.echo(f"  To go on:           {_this_command()}", err=True)
+        context = click.get_current_context()
+        again = command_line(context.info_name, *typed_words(context.command.params))
+        click.echo(f"  To go on:           {again}", err=True)
         if count:
             click.echo(f"  The result so far:  {command_line('status', folder)}", err=True)
         if as_json:
@@ -97,18 +96,19 @@ def running(as_json: bool) -> Iterator[None]:
         raise
 
 
-def _this_command() -> str:
-    context = click.get_current_context()
-    words: list[object] = [context.info_name]
-    for parameter in context.command.params:
+def typed_words(parameters: Iterable[click.Parameter]) -> list[str]:
+    """Those of the present command's `parameters` that the user gave, to be given again."""
+    context, words = click.get_current_context(), []
+    for parameter in parameters:
         name = parameter.name or ""
         if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             continue
         value = context.params[name]
         if not isinstance(parameter, click.Option):
-            words.append(value)
+            words.append(str(value))
         elif parameter.is_flag:
             words.append(((not value and parameter.secondary_opts) or parameter.opts)[-1])
         else:
-            words += [parameter.opts[-1], value]
-    return command_line(*words)
+            for each in value if parameter.multiple else [value]:
+                words += [parameter.opts[-1], str(each)]
+    return words

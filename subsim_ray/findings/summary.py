@@ -81,12 +81,13 @@ def rows_of(labels: Iterable[str], names: Iterable[str], columns: Floats) -> Row
     return dict(zip(labels, rows, strict=True))
 
 
-def aligned(cells: Sequence[Sequence[str]]) -> list[str]:
-    """A table as lines of text, with labels to the left and figures to the right."""
+def aligned(cells: Sequence[Sequence[str]], gap: int = 2, labels: int = 1) -> list[str]:
+    """A table as lines of text, with its columns of `labels` to the left and figures right."""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    pads = [str.ljust] * labels + [str.rjust] * (len(widths) - labels)
     return [
-        "  ".join([label.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
-        for label, *rest in cells
+        (" " * gap).join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
+        for row in cells
     ]
 
 

@@ -19,7 +19,7 @@ from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.model.user_code import check_arguments
-from subsim_ray.readers import Observed, read_observed, read_with_notes
+from subsim_ray.readers import Observed, read_with_notes
 from subsim_ray.study.errors import explain
 from subsim_ray.study.priors import build_prior
 from subsim_ray.study.schema import ColumnTable, NoiseTable, ObservedTable, StudyFile, TopLevel
@@ -98,6 +98,14 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     except ValidationError as error:
         raise InputError(explain(error, text)) from None
     return _Builder(text, stated).study()
+
+
+def load_inference(path: Path) -> tuple[Study, Problem]:
+    """A study that has data, and its problem."""
+    study = load_study(path)
+    if study.problem is None:
+        raise InputError(f"{study.path} is a [{study.method}] study, which has no posterior.")
+    return study, study.problem
 
 
 class _Builder:
@@ -199,7 +207,7 @@ class _Builder:
         if table.file is not None:
             self.files.append(self.base / Path(table.file).expanduser())
             with self._at("observed", "file"):
-                observed = read_with_notes(self._data_file(), table.columns, **self._reading())
+                observed = self._read(table.columns)
             return observed, observed.values
         if table.function is not None:
             function = self._function(table.function, "observed", "function")
@@ -230,23 +238,15 @@ class _Builder:
                 settings[key] = values[:, None] if by_row else values
         return MODELS[table.model](**settings)
 
-    def _data_file(self) -> Path:
-        if self.stated.observed is None or self.stated.observed.file is None:
+    def _read(self, columns: str | list[Any] | None) -> Observed:
+        """Columns of the data's file: the data, or others such as their times or error bars."""
+        table = self.stated.observed
+        if table is None or table.file is None:
             raise InputError("A column can only be named where [observed] has a file.")
-        return self.text.path.parent / Path(self.stated.observed.file).expanduser()
-
-    def _reading(self) -> dict[str, Any]:
-        assert self.stated.observed is not None
-        return self.stated.observed.model_dump(exclude={"file", "values", "function", "columns"})
+        how = table.model_dump(exclude={"file", "values", "function", "columns"})
+        return read_with_notes(
+            self.text.path.parent / Path(table.file).expanduser(), columns, **how
+        )
 
     def _column(self, columns: str | list[Any]) -> Floats:
-        """Another column of the data's file, such as its times or its error bars."""
-        return read_observed(self._data_file(), columns, **self._reading())
-
-
-def load_inference(path: Path) -> tuple[Study, Problem]:
-    """A study that has data, and its problem."""
-    study = load_study(path)
-    if study.problem is None:
-        raise InputError(f"{study.path} is a [{study.method}] study, which has no posterior.")
-    return study, study.problem
+        return self._read(columns).values

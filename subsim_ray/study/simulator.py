@@ -1,5 +1,6 @@
 """The `[simulator]` table of a study file, in all its forms."""
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -16,27 +17,23 @@ from subsim_ray.study.user_code import load_object
 
 ObservedColumn = Callable[[str], Floats]
 
-_READER_KEYS = {
-    "numbers": {"file", "after", "before", "last"},
-    "table": {"file", "after", "before", "last", "columns", "rows", "widths", "time", "times"},
-    "regex": {"file", "pattern", "last"},
-    "json": {"file", "keys"},
-    "npy": {"file"},
-    "python": {"function"},
+
+def _keywords(*classes: Any, but: str = "") -> set[str]:
+    """What these classes take, less the words in `but`."""
+    return {key for each in classes for key in inspect.signature(each).parameters} - {*but.split()}
+
+
+_READERS = {
+    reader.__name__.lower(): reader
+    for reader in (external.Numbers, external.Table, external.Regex, external.Json, external.Npy)
 }
-_PROGRAM_KEYS = {
-    *("templates", "files", "env", "stdin", "timeout", "exit_codes", "failure_patterns"),
-    *("success_patterns", "n_values", "delimiters", "solver", "scratch", "on_workers_only"),
-}
+_READER_KEYS = {kind: _keywords(each) for kind, each in _READERS.items()} | {"python": {"function"}}
 _FORM_KEYS = {
-    "python": {"args", "kwargs", "timeout"},
-    "command": _PROGRAM_KEYS | {"output"},
-    "dakota": _PROGRAM_KEYS
-    | {"responses", "variables", "format", "labeled", "seed_name", "components"}
-    | {"parameters_file", "results_file", "verbatim"},
-    "pest": _PROGRAM_KEYS | {"instructions", "observations"},
-    "umbridge": {"model", "config", "variables", "seed_name", "timeout", "patience"}
-    | {"on_workers_only"},
+    "python": _keywords(external.PythonSimulator, but="simulator"),
+    "command": _keywords(external.Command, but="argv base"),
+    "dakota": _keywords(external.Dakota, external.Command, but="argv base options output"),
+    "pest": _keywords(external.Pest, external.Command, but="argv base options output"),
+    "umbridge": _keywords(external.UMBridge, but="url"),
 }
 
 
@@ -100,7 +97,7 @@ class OutputSpec(StudyTable):
                     "study has no such file. List the times instead: times = [0.1, 0.2]."
                 )
             options["times"] = observed_column(self.times)
-        return getattr(external, self._kind().capitalize())(**options)
+        return _READERS[self._kind()](**options)
 
 
 class SimulatorSpec(StudyTable):

@@ -10,6 +10,7 @@ from scipy import stats
 
 import subsim_ray as ss
 from subsim_ray.cli.commands import run, submit
+from subsim_ray.cli.running import typed_words
 from subsim_ray.jobs import entry
 from subsim_ray.jobs.client import api_url
 from subsim_ray.model.errors import SimulatorUnavailable
@@ -133,8 +134,8 @@ def test_where_the_head_keeps_runs(tmp_path, monkeypatch):
     ],
 )
 def test_the_options_of_run_reach_it_unchanged(words):
-    with submit.command.make_context("submit", list(words)) as context:
-        sent = submit._run_arguments(context.params)
+    with submit.command.make_context("submit", list(words)):
+        sent = typed_words(submit._RUN_OPTIONS)
     direct, relayed = (run.command.make_context("run", list(w)).params for w in (words, sent))
     assert relayed == direct
 

@@ -6,8 +6,14 @@ from typing import Any
 import click
 
 from subsim_ray.api.options import DEFAULTS
-from subsim_ray.cli.output import ExitCode, command_line, json_option, print_json
-from subsim_ray.cli.running import option_flags, running, study_argument, with_flags
+from subsim_ray.cli.output import (
+    ExitCode,
+    command_line,
+    json_option,
+    print_json,
+    study_argument,
+)
+from subsim_ray.cli.running import option_flags, running, with_flags
 
 
 @click.command("calibrate")

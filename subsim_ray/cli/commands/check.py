@@ -5,13 +5,17 @@ from pathlib import Path
 
 import click
 
-from subsim_ray.cli.output import ExitCode, json_option, print_json, stdout_to_stderr
+from subsim_ray.cli.output import (
+    ExitCode,
+    json_option,
+    print_json,
+    stdout_to_stderr,
+    study_argument,
+)
 
 
 @click.command("check")
-@click.argument(
-    "study_file", metavar="STUDY", default="study.toml", type=click.Path(path_type=Path)
-)
+@study_argument
 @click.option(
     "--runs",
     type=click.IntRange(0, 1000),
@@ -27,7 +31,7 @@ from subsim_ray.cli.output import ExitCode, json_option, print_json, stdout_to_s
 @click.option("--full", is_flag=True, help="Show every line of the decks, and every value.")
 @json_option
 def command(
-    study_file: Path, runs: int, seed: int, workers: int | None, full: bool, as_json: bool
+    path: Path, runs: int, seed: int, workers: int | None, full: bool, as_json: bool
 ) -> None:
     """Try the STUDY file (default: study.toml) with a few simulations on this machine.
 
@@ -41,7 +45,7 @@ def command(
     from subsim_ray.study.trials import Trials
 
     with stdout_to_stderr() if as_json else nullcontext():
-        study = load_study(study_file)
+        study = load_study(path)
         trials = Trials(study, max(runs, 1), seed)
         if not as_json:
             view.show_set_up(study, trials.filled, full)

@@ -9,7 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from subsim_ray.cli.output import ExitCode, command_line, json_option, notice, print_json
+from subsim_ray.cli.output import (
+    ExitCode,
+    command_line,
+    json_option,
+    notice,
+    print_json,
+    show_table,
+)
 from subsim_ray.model.errors import InputError, RunFolderError
 
 if TYPE_CHECKING:
@@ -172,9 +179,7 @@ def list_command(address: str | None, as_json: bool) -> None:
         return
     rows = [("name", "state", "submitted", "id")]
     rows += [(j.name, j.state, f"{j.submitted.astimezone():%Y-%m-%d %H:%M}", j.id) for j in jobs]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for index, row in enumerate(rows):
-        click.secho("  ".join(map(str.ljust, row, widths)).rstrip(), bold=not index)
+    show_table(rows, labels=4)
 
 
 @command.command("status")

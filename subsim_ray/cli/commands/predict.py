@@ -6,8 +6,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from subsim_ray.api.options import DEFAULTS
-from subsim_ray.cli.output import ExitCode, command_line, json_option, print_json
-from subsim_ray.cli.running import option_flags, running, study_argument, with_flags
+from subsim_ray.cli.output import (
+    ExitCode,
+    command_line,
+    json_option,
+    print_json,
+    strict_option,
+    study_argument,
+)
+from subsim_ray.cli.running import option_flags, running, with_flags
 
 if TYPE_CHECKING:
     from subsim_ray.results.prediction import Prediction
@@ -44,7 +51,7 @@ if TYPE_CHECKING:
     help="Write the draws, one a row.",
 )
 @option_flags()
-@click.option("--strict", is_flag=True, help="Exit with 6 if the result has a warning.")
+@strict_option
 @json_option
 def command(
     path: Path,

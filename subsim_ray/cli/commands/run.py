@@ -6,8 +6,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from subsim_ray.api.options import SETTINGS
-from subsim_ray.cli.output import ExitCode, json_option, print_json, show_sections
-from subsim_ray.cli.running import flag_of, option_flags, running, study_argument, with_flags
+from subsim_ray.cli.output import (
+    ExitCode,
+    json_option,
+    print_json,
+    show_sections,
+    strict_option,
+    study_argument,
+)
+from subsim_ray.cli.running import flag_of, option_flags, running, with_flags
 from subsim_ray.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,7 +24,7 @@ if TYPE_CHECKING:
 @click.command("run")
 @study_argument
 @option_flags(*SETTINGS)
-@click.option("--strict", is_flag=True, help="Exit with 6 if the result has a warning.")
+@strict_option
 @json_option
 def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
     """Run the STUDY file (default: study.toml), or resume it.

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
-from subsim_ray.cli.output import ExitCode, json_option, print_json
+from subsim_ray.cli.output import ExitCode, json_option, print_json, strict_option
 
 
 @click.command("status")
 @click.argument("run", default=".", type=click.Path(path_type=Path))
-@click.option("--strict", is_flag=True, help="Exit with 6 if the result has a warning.")
+@strict_option
 @json_option
 def command(run: Path, strict: bool, as_json: bool) -> None:
     """Show how far the RUN is, and its result so far.

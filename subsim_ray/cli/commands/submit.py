@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from subsim_ray.cli.commands import run
 from subsim_ray.cli.commands.job import (
@@ -22,7 +21,8 @@ from subsim_ray.cli.commands.job import (
     show_commands,
     show_fetched,
 )
-from subsim_ray.cli.output import ExitCode, json_option, notice, print_json
+from subsim_ray.cli.output import ExitCode, json_option, notice, print_json, study_argument
+from subsim_ray.cli.running import typed_words
 from subsim_ray.model.errors import InputError, SubsimError
 
 if TYPE_CHECKING:
@@ -41,9 +41,7 @@ _RUN_OPTIONS = [
 
 
 @click.command("submit")
-@click.argument(
-    "study_file", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path)
-)
+@study_argument
 @address_option
 @click.option("--name", help="The run's name on the cluster. [default: from the study's path]")
 @click.option(
@@ -71,7 +69,7 @@ _RUN_OPTIONS = [
 @click.option("--dry-run", is_flag=True, help="List the files that would be sent, and stop.")
 @json_option
 def command(
-    study_file: Path,
+    path: Path,
     address: str | None,
     name: str | None,
     run_dir: str | None,
@@ -82,7 +80,7 @@ def command(
     shared: Sequence[Path],
     dry_run: bool,
     as_json: bool,
-    **flags: Any,
+    **_: Any,
 ) -> None:
     """Run the STUDY file (default: study.toml) as a job on a Ray cluster, or resume it there.
 
@@ -93,7 +91,7 @@ def command(
     from subsim_ray.jobs.job import submit
     from subsim_ray.study.text import study_path
 
-    study_file = study_path(study_file)
+    study_file = study_path(path)
     target = Target.named(name) if name else Target.of(str(study_file))
     runtime_env = {"env_vars": _environment(variables), **({"pip": list(pip)} if pip else {})}
     client = None if dry_run else connect(address)
@@ -103,7 +101,7 @@ def command(
         return
 
     click.echo(f"Sending {_contents(parcel)}", err=True)
-    arguments = [*_run_arguments(flags), "--", study_file.name]
+    arguments = [*typed_words(_RUN_OPTIONS), "--", study_file.name]
     job = submit(
         client, target.name, parcel.archive, arguments, run_dir=run_dir, runtime_env=runtime_env
     )
@@ -165,20 +163,6 @@ def _environment(variables: Sequence[str]) -> dict[str, str]:
             raise InputError(f"--env {name}: it is not set here. Write --env {name}=VALUE.")
         found[name] = value if equals else os.environ[name]
     return found
-
-
-def _run_arguments(flags: dict[str, Any]) -> list[str]:
-    arguments = []
-    for option in _RUN_OPTIONS:
-        name = str(option.name)
-        if click.get_current_context().get_parameter_source(name) is ParameterSource.DEFAULT:
-            continue
-        if not option.is_flag:
-            arguments.append(f"{option.opts[-1]}={flags[name]}")
-        else:
-            negated = option.secondary_opts and not flags[name]
-            arguments.append((option.secondary_opts if negated else option.opts)[-1])
-    return arguments
 
 
 def _contents(parcel: "Parcel") -> str:
