@@ -53,7 +53,7 @@ def in_memory(case: TailCase, threshold: float, seed: int, n_samples: int) -> Fa
 
     while not isinstance(plan := method.plan(history, goal), Stop):
         made.clear()
-        for job in plan.jobs:
+        for job in plan.jobs():
             job.run(evaluate)
         start, new = len(history.table), SimulationTable.of(len(history.stages), made, dimension, 1)
         for name, column in vars(new).items():

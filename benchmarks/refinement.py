@@ -12,18 +12,18 @@ from benchmarks.exact_cases import CASES, Case
 from benchmarks.tables import markdown
 from subsim_ray.method.machine import Stop
 from subsim_ray.method.records import History
-from subsim_ray.method.refine.method import KINDS, RefinedSubSim
-from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR
+from subsim_ray.method.refine.method import Refinement
+from subsim_ray.method.refine.records import RefinedStage
+from subsim_ray.method.subsim.method import SubSim
 
 
 def fitting_cost(problem: ss.Problem, result: ss.Result) -> float:
     """CPU milliseconds a simulation to fit, draw and weigh, found by redoing a run's stages."""
-    floor = NOISY_FLOOR if problem.noise is None else DETERMINISTIC_FLOOR
-    method = RefinedSubSim(problem, **result.run.manifest.settings, step_floor=floor)
+    method = Refinement.of(SubSim(problem, **result.run.manifest.settings))
     stages, table = result.run.history.stages, result.run.history.table
     start, count = time.process_time(), 0
     for number, stage in enumerate(stages):
-        if stage.kind in KINDS:
+        if isinstance(stage, RefinedStage):
             before = History(stages[:number], table[table.stage < number])
             plan = method.plan(before, result.run.status.goal)
             assert not isinstance(plan, Stop)

@@ -8,9 +8,10 @@ from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
 from subsim_ray.api.settings import chosen_seed, least_tolerance, level_shape, step_rule
 from subsim_ray.method.machine import Limits
-from subsim_ray.method.refine.method import RefinedSubSim
+from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.refine.pacing import DEFAULT_ESS, level_size
-from subsim_ray.method.steps import DETERMINISTIC_FLOOR, NOISY_FLOOR, Step
+from subsim_ray.method.steps import Step
+from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.method.subsim.stopping import Quantity, squared_norm
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
@@ -110,8 +111,7 @@ def sample(
     if quantity is not None:
         check_arguments("stable", quantity, ("params",))
     rule = step_rule(step, problem.prior)
-    floor = NOISY_FLOOR if problem.noise is None else DETERMINISTIC_FLOOR
-    method = RefinedSubSim(problem, chosen_seed(seed), size, share, rule, quantity, floor)
+    method = Refinement.of(SubSim(problem, chosen_seed(seed), size, share, rule, quantity))
     return execute(method, goal, options, seed=seed, n_samples=n_samples)
 
 

@@ -24,17 +24,17 @@ class Ledger:
     def __init__(
         self, plan: Plan, order: Order, entries: Entries, journal: Journal, writer: Writer
     ) -> None:
-        self.plan, self.stage = plan, order.stage
+        self.plan, self.jobs, self.stage = plan, plan.jobs(), order.stage
         self._order, self._journal, self._writer = order, journal, writer
         self._lock = threading.Lock()
         self._by_chain: dict[int, dict[Key, Simulation]] = defaultdict(dict)
         self._used: set[Key] = set()
         self._closed = False
-        self._total = sum(job.cost for job in plan.jobs)
+        self._total = sum(job.cost for job in self.jobs)
         self._count = self._failed = self._within = 0
         self._seconds = 0.0
         # By number, not by arrival: failures tend to come back first.
-        self._first = set(range(min(HOPELESS_AFTER, len(plan.jobs))))
+        self._first = set(range(min(HOPELESS_AFTER, len(self.jobs))))
         self._may_be_hopeless = order.stage == 0
         for simulation in entries.simulations.values():
             self._enter(simulation)
@@ -123,7 +123,7 @@ class Ledger:
         with self._lock:
             self._writer.set_journal_aside()
         raise SimulatorError(
-            f"The first {min(HOPELESS_AFTER, len(self.plan.jobs))} simulations all failed. The "
+            f"The first {min(HOPELESS_AFTER, len(self.jobs))} simulations all failed. The "
             f"first, at {show_params(params)}:\n\n{first.failure}\n\nMend the simulator, or narrow "
             "the prior to where it works."
         )

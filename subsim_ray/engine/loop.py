@@ -12,7 +12,9 @@ from subsim_ray.engine.ledger import Ledger
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.worker import Order, OutOfTime
+from subsim_ray.method.chains import ChainStage
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
+from subsim_ray.method.metrics import FittedMetric, fitted_metric
 from subsim_ray.method.records import History, SimulationTable, Stage
 from subsim_ray.model.errors import InputError
 from subsim_ray.store.checkpoint import Checkpoint
@@ -85,7 +87,7 @@ class Loop:
         stored = stored_manifest(request.folder)
         if stored is not None and stored.method == method.name:
             taken = {name: stored.settings[name] for name in request.inherited}
-            method = replace(method, **taken)  # type: ignore[type-var]
+            method = method.resumed(taken)
         manifest = Manifest(method.name, method.settings(), request.description)
         if stored is not None:
             allow = request.allow_changed_simulator
@@ -101,7 +103,7 @@ class Loop:
             plan = method.plan(history, goal)
             if isinstance(plan, Stop):
                 return plan.reason
-            cost = sum(job.cost for job in plan.jobs)
+            cost = sum(job.cost for job in plan.jobs())
             if budget is not None and cost and len(history.table) + cost > budget:
                 if not history.stages and not entries.simulations:
                     raise InputError(
@@ -118,7 +120,7 @@ class Loop:
         self, method: Method, plan: Plan, goal: Limits, entries: Entries, writer: Writer
     ) -> None:
         history, start = writer.run.history, time.monotonic()
-        order = Order(method.seed, writer.stage, self.request.policy, method.metric(history))
+        order = Order(method.seed, writer.stage, self.request.policy, _metric(method, history))
         ledger = Ledger(plan, order, entries, writer.journal(entries, goal), writer)
         counts = {"n_simulations": len(history.table), "n_failed": len(writer.run.failures)}
         before = replace(self._progress, **counts)  # type: ignore[arg-type]
@@ -127,7 +129,7 @@ class Loop:
             self._executor.run(ledger, self)
 
         table, failures = tabulate(writer.stage, ledger.simulations(), self.request.description)
-        if not history.stages and (metric := method.metric(History((), table))):
+        if not history.stages and (metric := _metric(method, History((), table))):
             distances = np.full(len(table), np.inf)
             distances[~table.failed] = metric(table.summary[~table.failed])
             table = replace(table, distance=distances)
@@ -139,9 +141,13 @@ class Loop:
         self._open = None
 
 
+def _metric(method: Method, history: History) -> FittedMetric | None:
+    return fitted_metric(method.problem.distance, method.problem.observed_summary, history)
+
+
 def _stage_line(plan: Plan, stage: Stage, table: SimulationTable, seconds: float) -> str:
     parts = [] if plan.tolerance is None else [f"tolerance {plan.tolerance:.4g}"]
-    if "acceptance_rate" in stage.info:
-        parts.append(f"acceptance {stage.info['acceptance_rate']:.0%}")
+    if isinstance(stage, ChainStage):
+        parts.append(f"acceptance {stage.acceptance_rate:.0%}")
     parts += [f"{len(table):,} simulations", f"{table.failed.sum():,} failed", f"{seconds:,.1f} s"]
     return f"{plan.label}: {', '.join(parts)}"

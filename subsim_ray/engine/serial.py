@@ -30,7 +30,7 @@ class SerialExecutor:
                 self._watch(loop.progress())
 
         self._watch(loop.progress())
-        jobs = ledger.plan.jobs
+        jobs = ledger.jobs
         for start in range(0, len(jobs), _BATCH):
             order = ledger.order(jobs[start : start + _BATCH])
             worker = Worker(loop.request.method.problem, order, on_finish)
@@ -52,7 +52,7 @@ class _NeedsWorkers(BaseException):
 
 class _NoExecutor:
     def run(self, ledger: Ledger, loop: Loop) -> None:
-        if ledger.plan.jobs:
+        if ledger.jobs:
             raise _NeedsWorkers
 
 

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.engine.request import Policy
-from subsim_ray.method.machine import Job, Metric
+from subsim_ray.method.machine import Job
+from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import Key, Simulation
 from subsim_ray.method.streams import simulator_seed
 from subsim_ray.model.errors import (
@@ -44,7 +45,7 @@ class Order:
     seed: int
     stage: int
     policy: Policy
-    metric: Metric | None
+    metric: FittedMetric | None
     jobs: Sequence[Job] = ()
     known: Mapping[Key, Simulation] = field(default_factory=dict)
     keep_files: bool = True

@@ -2,12 +2,13 @@
 
 A method is a pure state machine. From the history it makes a plan, whose jobs the engine runs in
 any order, anywhere, and as often as faults demand. The plan then turns their simulations into the
-next stage. Both steps must give the same answer whenever they get the same history and goal: that
+next stage. Both steps must give the same answer whenever they get the same history and limits: that
 is what lets a run be resumed, and a lost checkpoint be rebuilt from the journal.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
 from subsim_ray.method.records import History, Stage
@@ -47,7 +48,7 @@ class Job(Protocol):
     def cost(self) -> int:
         """The most simulations that it can make."""
 
-    def run(self, evaluate: Evaluate) -> Any: ...
+    def run(self, evaluate: Evaluate) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -62,27 +63,33 @@ class Draw:
         evaluate(self.chain, 0, self.u)
 
 
-def draws(u: Floats) -> list[Draw]:
-    """One job for each row."""
-    return [Draw(index, row) for index, row in enumerate(u)]
+@dataclass(frozen=True, eq=False)
+class Plan(ABC):
+    """The work of one stage, as plain data: arrays, numbers, text, tuples and such dataclasses."""
 
+    kind: ClassVar[str]
+    """Its name in the run folder, which never changes."""
+    label: str
+    """For the progress display, such as "level 2"."""
+    tolerance: float | None
+    """For the progress display."""
 
-class Plan(Protocol):
-    """The work of one stage."""
+    def jobs(self) -> Sequence[Job]:
+        return ()
 
-    @property
-    def label(self) -> str:
-        """For the progress display, such as "level 2"."""
-
-    @property
-    def tolerance(self) -> float | None:
-        """For the progress display."""
-
-    @property
-    def jobs(self) -> Sequence[Job]: ...
-
+    @abstractmethod
     def finish(self, history: History) -> Stage:
         """Make the stage. The table of `history` already holds the simulations of `jobs`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draws(Plan):
+    """One simulation at each row of scores."""
+
+    u: Floats
+
+    def jobs(self) -> Sequence[Job]:
+        return [Draw(index, row) for index, row in enumerate(self.u)]
 
 
 @dataclass(frozen=True)
@@ -92,36 +99,26 @@ class Stop:
     reason: str
 
 
-class Metric(Protocol):
-    """A distance that was fitted during the run."""
-
-    def __call__(self, summaries: Floats) -> Floats:
-        """The distance of each row from the observed summary."""
-
-
-class Method(Protocol):
-    """A frozen dataclass of a problem and settings."""
+@dataclass(frozen=True, eq=False)
+class Method(ABC):
+    """A problem, and the settings that stay the same throughout a run."""
 
     name: ClassVar[str]
-
-    @property
-    def problem(self) -> Problem: ...
-
-    @property
-    def seed(self) -> int: ...
+    problem: Problem
+    seed: int
 
     def settings(self) -> dict[str, Any]:
-        """As JSON, the fields that cannot change during a run, the seed included."""
+        """The settings as JSON, which a resumed run must match."""
+        return {"seed": self.seed}
 
-    def plan(self, history: History, goal: Limits) -> Plan | Stop:
+    def resumed(self, stored: Mapping[str, Any]) -> "Method":
+        """The method with those settings of an earlier attempt that the user has left open."""
+        return replace(self, **stored)
+
+    @abstractmethod
+    def plan(self, history: History, limits: Limits) -> Plan | Stop:
         """What comes next. The engine refuses a plan that could exceed `max_simulations`."""
 
-    def metric(self, history: History) -> Metric | None:
-        """What replaces the problem's own distance, if anything does.
-
-        It is fitted to the first stage, whose simulations the engine then scores again, and must
-        stay the same from there on, so that the levels nest.
-        """
-
-    def expected_simulations(self, history: History, goal: Limits) -> int | None:
+    def expected_simulations(self, history: History, limits: Limits) -> int | None:
         """A guess at the size of the finished run, for the time left; None if there is none."""
+        return limits.max_simulations

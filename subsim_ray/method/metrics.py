@@ -8,6 +8,7 @@ import numpy as np
 from subsim_ray.method.records import History
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.types import Bools, Floats
+from subsim_ray.stats.shrinkage import least_eigenvalue
 
 _MAD_TO_SD = 1.4826
 _OUTLIER = 5.0  # in robust standard deviations
@@ -114,8 +115,8 @@ def _whitening(scaled: Floats) -> Floats:
     _, spreads, axes = np.linalg.svd(centred - centred.mean(axis=0), full_matrices=False)
     count, width = centred.shape
     variances = spreads**2 / (count - 1)
-    # With few simulations for each summary, the smallest variances are chance.
-    floor = max(float(variances.sum()) / width, 1e-3) * max((width / (count + width)) ** 3, 1e-10)
+    least = max(float(least_eigenvalue(count, width, 3)), 1e-10)
+    floor = max(float(variances.sum()) / width, 1e-3) * least
     whitening: Floats = (axes.T * ((variances + floor) ** -0.5 - floor**-0.5)) @ axes
     whitening += np.eye(width) * floor**-0.5
     return whitening

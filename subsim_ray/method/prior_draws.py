@@ -1,14 +1,28 @@
 """Independent draws from the prior, restricted to the constraint."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
-from subsim_ray.method.records import History, Population
+from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.weights import equal_weights
 
 _PATIENCE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class DrawsStage(Stage):
+    """A batch of independent draws. Its population is those of all batches that were kept."""
+
+    kind: ClassVar[str] = "draws"
+    asked: float | None = None
+    """The tolerance that they were kept by."""
+    n_closest: int | None = None
+    """How many were kept, if there was no tolerance."""
 
 
 def allowed(problem: Problem, u: Floats) -> Bools:

@@ -5,27 +5,26 @@ threshold, and the threshold as the tolerance.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.machine import Evaluate, Job, Limits, Plan, Stop
-from subsim_ray.method.metropolis import Kernel
-from subsim_ray.method.records import History, Stage
-from subsim_ray.method.steps import EXPLORING_RATE
-from subsim_ray.method.subsim import ancestry
-from subsim_ray.method.subsim.levels import level_stages, next_tolerance
+from subsim_ray.method.chains import ChainPlan, Kernel
+from subsim_ray.method.machine import Limits, Plan, Stop
+from subsim_ray.method.records import History
+from subsim_ray.method.steps import EXPLORING_RATE, FOLDS
+from subsim_ray.method.subsim.algorithm import LevelZero, next_tolerance
+from subsim_ray.method.subsim.levels import LevelStage, PriorStage, last_distances, level_stages
 from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.method.tail_moves import step_scale, tail_kernel
-from subsim_ray.model.types import Floats, Ints
+from subsim_ray.model.types import Ints
+from subsim_ray.stats import genealogy
 
 SIGNS = {"above": -1.0, "below": 1.0}
 """What turns a performance into a distance."""
 
-_FOLDS = 5
 _NARROW = 0.05
 """A level that accepts less than this is no tail but a narrow region, as in ABC."""
 
@@ -47,7 +46,7 @@ def as_counted(history: History, no_answer: str) -> History:
     return History(history.stages, replace(history.table, distance=distances))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RareEvent(SubSim):
     """Descend until the share `p0` of a level fails. Counting those finishes the estimate."""
 
@@ -61,56 +60,59 @@ class RareEvent(SubSim):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"direction": self.direction, "no_answer": self.no_answer}
 
-    def plan(self, history: History, goal: Limits) -> Plan | Stop:
+    def plan(self, history: History, limits: Limits) -> Plan | Stop:
         history = as_counted(history, self.no_answer)
-        if history.stages and not self.last_level and self._has_arrived(history, goal):
+        if history.stages and not self.last_level and self._has_arrived(history, limits):
             return Stop("threshold")
-        plan = super().plan(history, goal)
+        plan = super().plan(history, limits)
         if isinstance(plan, Stop):
-            return Stop("threshold") if self._has_arrived(history, goal) else plan
-        if plan.tolerance is None:
-            return _Restated(plan.label, plan.jobs, plan, self.no_answer)
-        label = f"{plan.label}, {self.direction} {threshold_of(plan.tolerance, self.direction):.4g}"
-        jobs = plan.jobs if self.no_answer == "safe" else [_WaryChain(job) for job in plan.jobs]
-        return _Restated(label, jobs, plan, self.no_answer)
+            return Stop("threshold") if self._has_arrived(history, limits) else plan
+        inside = self.no_answer == "failure"
+        if isinstance(plan, LevelZero):
+            return _FailingLevelZero(**vars(plan)) if inside else plan
+        if isinstance(plan, ChainPlan):
+            plan = replace(plan, chains=replace(plan.chains, failures_inside=inside))
+        assert plan.tolerance is not None
+        threshold = f"{self.direction} {threshold_of(plan.tolerance, self.direction):.4g}"
+        return replace(plan, label=f"{plan.label}, {threshold}", tolerance=None)
 
-    def expected_simulations(self, history: History, goal: Limits) -> int | None:
+    def expected_simulations(self, history: History, limits: Limits) -> int | None:
         """On the guess that the reliability index goes on rising in step with the threshold."""
-        last = [level.population for level in level_stages(history)[1:]][-2:]
-        if len(last) < 2 or goal.tolerance is None:
+        last = [level.population for level in history.of(LevelStage)][-2:]
+        if len(last) < 2 or limits.tolerance is None:
             return None
         before, now = (float(special.ndtri_exp(level.log_evidence)) for level in last)
-        ahead = (goal.tolerance - last[1].tolerance) / (last[1].tolerance - last[0].tolerance)
+        ahead = (limits.tolerance - last[1].tolerance) / (last[1].tolerance - last[0].tolerance)
         fall = special.log_ndtr(now + (now - before) * ahead) - last[1].log_evidence
-        levels = min(fall / math.log(self.p0) + self.last_level, goal.max_levels or math.inf)
+        levels = min(fall / math.log(self.p0) + self.last_level, limits.max_levels or math.inf)
         total = len(history.table) + max(levels // 1, 0) * (self.n_samples - self.n_chains)
-        return int(min(total, goal.max_simulations or total)) if math.isfinite(total) else None
+        return int(min(total, limits.max_simulations or total)) if math.isfinite(total) else None
 
-    def _has_arrived(self, history: History, goal: Limits) -> bool:
-        assert goal.tolerance is not None
-        distances = history.table.distance[level_stages(history)[-1].arrays["states"].ravel()]
-        all_fail = distances.max() <= goal.tolerance
+    def _has_arrived(self, history: History, limits: Limits) -> bool:
+        assert limits.tolerance is not None
+        distances = last_distances(history)
+        all_fail = distances.max() <= limits.tolerance
         return (
-            all_fail or next_tolerance(distances, self.n_chains, goal.tolerance) == goal.tolerance
+            all_fail
+            or next_tolerance(distances, self.n_chains, limits.tolerance) == limits.tolerance
         )
 
     def _kernels(
-        self, history: History, survivors: Ints, parents: Ints, factor: float
+        self, history: History, factor: float, survivors: Ints, parents: Ints
     ) -> list[Kernel]:
         levels, table = level_stages(history), history.table
-        rates = [level.info["acceptance_rate"] for level in levels[1:]]
+        rates = [level.acceptance_rate for level in history.of(LevelStage)]
         if self.step != "auto" or min(rates, default=1) < _NARROW:
-            return super()._kernels(history, survivors, parents, factor)
-        states = levels[-1].arrays["states"]
+            return super()._kernels(history, factor, survivors, parents)
+        states = levels[-1].states
         tolerance = float(table.distance[states.ravel()[survivors]].max())
-        before = math.exp(levels[-1].population.log_evidence) if rates else 1.0
-        probability = before * len(survivors) / states.size
+        probability = math.exp(levels[-1].log_mass) * len(survivors) / states.size
         # A plane fitted to a chain's own relatives would bias it.
         chains = np.arange(len(states))
-        families = ancestry.oldest_families(ancestry.lineage(levels, chains * states.shape[1]))
-        folds = np.unique(families, return_inverse=True)[1] % _FOLDS
+        families = genealogy.oldest_families(genealogy.lineage(levels, chains * states.shape[1]))
+        folds = np.unique(families, return_inverse=True)[1] % FOLDS
         latest = np.flatnonzero(table.stage == table.stage[states.max()])
-        others = [latest[folds[table.chain[latest]] != fold] for fold in range(_FOLDS)]
+        others = [latest[folds[table.chain[latest]] != fold] for fold in range(FOLDS)]
         kernels = [
             tail_kernel(
                 table.u[rows], table.distance[rows], tolerance, probability, step_scale(rates)
@@ -120,38 +122,10 @@ class RareEvent(SubSim):
         return [kernels[fold] for fold in folds[parents // states.shape[1]]]
 
 
-@dataclass(frozen=True)
-class _WaryChain:
-    """A chain to which a failed simulation is a failure."""
+class _FailingLevelZero(LevelZero):
+    """Level 0, with the failed simulations among its samples."""
 
-    job: Job
+    kind: ClassVar[str] = "level 0 with failures"
 
-    @property
-    def chain(self) -> int:
-        return self.job.chain
-
-    @property
-    def cost(self) -> int:
-        return self.job.cost
-
-    def run(self, evaluate: Evaluate) -> None:
-        def warily(chain: int, step: int, u: Floats) -> float | None:
-            distance = evaluate(chain, step, u)
-            return -math.inf if distance == math.inf else distance
-
-        self.job.run(warily)
-
-
-@dataclass(frozen=True)
-class _Restated:
-    """A plan of ABC-SubSim in the terms of a rare event."""
-
-    label: str
-    jobs: Sequence[Job]
-    plan: Plan
-    no_answer: str
-    tolerance: None = None
-    """The label has the threshold instead."""
-
-    def finish(self, history: History) -> Stage:
-        return self.plan.finish(as_counted(history, self.no_answer))
+    def finish(self, history: History) -> PriorStage:
+        return super().finish(as_counted(history, "failure"))

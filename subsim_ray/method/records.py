@@ -1,8 +1,8 @@
 """What a run is made of: simulations, and the stages that they add up to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -106,15 +106,24 @@ class Population:
     log_evidence_se: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stage:
-    """One finished batch of jobs, such as a level. It is the unit of checkpoints."""
+    """One finished batch of jobs, such as a level. A subclass adds what else it found."""
 
-    kind: str
+    kind: ClassVar[str]
+    """Its name in the run folder, which never changes."""
     population: Population
-    info: dict[str, Any] = field(default_factory=dict)
-    """What else the method needs or reports, as JSON values."""
-    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+    @property
+    def info(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "population"}
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        return self.info
+
+
+_Stage = TypeVar("_Stage", bound=Stage)
 
 
 @dataclass(frozen=True)
@@ -123,6 +132,14 @@ class History:
 
     stages: tuple[Stage, ...]
     table: SimulationTable
+
+    def of(self, kind: type[_Stage]) -> list[_Stage]:
+        return [stage for stage in self.stages if isinstance(stage, kind)]
+
+    def rows_of(self, *kinds: type[Stage]) -> Ints:
+        """The rows of the simulations that finished stages of these kinds made."""
+        numbers = [number for number, stage in enumerate(self.stages) if isinstance(stage, kinds)]
+        return np.flatnonzero(np.isin(self.table.stage, numbers))
 
     def of_kind(self, *kinds: str) -> list[Stage]:
         return [stage for stage in self.stages if stage.kind in kinds]

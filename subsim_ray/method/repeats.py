@@ -1,46 +1,39 @@
 """Methods that only repeat one piece of work at many parameters: prediction and calibration."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.method.machine import Draw, Limits, Plan, Stop, draws
-from subsim_ray.method.prior_draws import draw_prior, prior_population
-from subsim_ray.method.records import History, Stage
+from subsim_ray.method.machine import Draws, Limits, Method, Plan, Stop
+from subsim_ray.method.prior_draws import DrawsStage, draw_prior, prior_population
+from subsim_ray.method.records import History
 from subsim_ray.method.streams import stream
-from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.weights import resample
 
 
 @dataclass(frozen=True, eq=False)
-class Repeats(ABC):
+class Repeats(Method):
     """`n_draws` calls in one stage, and in a further one if that number is raised."""
 
     label: ClassVar[str]
-    problem: Problem
-    seed: int
     stated: dict[str, Any]
     """What else is fixed for the run, and what its result needs to read the table."""
 
     def settings(self) -> dict[str, Any]:
         return {"seed": self.seed, **self.stated}
 
-    def plan(self, history: History, goal: Limits) -> Plan | Stop:
-        missing = (goal.n_draws or 0) - len(history.table)
+    def plan(self, history: History, limits: Limits) -> Plan | Stop:
+        missing = (limits.n_draws or 0) - len(history.table)
         if missing < 1:
             return Stop("samples")
         u = self.scores(missing, stream(self.seed, len(history.stages)))
-        return _Calls(self.label, draws(u))
+        return Calls(self.label, None, u)
 
-    def metric(self, history: History) -> None:
-        return None
-
-    def expected_simulations(self, history: History, goal: Limits) -> int | None:
-        return goal.n_draws
+    def expected_simulations(self, history: History, limits: Limits) -> int | None:
+        return limits.n_draws
 
     @abstractmethod
     def scores(self, count: int, rng: np.random.Generator) -> Floats:
@@ -72,11 +65,11 @@ class Calibrate(Repeats):
         return draw_prior(self.problem, count, rng)
 
 
-@dataclass(frozen=True)
-class _Calls:
-    label: str
-    jobs: Sequence[Draw]
-    tolerance: None = None
+@dataclass(frozen=True, eq=False)
+class Calls(Draws):
+    """Every call that gives an answer is kept."""
 
-    def finish(self, history: History) -> Stage:
-        return Stage("draws", prior_population(history))
+    kind: ClassVar[str] = "calls"
+
+    def finish(self, history: History) -> DrawsStage:
+        return DrawsStage(prior_population(history))

@@ -2,19 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from subsim_ray.method.metropolis import Kernel
-from subsim_ray.method.subsim.ancestry import effective_families
-from subsim_ray.method.subsim.levels import Survivors
+from subsim_ray.method.chains import Kernel
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.genealogy import effective_families
+from subsim_ray.stats.shrinkage import shrinkage
 
 Step: TypeAlias = str | float | Sequence[float] | Mapping[str, float | Sequence[float]]
 
-_FOLDS = 5
+FOLDS = 5
 FILLING_RATE = 0.5
 """The acceptance rate for levels that are the answer: short chains breed copies below it."""
 EXPLORING_RATE = 0.35
@@ -24,11 +25,26 @@ NOISY_FLOOR = 0.6
 DETERMINISTIC_FLOOR = 0.02
 
 
+@dataclass(frozen=True)
+class Survivors:
+    """The states that steps are fitted to, such as those within the next tolerance."""
+
+    u: Floats
+    values: Floats
+    families: Ints
+    """States of one family share a recent ancestor."""
+
+
 def adapted_factor(
-    factor: float, acceptance: float, floor: float, aim: float = EXPLORING_RATE
+    factor: float,
+    acceptance: float,
+    floor: float,
+    aim: float = EXPLORING_RATE,
+    gain: float = 2.5,
+    cap: float = 4.0,
 ) -> float:
-    """The factor on the seeds' spread for the next level, from how the last one went."""
-    return min(max(factor * math.exp(2.5 * (acceptance - aim)), floor), 4.0)
+    """The next factor on a step's length: a Robbins-Monro update towards the rate `aim`."""
+    return min(max(factor * math.exp(gain * (acceptance - aim)), floor), cap)
 
 
 def spread_kernels(survivors: Survivors, families: Ints, factor: float) -> list[Kernel]:
@@ -37,11 +53,11 @@ def spread_kernels(survivors: Survivors, families: Ints, factor: float) -> list[
     A step fitted to a chain's own seed would bias the chain, the more so the more dimensions.
     """
     _, folds = np.unique(survivors.families, return_inverse=True)
-    fold_of = dict(zip(survivors.families.tolist(), (folds % _FOLDS).tolist(), strict=True))
+    fold_of = dict(zip(survivors.families.tolist(), (folds % FOLDS).tolist(), strict=True))
     u = _within_modes(survivors.u)
     kernels = {}
     for fold in set(fold_of.values()):
-        others = folds % _FOLDS != fold
+        others = folds % FOLDS != fold
         if len(np.unique(u[others, 0])) < 3:
             others = np.ones(len(u), dtype=bool)
         kernels[fold] = fit_kernel(u[others], survivors.families[others], factor)
@@ -72,8 +88,7 @@ def fit_kernel(u: Floats, families: Ints, factor: float) -> Kernel:
 def _shrunk(variances: Floats, noise: float) -> Floats:
     """Draw variances towards a common one, as far as chance can explain their differences."""
     logs = np.log(variances)
-    scatter = float(np.var(logs))
-    pull = min(noise / scatter, 1.0) if scatter > 0 else 1.0
+    pull = float(shrinkage(logs, noise)[0])
     shrunk = np.exp((1 - pull) * logs)
     common = pull * math.log(variances.mean()) if pull == 1 else pull * float(logs.mean())
     return np.asarray(shrunk * math.exp(common))

@@ -10,15 +10,16 @@ normal. Every move is reversible under the prior, so a poor fit costs efficiency
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.metropolis import Kernel
+from subsim_ray.method.chains import Kernel
+from subsim_ray.method.steps import adapted_factor
 from subsim_ray.model.types import Floats
 
 _BEST_ACCEPTANCE = 0.3
-_FRESH_SHARE = 0.75
 _ROUGHEST = 1.0
 """The most scatter about a plane that is of use, in thicknesses of the level."""
 _MARGIN = 0.5
@@ -33,15 +34,18 @@ class HalfSpace:
     offset: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TailKernel(Kernel):
     """Mix the state with a fresh draw from the prior, of which `steps` is the share in sd."""
 
+    kind: ClassVar[str] = "conditional sampling"
     plane: HalfSpace | None = None
+    fresh_share: float = 0.75
+    """The share of moves that draw afresh along the plane's normal."""
 
     def propose(self, u: Floats, rng: np.random.Generator) -> Floats:
         candidate = np.sqrt(1 - self.steps**2) * u + self.steps * rng.standard_normal(len(u))
-        if self.plane is None or rng.random() >= _FRESH_SHARE:
+        if self.plane is None or rng.random() >= self.fresh_share:
             return candidate
         # This kind of move never crosses the plane, in either direction.
         normal, offset = self.plane.normal, self.plane.offset
@@ -57,7 +61,7 @@ def step_scale(acceptance_rates: Sequence[float]) -> float:
     """How much shorter than in a half-space the next step should be, given the levels so far."""
     scale = 1.0
     for rate in acceptance_rates:
-        scale = min(scale * math.exp(1.5 * (rate - _BEST_ACCEPTANCE)), 1.0)
+        scale = adapted_factor(scale, rate, 0.0, _BEST_ACCEPTANCE, gain=1.5, cap=1.0)
     return scale
 
 

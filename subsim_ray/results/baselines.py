@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from subsim_ray.findings.checks import LOW_ESS
-from subsim_ray.method.metropolis import acceptance_rate
+from subsim_ray.method.chains import acceptance_rate
 from subsim_ray.method.rejection import accepted
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.result import Result

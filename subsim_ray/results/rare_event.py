@@ -12,12 +12,11 @@ from subsim_ray.findings.curves import ExceedanceCurve
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
 from subsim_ray.method.records import History, Population
-from subsim_ray.method.subsim import ancestry
-from subsim_ray.method.subsim.evidence import enclosing_levels, levels_within
-from subsim_ray.method.subsim.levels import level_stages
+from subsim_ray.method.subsim.levels import enclosing_levels, level_stages, levels_within
 from subsim_ray.model.checks import number
 from subsim_ray.model.types import Floats
 from subsim_ray.results.result import NoPosterior
+from subsim_ray.stats import genealogy
 from subsim_ray.stats.weights import equal_weights
 from subsim_ray.store.run import Run
 
@@ -201,7 +200,7 @@ class FailureResult(NoPosterior):
             return
         states = levels[-1].arrays["states"].ravel()
         places = np.flatnonzero(np.isin(states, self.population.rows))
-        ancestors = ancestry.effective_families(ancestry.lineage(levels, places)[0])
+        ancestors = genealogy.effective_families(genealogy.lineage(levels, places)[0])
         if ancestors < _FEWEST_ANCESTORS:
             yield (
                 f"The failing samples descend from few draws of the prior (in effect "

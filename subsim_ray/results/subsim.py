@@ -6,12 +6,12 @@ import numpy as np
 
 from subsim_ray.findings.checks import AMPLE_ESS, counted, is_collapsing
 from subsim_ray.findings.stops import in_words
-from subsim_ray.method.refine import importance
-from subsim_ray.method.refine.method import KINDS
-from subsim_ray.method.refine.samples import Target, drawn_pool
-from subsim_ray.method.subsim.ancestry import ENOUGH_FAMILIES
-from subsim_ray.method.subsim.evidence import levels_within
+from subsim_ray.method.chains import TemperedPosterior
+from subsim_ray.method.refine.records import RefinedStage
+from subsim_ray.method.refine.samples import drawn_evidence_error, drawn_sample
+from subsim_ray.method.subsim.levels import levels_within
 from subsim_ray.results.result import Result
+from subsim_ray.stats.genealogy import ENOUGH_FAMILIES
 
 _HEAVY_TAIL = 0.7
 
@@ -32,9 +32,9 @@ class SubsimResult(Result):
         found = levels_within(history, tolerance)
         estimates = [(found.log_evidence, found.log_evidence_se)]
         if history.of_kind("round"):
-            pool, target = drawn_pool(history), Target(tolerance)
+            pool, target = drawn_sample(history), TemperedPosterior(tolerance)
             if (weights := pool.weights(target)).any():
-                error = importance.evidence_error(history, weights)
+                error = drawn_evidence_error(history, weights)
                 estimates.append((pool.log_evidence(target), error))
         return min(estimates, key=lambda estimate: np.nan_to_num(estimate[1], nan=np.inf))
 
@@ -65,7 +65,7 @@ class SubsimResult(Result):
     @property
     def _is_refined(self) -> bool:
         stages = self.run.history.stages
-        return bool(stages) and stages[-1].kind in KINDS
+        return bool(stages) and isinstance(stages[-1], RefinedStage)
 
     def _doubts(self) -> Iterator[str]:
         yield from _level_warnings(self)

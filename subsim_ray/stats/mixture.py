@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subsim_ray.model.types import Floats
+from subsim_ray.stats.shrinkage import least_eigenvalue, shrinkage
 from subsim_ray.stats.weights import kish_ess, log_sum_exp
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -189,20 +190,15 @@ def _maximise(points: Floats, weights: Floats, shares: Floats) -> Mixture:
 
 
 def _shrunk(scatters: Floats, counts: Floats) -> Floats:
-    """Covariances from scatter matrices of `counts` points each.
-
-    Eigenvalues are pulled together on a log scale, by as much as chance alone would have spread
-    them. Unlike a ridge, that leaves a direction thin when it really is.
-    """
+    """Covariances from scatter matrices of `counts` points each."""
     d, n = scatters.shape[1], counts[:, None]
     values, vectors = np.linalg.eigh(scatters)
     values = np.maximum(values, 0.0)
-    # Where there are about as few points as dimensions, the small eigenvalues mean nothing.
-    values += values.mean(axis=1, keepdims=True) * (d / (n + d)) ** 4 + _MIN_VARIANCE
+    values += values.mean(axis=1, keepdims=True) * least_eigenvalue(n, d, 4) + _MIN_VARIANCE
     logs = np.log(values)
     middle = logs.mean(axis=1, keepdims=True)
     chance = (d + 1) / n
-    trust = np.clip(1 - chance / np.maximum(logs.var(axis=1, keepdims=True), 1e-12), 0, 1)
+    trust = 1 - shrinkage(logs, chance)
     # The mean log eigenvalue of a scatter matrix is low by about half of `chance`.
     values = np.exp(middle + trust * (logs - middle) + np.minimum(chance, 2.0) / 2)
     covariances: Floats = (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.weights import kish_ess, summed
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,8 @@ def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
     centred = shifted - offset
     variance = weights @ centred**2
     _, index = np.unique(groups, return_inverse=True)
-    shares = np.bincount(index, weights)
-    families = 1 / (shares @ shares)
+    shares = summed(index, weights)
+    families = kish_ess(shares)
     if families < 1.5:  # One family cannot tell how far it lies from the truth.
         unknown = np.full_like(variance, np.nan)
         return Moments(values[0] + offset, np.sqrt(variance), unknown, np.ones_like(variance))
@@ -41,11 +42,10 @@ def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
     # A large family pulls the mean towards itself, and few families make the estimate noisy.
     squared_error = (1 / (1 - shares)) @ totals**2
     squared_error *= (special.stdtrit(families + 1, 0.975) / special.ndtri(0.975)) ** 2
-    most = 1 / float(weights @ weights)
     ess = np.divide(
         variance, squared_error, out=np.full_like(variance, families), where=squared_error > 0
     )
-    ess = np.clip(ess, 1, max(most, len(values)))
+    ess = np.clip(ess, 1, max(kish_ess(weights), len(values)))
     return Moments(values[0] + offset, np.sqrt(variance), np.sqrt(variance / ess), ess)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from subsim_ray.method.records import Population, SimulationTable, Stage
 from subsim_ray.store.files import replacing
+from subsim_ray.store.format1 import read_stage, stage_parts
 
 _SCALARS = ("tolerance", "log_evidence", "log_evidence_se")
 
@@ -24,12 +25,14 @@ class Checkpoint:
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint, *, durable: bool) -> None:
     stage = checkpoint.stage
-    notes = {"kind": stage.kind, "info": stage.info, "failures": checkpoint.failures}
+    found = stage_parts(stage)
+    own = {name: found.pop(name) for name in list(found) if isinstance(found[name], np.ndarray)}
+    notes = {"kind": stage.kind, "info": found, "failures": checkpoint.failures}
     arrays: dict[str, Any] = {"notes": np.frombuffer(json.dumps(notes).encode(), dtype=np.uint8)}
     for prefix, parts in (
         ("simulations", vars(checkpoint.table)),
         ("population", vars(stage.population)),
-        ("stage", stage.arrays),
+        ("stage", own),
     ):
         arrays |= {f"{prefix}.{name}": array for name, array in parts.items()}
     with replacing(path, durable=durable) as file:
@@ -52,5 +55,5 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
     except Exception:  # Damage surfaces as any of a dozen errors of zipfile, zlib and NumPy.
         return None
     own = {name[6:]: array for name, array in arrays.items() if name.startswith("stage.")}
-    stage = Stage(notes["kind"], Population(**population), notes["info"], own)
+    stage = read_stage(notes["kind"], Population(**population), notes["info"] | own)
     return Checkpoint(stage, table, notes["failures"])

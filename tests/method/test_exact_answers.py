@@ -9,7 +9,7 @@ from scipy import stats
 import subsim_ray as ss
 from benchmarks.coverage import Estimates, log_evidences, means, repeat
 from benchmarks.exact_cases import CASES
-from subsim_ray.method.metropolis import Kernel
+from subsim_ray.method.chains import Kernel
 
 RUNS = 20
 

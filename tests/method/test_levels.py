@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from subsim_ray.method.metropolis import Kernel
-from subsim_ray.method.steps import NOISY_FLOOR, adapted_factor, spread_kernels
-from subsim_ray.method.subsim.levels import Survivors, choose_seeds, next_tolerance
+from subsim_ray.method.chains import Kernel
+from subsim_ray.method.steps import NOISY_FLOOR, Survivors, adapted_factor, spread_kernels
+from subsim_ray.method.subsim.algorithm import choose_seeds, next_tolerance
 from subsim_ray.stats.moments import gamma, moments, quantiles
 
 INF = np.inf

@@ -1,5 +1,6 @@
 """Refinement, against exact answers and as users drive it."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,6 +11,8 @@ import subsim_ray as ss
 from benchmarks import exact_likelihood
 from benchmarks.exact_cases import CASES
 from subsim_ray.method.refine import importance, pacing, proposal
+from subsim_ray.method.refine.records import ChainsStage, RoundStage
+from subsim_ray.stats.weights import tail_shape
 from tests.support import Counted, assert_identical, problem_with
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsim_ray.ResultWarning")
@@ -42,12 +45,28 @@ def are_standard_normal(scores):
     return centred and low < np.sum(scores**2) < high
 
 
+@functools.cache
+def runs_of(name):
+    return misses(CASES[name](), *((3000, 4) if name == "100 dimensions" else (1200, 6)))
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_posterior_and_evidence_are_right_within_their_errors(name):
-    budget, runs = (3000, 4) if name == "100 dimensions" else (1200, 6)
-    scores, results = misses(CASES[name](), budget, runs)
+    scores, results = runs_of(name)
     assert are_standard_normal(scores)
-    assert all(result.run.history.stages[-1].kind == "round" for result in results)
+    assert all(isinstance(result.run.history.stages[-1], RoundStage) for result in results)
+
+
+def test_the_evidence_has_no_bias_over_all_cases_and_one_of_8_percent_would_show():
+    scores = np.concatenate([runs_of(name)[0][:, 1] for name in CASES])
+    errors = np.array([result.log_evidence_se for name in CASES for result in runs_of(name)[1]])
+
+    def bias(factor):
+        """The precision-weighted mean miss of evidences this many times ours, in its error."""
+        return (scores + math.log(factor) / errors) @ (1 / errors) / np.linalg.norm(1 / errors)
+
+    assert abs(bias(1.0)) < 4
+    assert bias(1.08) > 4 and bias(1 / 1.08) < -4
 
 
 def test_control_without_the_constraints_mass_the_evidence_is_wrong(monkeypatch):
@@ -61,7 +80,7 @@ def test_chains_take_over_where_no_proposal_can_be_fitted():
     inside, found = stats.chi2(30).cdf(16), []
     for seed in range(5):
         result = refined(problem, tolerance=16, max_simulations=4000, seed=seed)
-        assert result.run.history.stages[-1].kind == "chains"
+        assert isinstance(result.run.history.stages[-1], ChainsStage)
         assert result.n_simulations <= 4000 and result.distances.max() <= 16
         assert np.median(result.ess["x"]) > 2 * np.median(result.levels[-1].ess["x"])
         assert abs(result.log_evidence - math.log(inside)) < 4 * result.log_evidence_se
@@ -79,8 +98,8 @@ def test_chains_take_over_from_degenerate_rounds_and_keep_the_likelihood(monkeyp
         {"m": stats.norm()}, lambda p, rng: p["m"], 2.0, noise=ss.noise.Gaussian(0.3)
     )
     result = refined(problem, max_simulations=2000)
-    chains = result.run.history.of_kind("chains")
-    states = np.hstack([stage.arrays["states"] for stage in chains])
+    chains = result.run.history.of(ChainsStage)
+    states = np.hstack([stage.states for stage in chains])
     values = result.run.history.table.values[states, 0]
     error = stats.sem(values.mean(axis=1))
     for mean, sd in ((values.mean(), values.std()), (result.mean["m"], result.sd["m"])):
@@ -181,9 +200,9 @@ def test_ray_gives_the_serial_result(ray_cluster):
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_the_tail_check_recovers_a_pareto_shape(shape):
     weights = stats.genpareto(shape).rvs((20, 4000), random_state=0)
-    found = [importance.tail_shape(row) for row in weights]
+    found = [tail_shape(row) for row in weights]
     assert np.mean(found) == pytest.approx(shape, abs=0.02 + 4 * stats.sem(found))
-    assert importance.tail_shape(np.ones(1000)) is None
+    assert tail_shape(np.ones(1000)) is None
 
 
 def test_weights_that_rest_on_a_few_draws_are_reported(monkeypatch):

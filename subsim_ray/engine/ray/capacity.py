@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import ray
 
 from subsim_ray.engine.request import Resources
-from subsim_ray.method.machine import Draw, Plan
+from subsim_ray.method.machine import Plan
+from subsim_ray.method.subsim.algorithm import Level
 
 
 def node_resources() -> list[Mapping[str, float]]:
@@ -33,12 +34,11 @@ def shortfall(needs: Resources, nodes: list[Mapping[str, float]]) -> str:
 
 def idle_workers(plan: Plan, workers: int) -> str | None:
     """Advice, if a level has fewer chains than there are workers."""
-    is_level = plan.label.startswith("level") and plan.jobs and not isinstance(plan.jobs[0], Draw)
-    if not is_level or len(plan.jobs) >= workers:
+    if not isinstance(plan, Level) or (chains := len(plan.parents)) >= workers:
         return None
-    states = plan.jobs[0].cost + 1
+    states = plan.chains.moves + 1
     return (
-        f"There are {workers} workers and only {len(plan.jobs)} chains, so some workers are idle. "
+        f"There are {workers} workers and only {chains} chains, so some workers are idle. "
         f"n_samples={workers * states} would give each a chain in about the same time, and "
         f"n_samples={10 * workers * states} would keep them about 90% busy."
     )

@@ -92,7 +92,7 @@ class RayExecutor:
         self._survey(loop)
         if advice := capacity.idle_workers(ledger.plan, self._slots):
             loop.notify(advice)
-        waiting, again = deque(ledger.plan.jobs), deque[_Task]()
+        waiting, again = deque(ledger.jobs), deque[_Task]()
         active = 0
         while active or ((waiting or again) and self._ending is None):
             self._survey(loop)

@@ -1,18 +1,30 @@
-"""Rounds of importance sampling, each draw weighted against the mixture of all proposals."""
+"""Rounds of importance sampling, with deterministic-mixture weights (Owen and Zhou, 2000).
+
+Each draw is weighted against the mixture of all proposals, and not only against its own.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
-from subsim_ray.method.machine import Draw, draws
+from subsim_ray.method.chains import TemperedPosterior
+from subsim_ray.method.machine import Draws
 from subsim_ray.method.prior_draws import allowed
-from subsim_ray.method.records import History, Stage
-from subsim_ray.method.refine.proposal import FOLDS, Guide, Proposal, fit_proposals, log_prior
-from subsim_ray.method.refine.samples import Pool, Target, drawn_pool
-from subsim_ray.method.refine.training import guiding_weights
+from subsim_ray.method.records import History
+from subsim_ray.method.refine.answer import Reweighting
+from subsim_ray.method.refine.proposal import (
+    FOLDS,
+    Proposal,
+    TrainingSample,
+    fit_proposals,
+    log_prior,
+)
+from subsim_ray.method.refine.records import RoundStage
+from subsim_ray.method.refine.samples import EssTarget, WeightedSample, drawn_sample
+from subsim_ray.method.refine.training import training_weights
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.weights import kish_ess
@@ -21,126 +33,115 @@ _FARTHEST_SCORE = 37.0  # Beyond it the prior's tail underflows, and a quantile 
 _MOST_ATTEMPTS = 1000  # for each draw that meets the constraint
 
 
-@dataclass(frozen=True)
-class Round:
-    """Independent draws, from one proposal for each fold."""
+@dataclass(frozen=True, eq=False)
+class Round(Draws, Reweighting):
+    """Independent draws, from one proposal for each fold. `RoundStage` explains the fields."""
 
-    jobs: Sequence[Draw]
-    target: Target
+    kind: ClassVar[str] = "round"
+    target: TemperedPosterior
     """What the proposals were fitted to."""
-    proposals: Sequence[Proposal]
-    attempts: list[int]
-    """For each fold, its draws and those that were dropped, or excluded, at no cost."""
+    proposals: tuple[Proposal, ...]
+    attempts: tuple[int, ...]
     constraint_trials: tuple[int, int]
-    """How many draws from the prior met the constraint, and of how many, in all rounds."""
 
-    def record(self, history: History) -> Stage:
-        """The stage, still with the population of the one before."""
-        table, before, new = history.table, drawn_pool(history), history.latest_rows()
-        rounds = history.of_kind("round")
-        arrays = {
-            name: array
-            for fold, proposal in enumerate(self.proposals)
-            for name, array in proposal.arrays(f"proposal{fold}").items()
-        }
-        info: dict[str, Any] = {
-            "attempts": self.attempts,
-            "constraint_trials": list(self.constraint_trials),
-        }
-        stage = Stage("round", history.stages[-1].population, info, arrays)
-        rows = np.concatenate([before.rows, new])
-        old = _log_proposed(history, [stage], before.rows)
+    def record(self, history: History) -> RoundStage:
+        before, new = drawn_sample(history).rows, history.latest_rows()
+        rounds, rows = history.of(RoundStage), np.concatenate([before, new])
+        old = _log_proposed(history, [self], before)
         if rounds:
-            old = np.logaddexp(old, rounds[-1].arrays["log_proposed"])
-        proposed = np.concatenate([old, _log_proposed(history, [*rounds, stage], new)])
-        log_mass = -_log_covered(history, rows, proposed, _constraint_mass([stage]))
-        arrays |= {"rows": rows, "log_proposed": proposed, "log_mass": log_mass}
-        own = Pool(new, table.distance[new], log_mass[len(before.rows) :], new)
+            old = np.logaddexp(old, rounds[-1].log_proposed)
+        proposed = np.concatenate([old, _log_proposed(history, [*rounds, self], new)])
+        mass, folds = _constraint_mass([self]), len(self.proposals)
+        log_mass = -_log_covered(history, rows, proposed, mass, folds)
+        own = WeightedSample(new, history.table.distance[new], log_mass[len(before) :], new)
         hits = int(np.isfinite(self.target.log_likelihood(own.distances)).sum())
-        info |= {
-            "power": self.target.power,
-            "hits": hits,
-            "worth": kish_ess(own.weights(self.target)) if hits else 0.0,
-        }
-        return stage
+        return RoundStage(
+            history.stages[-1].population,
+            self.proposals,
+            self.attempts,
+            self.constraint_trials,
+            rows,
+            proposed,
+            log_mass,
+            self.target.power,
+            hits,
+            kish_ess(own.weights(self.target)),
+        )
 
 
-def plan_round(
-    problem: Problem,
+def fit_round(
     history: History,
-    chained: Pool,
-    target: Target,
+    chained: WeightedSample,
+    target: TemperedPosterior,
     basis: Floats | None,
-    sizes: tuple[int, int],
+    to_come: int,
     rng: np.random.Generator,
-) -> Round:
-    """Fit proposals to `target`, and draw. `sizes` are this round's, and that of all to come."""
-    size, to_come = sizes
-    weights = guiding_weights(drawn_pool(history), chained, target)
+) -> tuple[Proposal, ...]:
+    """A proposal for each fold, fitted to `target`, for a run with `to_come` more draws to make."""
+    weights = training_weights(drawn_sample(history), chained, target)
     rows, weights = np.flatnonzero(weights), weights[weights > 0]
-    table, rounds = history.table, history.of_kind("round")
-    mass = _constraint_mass(rounds)
+    table, rounds = history.table, history.of(RoundStage)
+    mass, folds = _constraint_mass(rounds), len(rounds[0].proposals) if rounds else FOLDS
 
-    def judge(rows: Ints) -> tuple[Floats, Floats]:
-        covered = _log_covered(history, rows, _log_proposed(history, rounds, rows), mass)
+    def assess(rows: Ints) -> tuple[Floats, Floats]:
+        covered = _log_covered(history, rows, _log_proposed(history, rounds, rows), mass, folds)
         return target.log_likelihood(table.distance[rows]), covered + math.log(mass)
 
     points = table.u[rows] if basis is None else table.u[rows] @ basis
-    guide = Guide(rows, points, weights / weights.sum(), _folds(history, rows))
-    proposals = [replace(p, basis=basis) for p in fit_proposals(guide, judge, to_come, rng)]
-    u, attempts = np.empty((size, problem.prior.dimension)), []
+    training = TrainingSample(rows, points, weights / weights.sum(), table.chain[rows] % folds)
+    proposals = fit_proposals(training, folds, assess, to_come, rng)
+    return tuple(replace(proposal, basis=basis) for proposal in proposals)
+
+
+def draw_round(
+    problem: Problem,
+    history: History,
+    target: TemperedPosterior,
+    proposals: tuple[Proposal, ...],
+    size: int,
+    aim: EssTarget,
+    asked: float | None,
+    rng: np.random.Generator,
+) -> Round:
+    """A round of `size` draws, from each fold's proposal in turn."""
+    u, attempts, rounds = np.empty((size, problem.prior.dimension)), [], history.of(RoundStage)
     for fold, proposal in enumerate(proposals):
-        u[fold::FOLDS], tried = _draw_allowed(problem, proposal, len(u[fold::FOLDS]), rng)
+        own = u[fold :: len(proposals)]
+        own[:], tried = _draw_allowed(problem, proposal, len(own), rng)
         attempts.append(tried)
-    met, tried = rounds[-1].info["constraint_trials"] if rounds else (0, 0)
+    met, tried = rounds[-1].constraint_trials if rounds else (0, 0)
     more = _try_constraint(problem, size, rng)
-    return Round(draws(u), target, proposals, attempts, (met + more[0], tried + more[1]))
+    label, trials = f"round {len(rounds) + 1}", (met + more[0], tried + more[1])
+    return Round(label, target.tolerance, aim, asked, u, target, proposals, tuple(attempts), trials)
 
 
-def evidence_error(history: History, weights: Floats) -> float:
-    """The standard error of the log evidence, given the weights of the drawn pool."""
-    rounds, stages = history.of_kind("round"), history.table.stage[drawn_pool(history).rows]
-    numbers = [index for index, stage in enumerate(history.stages) if stage.kind == "round"]
-    counts = [np.count_nonzero(stages == 0), *(sum(stage.info["attempts"]) for stage in rounds)]
-    shares = np.bincount(stages, weights, len(history.stages))[[0, *numbers]]
-    variance = weights @ weights - shares**2 @ (1 / np.array(counts))
-    if rounds:
-        met, tried = rounds[-1].info["constraint_trials"]
-        variance += (1 - shares[0]) ** 2 * (1 / max(met, 1) - 1 / tried)
-    return math.sqrt(max(variance, 0.0))
+def _constraint_mass(rounds: Sequence[RoundStage | Round]) -> float:
+    met, tried = rounds[-1].constraint_trials if rounds else (1, 1)
+    return max(met, 1) / tried
 
 
-def _folds(history: History, rows: Ints) -> Ints:
-    return history.table.chain[rows] % FOLDS
-
-
-def _constraint_mass(rounds: Sequence[Stage]) -> float:
-    met, tried = rounds[-1].info["constraint_trials"] if rounds else (1, 1)
-    return float(max(met, 1) / tried)
-
-
-def _log_proposed(history: History, rounds: Sequence[Stage], rows: Ints) -> Floats:
+def _log_proposed(history: History, rounds: Sequence[RoundStage | Round], rows: Ints) -> Floats:
     """The density at `rows` of the draws of some rounds, as each row's own fold saw it."""
-    folds, total = _folds(history, rows), np.full(len(rows), -np.inf)
-    for fold in range(FOLDS):
-        own = folds == fold
-        u = history.table.u[rows[own]]
-        for stage in rounds:
-            if attempts := stage.info["attempts"][fold]:
-                density = Proposal.stored(stage.arrays, f"proposal{fold}").log_density(u)
-                total[own] = np.logaddexp(total[own], density + math.log(attempts * FOLDS))
+    total, u, chains = np.full(len(rows), -np.inf), history.table.u[rows], history.table.chain[rows]
+    for each in rounds:
+        folds = len(each.proposals)
+        for fold, proposal in enumerate(each.proposals):
+            if attempts := each.attempts[fold]:
+                own = chains % folds == fold
+                density = proposal.log_density(u[own]) + math.log(attempts * folds)
+                total[own] = np.logaddexp(total[own], density)
     return total
 
 
-def _log_covered(history: History, rows: Ints, log_proposed: Floats, mass: float) -> Floats:
+def _log_covered(
+    history: History, rows: Ints, log_proposed: Floats, mass: float, folds: int
+) -> Floats:
     """The density of all independent draws at `rows`, over that of the constrained prior."""
-    total, folds = (
-        log_proposed + math.log(mass) - log_prior(history.table.u[rows]),
-        _folds(history, rows),
-    )
+    table = history.table
+    total = log_proposed + math.log(mass) - log_prior(table.u[rows])
     # Level 0 is the defence: thanks to it, no draw stands for more than about 1/N of the prior.
-    from_prior = np.bincount(_folds(history, np.flatnonzero(history.table.stage == 0)))
-    covered: Floats = np.logaddexp(total, np.log(FOLDS * from_prior[folds]))
+    from_prior = np.bincount(table.chain[table.stage == 0] % folds)
+    covered: Floats = np.logaddexp(total, np.log(folds * from_prior[table.chain[rows] % folds]))
     return covered
 
 

@@ -2,85 +2,102 @@
 
 import math
 
-import numpy as np
-
+from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import History, Stage
-from subsim_ray.method.refine.samples import Target
+from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
 
 DEFAULT_ESS = 400.0
 """Means are then good to a twentieth of the posterior's standard deviation."""
 MANY_DIMENSIONS = 20
+"""Beyond it, a full covariance takes more simulations than the usual budget has."""
 MOST_DIMENSIONS = 1000
 """Beyond it, not even the directions that matter are looked for."""
+GROWTH = 0.7
+"""What a stage adds to those before it, once it is on target: few barriers, little overshoot."""
 
-_SMALLEST_ROUND = 200
+_CALLS_PER_SAMPLE = 25  # About the cost of an effective sample on MA(2), for want of a budget.
+# N is the budget over this many levels, or half as many if chains may have to do all the work.
+_LEVELS_PER_BUDGET, _FEWEST_LEVELS = 40, 10
+_SMALLEST_LEVEL, _LARGEST_LEVEL = 100, 5000
+_LEVEL_PER_DIMENSION, _DIMENSIONS_COUNTED = 20, 25  # Seeds enough to fit a step to.
+_FINAL_CHAINS = 32  # Enough for the error bars that come from their differences.
+_CALLS_PER_ENTRY, _USUAL_BUDGET = 10, 25_000  # What a covariance takes, and what is assumed.
+_TRIAL_PER_DIMENSION = 150  # Draws in rounds, before their weights are held against them.
+_CHAINS_PER_RETRY = 4  # Rounds are tried again once chains have spent this many times as much.
+_SMALLEST_ROUND, _ROUNDS_PER_BUDGET = 200, 30  # A small budget still gets this many fits.
+# The way to a likelihood's peak is long, while that to a tolerance only waits for hits.
+_GROWTH_TO_PEAK, _GROWTH_TO_TOLERANCE = 0.12, 0.35
 
 
-def level_size(goal: Limits, dimension: int, chain_length: int) -> int:
+def level_size(limits: Limits, dimension: int, chain_length: int) -> int:
     """N for a run that is to be refined: small, since the levels only have to find the region."""
-    budget = goal.max_simulations or 25 * (goal.target_ess or DEFAULT_ESS)
-    size = min(budget / (40 if dimension <= MANY_DIMENSIONS else 20), 5000)
-    size = max(size, min(max(100, 20 * min(dimension, 25)), budget / 10))
+    budget = limits.max_simulations or _CALLS_PER_SAMPLE * (limits.target_ess or DEFAULT_ESS)
+    levels = _LEVELS_PER_BUDGET if dimension <= MANY_DIMENSIONS else _LEVELS_PER_BUDGET / 2
+    least = max(_SMALLEST_LEVEL, _LEVEL_PER_DIMENSION * min(dimension, _DIMENSIONS_COUNTED))
+    size = max(min(budget / levels, _LARGEST_LEVEL), min(least, budget / _FEWEST_LEVELS))
     return max(round(size / chain_length), 2) * chain_length
 
 
 def final_chains(n_chains: int) -> int:
     """Fewer than a level has, so that they grow long enough to forget their common ancestors."""
-    return max(min(n_chains, 32), n_chains // 4)
+    return max(min(n_chains, _FINAL_CHAINS), n_chains // 4)
 
 
-def spent(history: History, *kinds: str) -> int:
-    counts = np.bincount(history.table.stage, minlength=len(history.stages))
-    return int(sum(counts[i] for i, stage in enumerate(history.stages) if stage.kind in kinds))
+def spent(history: History, *kinds: type[Stage]) -> int:
+    return len(history.rows_of(*kinds))
 
 
-def left(history: History, goal: Limits) -> float:
-    return (goal.max_simulations or math.inf) - len(history.table)
+def left(history: History, limits: Limits) -> float:
+    return (limits.max_simulations or math.inf) - len(history.table)
 
 
-def still_needed(history: History, goal: Limits) -> float:
+def still_needed(history: History, limits: Limits) -> float:
     """How many more simulations should reach `target_ess`, at the pace so far."""
-    so_far = spent(history, "round", "chains")
-    if goal.target_ess is None or not so_far:
+    so_far = spent(history, RefinedStage)
+    if limits.target_ess is None or not so_far:
         return math.inf
-    ess = float(history.stages[-1].info.get("ess", math.inf))
-    return so_far * (goal.target_ess / ess - 1) if ess < goal.target_ess else math.inf
+    ess = last.ess if isinstance(last := history.stages[-1], RefinedStage) else math.inf
+    return so_far * (limits.target_ess / ess - 1) if ess < limits.target_ess else math.inf
 
 
-def rounds_pay(history: History, goal: Limits, dimension: int) -> bool:
+def rounds_pay(history: History, limits: Limits, dimension: int) -> bool:
     """Whether to go on by importance sampling in `dimension` dimensions, rather than by chains."""
-    # A covariance takes simulations in proportion to its number of entries.
-    if dimension > MANY_DIMENSIONS and 10 * dimension**2 > (goal.max_simulations or 25_000):
+    budget = limits.max_simulations or _USUAL_BUDGET
+    if dimension > MANY_DIMENSIONS and _CALLS_PER_ENTRY * dimension**2 > budget:
         return False
-    in_rounds, latest = spent(history, "round"), history.of_kind("round")[-3:]
-    if in_rounds < 150 * dimension or not all(map(_is_degenerate, latest)):
+    in_rounds, latest = spent(history, RoundStage), history.of(RoundStage)[-3:]
+    if in_rounds < _TRIAL_PER_DIMENSION * dimension or not all(map(_is_degenerate, latest)):
         return True
-    # Rounds are tried again once the chains have given them more to be fitted to.
-    return spent(history, "chains") > 4 * in_rounds
+    return spent(history, ChainsStage) > _CHAINS_PER_RETRY * in_rounds
 
 
-def samples_to_fit(goal: Limits, dimension: int) -> float:
-    """The effective samples that a proposal is fitted to. A small budget must move on from few."""
-    affordable = (goal.max_simulations or math.inf) / 100
+def samples_to_fit(limits: Limits, dimension: int) -> float:
+    """The effective samples that a proposal is fitted to: 1% of the budget, within bounds.
+
+    A small budget must move on from three for each dimension, and over six gain little.
+    """
+    affordable = (limits.max_simulations or math.inf) / 100
     return min(max(affordable, 3.0 + 3 * dimension), 20.0 + 6 * dimension)
 
 
-def round_size(history: History, goal: Limits, to_fit: float, target: Target, arrived: bool) -> int:
+def round_size(
+    history: History, limits: Limits, to_fit: float, target: TemperedPosterior, arrived: bool
+) -> int:
     """Rounds stay small while the proposal is on its way, and then grow, to spare the workers."""
-    smallest = max(min(_SMALLEST_ROUND, (goal.max_simulations or math.inf) / 30), 3 * to_fit)
-    # The way to a likelihood's peak is long, while that to a tolerance only waits for hits.
-    growth = 0.7 if arrived else 0.12 if target.power else 0.35
-    return stage_size(history, goal, max(smallest, growth * spent(history, "round")))
+    affordable = (limits.max_simulations or math.inf) / _ROUNDS_PER_BUDGET
+    smallest = max(min(_SMALLEST_ROUND, affordable), 3 * to_fit)
+    growth = GROWTH if arrived else _GROWTH_TO_PEAK if target.power else _GROWTH_TO_TOLERANCE
+    return stage_size(history, limits, max(smallest, growth * spent(history, RoundStage)))
 
 
-def stage_size(history: History, goal: Limits, wanted: float) -> int:
-    """`wanted`, but no more than the goal needs, and with a small remainder taken in."""
-    size = min(wanted, max(still_needed(history, goal), _SMALLEST_ROUND / 2))
-    rest = left(history, goal)
+def stage_size(history: History, limits: Limits, wanted: float) -> int:
+    """`wanted`, but no more than is needed, and with a remainder of under half taken in."""
+    size = min(wanted, max(still_needed(history, limits), _SMALLEST_ROUND / 2))
+    rest = left(history, limits)
     return max(int(rest if rest < 1.5 * size else size), 1)
 
 
-def _is_degenerate(stage: Stage) -> bool:
-    hits = stage.info["hits"]
-    return bool(not hits or stage.info["worth"] < min(0.05 * hits, 10 + 0.01 * hits))
+def _is_degenerate(stage: RoundStage) -> bool:
+    """Whether its hits are worth under 5% of their number, or of many hits, about 1%."""
+    return not stage.hits or stage.hits_ess < min(0.05 * stage.hits, 10 + 0.01 * stage.hits)

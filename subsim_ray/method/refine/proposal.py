@@ -1,29 +1,30 @@
 """The proposals of importance sampling, in standard normal space."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.mixture import Mixture, fit_mixture
-from subsim_ray.stats.weights import log_sum_exp
+from subsim_ray.stats.weights import kish_ess, log_sum_exp
 
 FOLDS = 4
-"""A draw is weighted only against proposals that were fitted to the other folds.
+"""Cross-fitting: a draw is weighted only against proposals that were fitted to the other folds.
 
 A proposal is too high at the points that it was fitted to, which would bias the evidence down.
 """
+POINTS_TO_FIT, _POINTS_TO_ASSESS, _DRAWS_TO_ASSESS = 3000, 1500, 500  # They bound a fit's time.
+# The candidates, among which held-out samples choose. The powers widen up to fourfold.
 _COMPONENTS = (2, 4, 8, 16)
 _POWERS = (1.0, 0.85, 0.7, 0.58, 0.48, 0.4, 0.33, 0.27)
 _HEAVY_SHARES = (0.05, 0.2, 0.5)
-_HEAVY_DEGREES = 4.0
-_POINTS_TO_JUDGE = 1500
-_POINTS_TO_FIT = 3000
+_HEAVY_DEGREES = 4.0  # Student-t tails that are heavy, and still have a variance.
+_SCORING_DEGREES = 10  # Tails for scoring a fit, so that a stray point does not settle the choice.
+_FLATTENING = 0.8  # Weights to this power or less lift faint components: no mode is lost by chance.
 _CAUTION = 0.1  # The samples seldom show the tails, where a narrow proposal would do harm.
+# The stake at the centre stands for the evidence and the median. The largest is that at 3 sd.
 _LEAST_STAKE, _MOST_STAKE = 0.08, 9.0
 
 
@@ -34,16 +35,18 @@ def log_prior(u: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Stakes:
+class Thinning:
     """How much a sample matters: for the means, by its squared distance from them."""
 
     centre: Floats
     spread: Floats
+    least: float
+    most: float
 
-    def __call__(self, u: Floats) -> Floats:
-        """From a little, which stands for the evidence and the median, up to 1."""
+    def stakes(self, u: Floats) -> Floats:
+        """From a little at the centre up to 1."""
         squares = np.mean(((u - self.centre) / self.spread) ** 2, axis=1)
-        found: Floats = np.minimum(_LEAST_STAKE + squares, _MOST_STAKE) / _MOST_STAKE
+        found: Floats = np.minimum(self.least + squares, self.most) / self.most
         return found
 
 
@@ -51,50 +54,40 @@ class Stakes:
 class Proposal:
     """A Gaussian mixture, with the share `heavy` of its draws given Student-t tails.
 
-    A draw is worth simulating in proportion to the root of its stake, and is dropped otherwise.
+    A draw is simulated with a chance of the root of its stake, and is dropped otherwise.
     """
 
     core: Mixture
     heavy: float
-    stakes: Stakes
+    degrees: float
+    thinning: Thinning
     basis: Floats | None = None
     """Orthonormal columns that the rest is stated in. Across them, draws follow the prior."""
+
+    @property
+    def tails(self) -> Mixture:
+        return self.core.widened(1.0, self.degrees)
 
     def log_density(self, u: Floats) -> Floats:
         """Of the draws that are kept, for each attempt: it integrates to less than 1."""
         z = u if self.basis is None else u @ self.basis
-        found = _blend(self.core.log_density(z), _tails(self.core).log_density(z), self.heavy)
-        found += np.log(self.stakes(z)) / 2
+        found = _blend(self.core.log_density(z), self.tails.log_density(z), self.heavy)
+        found += np.log(self.thinning.stakes(z)) / 2
         return found if self.basis is None else found + log_prior(u) - log_prior(z)
 
     def attempt(self, count: int, rng: np.random.Generator) -> tuple[Floats, Bools]:
         """`count` draws, and which of them to keep."""
         z, heavy = self.core.sample(count, rng), rng.random(count) < self.heavy
-        z[heavy] = _tails(self.core).sample(int(heavy.sum()), rng)
-        kept = rng.random(count) ** 2 < self.stakes(z)
+        z[heavy] = self.tails.sample(int(heavy.sum()), rng)
+        kept = rng.random(count) ** 2 < self.thinning.stakes(z)
         if self.basis is None:
             return z, kept
         u = rng.standard_normal((count, len(self.basis)))
         return u + (z - u @ self.basis) @ self.basis.T, kept
 
-    def arrays(self, prefix: str) -> dict[str, NDArray[Any]]:
-        """As a stage stores it."""
-        parts = {name: getattr(self.core, name) for name in ("weights", "means", "factors")}
-        parts["rest"] = np.concatenate([[self.heavy], self.stakes.centre, self.stakes.spread])
-        if self.basis is not None:
-            parts["basis"] = self.basis
-        return {f"{prefix}.{name}": array for name, array in parts.items()}
-
-    @classmethod
-    def stored(cls, arrays: Mapping[str, NDArray[Any]], prefix: str) -> "Proposal":
-        names = ("weights", "means", "factors", "rest")
-        weights, means, factors, rest = (arrays[f"{prefix}.{name}"] for name in names)
-        core, stakes = Mixture(weights, means, factors), Stakes(*np.split(rest[1:], 2))
-        return cls(core, float(rest[0]), stakes, arrays.get(f"{prefix}.basis"))
-
 
 @dataclass(frozen=True)
-class Guide:
+class TrainingSample:
     """Weighted samples of a posterior, to which proposals are fitted."""
 
     rows: Ints
@@ -102,36 +95,38 @@ class Guide:
     weights: Floats
     folds: Ints
 
-    def thinned(self, count: int, rng: np.random.Generator) -> "Guide":
+    def thinned(self, count: int, rng: np.random.Generator) -> "TrainingSample":
         """About `count` of the samples at most. Light ones are kept by chance, and gain weight."""
         chances = np.minimum(self.weights * count, 1.0)
         kept = np.flatnonzero(rng.random(len(chances)) < chances)
         weights = self.weights[kept] / chances[kept]
-        return Guide(self.rows[kept], self.u[kept], weights / weights.sum(), self.folds[kept])
+        return TrainingSample(
+            self.rows[kept], self.u[kept], weights / weights.sum(), self.folds[kept]
+        )
 
 
 def fit_proposals(
-    guide: Guide,
-    judge: Callable[[Ints], tuple[Floats, Floats]],
+    training: TrainingSample,
+    folds: int,
+    assess: Callable[[Ints], tuple[Floats, Floats]],
     to_come: int,
     rng: np.random.Generator,
 ) -> list[Proposal]:
     """A proposal for each fold, the best for a run that has `to_come` more draws to make.
 
-    `judge` gives the log-likelihood at some rows, and the log density there of the draws so far,
+    `assess` gives the log-likelihood at some rows, and the log density there of the draws so far,
     as a multiple of the prior's.
     """
-    few, guide = guide.thinned(_POINTS_TO_JUDGE, rng), guide.thinned(_POINTS_TO_FIT, rng)
-    fits = _cross_fitted(guide, rng)
-    power, heavy = _best_shape(fits, few, *judge(few.rows), to_come, rng)
-    return [Proposal(tempered(fit, power), heavy, _stakes(fit)) for fit in fits]
+    few, training = training.thinned(_POINTS_TO_ASSESS, rng), training.thinned(POINTS_TO_FIT, rng)
+    fits = _cross_fitted(training, folds, rng)
+    power, heavy = _best_shape(fits, few, *assess(few.rows), to_come, rng)
+    return [Proposal(tempered(fit, power), heavy, _HEAVY_DEGREES, _thinning(fit)) for fit in fits]
 
 
 def tempered(mixture: Mixture, power: float) -> Mixture:
     """Each component to the given power, times the prior to the rest.
 
     That widens the directions that the data pin down by 1/power, and leaves the others alone.
-    Faint components gain weight, so that a mode is not lost by chance.
     """
     axes, spreads, _ = np.linalg.svd(mixture.factors)
     gain = 1 / (power + (1 - power) * np.minimum(spreads**2, 1.0))
@@ -141,25 +136,26 @@ def tempered(mixture: Mixture, power: float) -> Mixture:
     roots = (axes * (spreads * np.sqrt(gain))[:, None, :]).transpose(0, 2, 1)
     factors = np.asarray(np.linalg.qr(roots, mode="r")).transpose(0, 2, 1)
     factors = factors * np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None, :]
-    weights = mixture.weights ** min(power, 0.8)
+    weights = mixture.weights ** min(power, _FLATTENING)
     return Mixture(weights / weights.sum(), means, factors)
 
 
-def _cross_fitted(guide: Guide, rng: np.random.Generator) -> list[Mixture]:
+def _cross_fitted(training: TrainingSample, folds: int, rng: np.random.Generator) -> list[Mixture]:
     """For each fold, a mixture fitted to the others, of the size that predicts the fold best."""
 
     def fitted(size: int) -> tuple[list[Mixture], float]:
         fits, score = [], 0.0
-        for fold in range(FOLDS):
-            own = guide.folds == fold
+        for fold in range(folds):
+            own = training.folds == fold
             others = ~own if np.count_nonzero(~own) >= 3 else np.ones_like(own)
-            fits.append(fit_mixture(guide.u[others], guide.weights[others], rng, size))
-            # With heavier tails, as they will be used: a stray point must not settle the choice.
-            score += guide.weights[own] @ fits[-1].widened(1.0, 10).log_density(guide.u[own])
+            fits.append(fit_mixture(training.u[others], training.weights[others], rng, size))
+            score += training.weights[own] @ fits[-1].widened(1.0, _SCORING_DEGREES).log_density(
+                training.u[own]
+            )
         return fits, score
 
     best, top = fitted(1)
-    most = 1 / (guide.weights @ guide.weights) / (3 * guide.u.shape[1] + 3)
+    most = kish_ess(training.weights) / (3 * training.u.shape[1] + 3)
     for size in (size for size in _COMPONENTS if size <= most):
         fits, score = fitted(size)
         if score > top:
@@ -171,7 +167,7 @@ def _cross_fitted(guide: Guide, rng: np.random.Generator) -> list[Mixture]:
 
 def _best_shape(
     fits: Sequence[Mixture],
-    guide: Guide,
+    training: TrainingSample,
     log_likelihood: Floats,
     log_covered: Floats,
     to_come: int,
@@ -183,18 +179,18 @@ def _best_shape(
     A noisy simulator hits least often in the tails, so it comes out best with a proposal about
     three times as wide as the posterior; an exact likelihood does not.
     """
-    stakes, seed = _stakes(fits[0]), rng.integers(2**32)
-    log_stakes = np.log(stakes(guide.u))
-    scale = math.log(to_come) - log_prior(guide.u) + log_stakes / 2
-    numerators = np.log(guide.weights) + log_stakes + log_likelihood
+    stakes, seed = _thinning(fits[0]).stakes, rng.integers(2**32)
+    log_stakes = np.log(stakes(training.u))
+    scale = math.log(to_come) - log_prior(training.u) + log_stakes / 2
+    numerators = np.log(training.weights) + log_stakes + log_likelihood
     variances: dict[tuple[float, float], float] = {}
     for power in _POWERS:
         densities, wide = np.empty((2, len(scale))), [tempered(fit, power) for fit in fits]
         for fold, core in enumerate(wide):
-            own = guide.folds == fold
-            densities[:, own] = [part.log_density(guide.u[own]) for part in (core, _tails(core))]
+            own = training.folds == fold
+            densities[:, own] = [part.log_density(training.u[own]) for part in (core, _tails(core))]
         kept = [
-            np.sqrt(stakes(part.sample(500, np.random.default_rng(seed)))).mean()
+            np.sqrt(stakes(part.sample(_DRAWS_TO_ASSESS, np.random.default_rng(seed)))).mean()
             for part in (wide[0], _tails(wide[0]))
         ]
         for heavy in _HEAVY_SHARES:
@@ -205,10 +201,10 @@ def _best_shape(
     return min(variances, key=lambda shape: variances[shape] + _CAUTION * math.log(shape[0]))
 
 
-def _stakes(fit: Mixture) -> Stakes:
+def _thinning(fit: Mixture) -> Thinning:
     centre = fit.weights @ fit.means
     variances = np.sum(fit.factors**2, axis=2) + (fit.means - centre) ** 2
-    return Stakes(centre, np.sqrt(fit.weights @ variances))
+    return Thinning(centre, np.sqrt(fit.weights @ variances), _LEAST_STAKE, _MOST_STAKE)
 
 
 def _tails(core: Mixture) -> Mixture:

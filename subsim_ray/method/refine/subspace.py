@@ -5,8 +5,10 @@ import numpy as np
 from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.types import Floats
 
-_MOST_ROWS = 4000
-_MOST_UNEXPLAINED = 0.5
+_MOST_ROWS = 4000  # It bounds the regression's time.
+_MOST_UNEXPLAINED = 0.5  # of a summary's variance; beyond it, the rest may lie in any direction
+_FEWEST_FROM_PRIOR = 20  # draws, to measure that variance
+_ABOVE_CHANCE = 1.5  # A margin, since chance's largest singular value is only about known.
 
 
 def informed_directions(table: SimulationTable) -> Floats | None:
@@ -18,7 +20,7 @@ def informed_directions(table: SimulationTable) -> Floats | None:
     rows = np.flatnonzero(~table.failed)
     dimension = table.u.shape[1]
     rows = rows[:: 1 + len(rows) // max(_MOST_ROWS, 8 * dimension)]
-    if len(rows) < 3 * dimension or np.count_nonzero(table.stage[rows] == 0) < 20:
+    if len(rows) < 3 * dimension or np.count_nonzero(table.stage[rows] == 0) < _FEWEST_FROM_PRIOR:
         return None
     summaries = table.summary[rows][:, np.ptp(table.summary[rows], axis=0) > 0]
     u, summaries = table.u[rows] - table.u[rows].mean(axis=0), summaries - summaries.mean(axis=0)
@@ -38,5 +40,5 @@ def informed_directions(table: SimulationTable) -> Floats | None:
     axes, strengths, _ = np.linalg.svd(slopes / noise, full_matrices=False)
     # About the largest singular value that the slopes' errors alone would give.
     chance = np.sqrt(np.trace(inverse)) * (1 + np.sqrt(slopes.shape[1] / dimension))
-    found: Floats = axes[:, strengths > 1.5 * chance]
+    found: Floats = axes[:, strengths > _ABOVE_CHANCE * chance]
     return found if 0 < found.shape[1] < dimension else None

@@ -4,25 +4,29 @@ import math
 
 import numpy as np
 
+from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.records import History
-from subsim_ray.method.refine.samples import Aim, Pool, Target, credit, drawn_pool
+from subsim_ray.method.refine.records import RoundStage
+from subsim_ray.method.refine.samples import EssTarget, WeightedSample, chain_discount, drawn_sample
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.weights import kish_ess, summed
 
-_CHAIN_DISCOUNT = 0.5  # what a distinct state of a chain is worth, in independent draws
-_AMPLE_HIT_RATE = 0.35
+_DRAWS_PER_STATE = 0.5  # Distinct states of a chain are still correlated.
+_AMPLE_HIT_RATE = 0.35  # Above it, hits show the tails by themselves.
 _MOST_NEAR_MISSES = 2.3  # the evidence at the fit's tolerance, over that at the target's
 
 
-def fitting_target(history: History, chained: Pool, aim: Aim) -> tuple[Target, bool]:
+def fitting_target(
+    history: History, chained: WeightedSample, aim: EssTarget
+) -> tuple[TemperedPosterior, bool]:
     """The posterior to fit a proposal to, and whether the aim's own has enough samples for it."""
-    drawn = drawn_pool(history)
+    drawn = drawn_sample(history)
     target = aim.nearest(
         np.append(drawn.distances, chained.distances),
-        lambda target: float(guiding_weights(drawn, chained, target).sum()),
+        lambda target: float(training_weights(drawn, chained, target).sum()),
     )
     arrived = target == aim.target
-    if target.power or not history.of_kind("round"):
+    if target.power or not history.of(RoundStage):
         return target, arrived
     # Where hits are rare, near misses show the posterior's tails long before hits do.
     table = history.table
@@ -32,17 +36,23 @@ def fitting_target(history: History, chained: Pool, aim: Aim) -> tuple[Target, b
     order = np.argsort(drawn.distances, kind="stable")
     place = np.searchsorted(np.logaddexp.accumulate(drawn.log_mass[order]), bound + np.log(ratio))
     nearer = drawn.distances < drawn.distances[order[min(int(place), len(order) - 1)]]
-    return Target(float(drawn.distances.max(where=nearer, initial=target.tolerance))), arrived
+    return TemperedPosterior(
+        float(drawn.distances.max(where=nearer, initial=target.tolerance))
+    ), arrived
 
 
-def guiding_weights(drawn: Pool, chained: Pool, target: Target) -> Floats:
-    """A weight for each row of the table, up to the pools' last. They sum to their worth."""
+def training_weights(
+    drawn: WeightedSample, chained: WeightedSample, target: TemperedPosterior
+) -> Floats:
+    """A weight for each row of the table up to the last in use, in effective samples."""
     weights = drawn.weights(target)
     # Truncated (Ionides, 2008), so that one heavy draw cannot take the fit over.
     weights = np.minimum(weights, 1 / math.sqrt(max(int(np.sum(weights > 1e-9)), 1)))
     weights /= weights.sum() or 1.0
     size = max(drawn.rows.max(), chained.rows.max()) + 1
     states = summed(chained.rows, chained.weights(target), size)
-    total: Floats = states * kish_ess(states) * _CHAIN_DISCOUNT * credit(chained, drawn, target)
+    total: Floats = (
+        states * kish_ess(states) * _DRAWS_PER_STATE * chain_discount(chained, drawn, target)
+    )
     total[drawn.rows] += weights * kish_ess(weights)
     return total

@@ -1,54 +1,86 @@
-"""What a level consists of, and how the next tolerance and seeds follow from it."""
+"""What the levels found, and what they say at any tolerance."""
 
+import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from subsim_ray.method.records import History, Stage
+from subsim_ray.method.chains import ChainStage
+from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats import genealogy
+from subsim_ray.stats.weights import equal_weights
 
 
-def level_stages(history: History) -> list[Stage]:
-    """Level 0 and the conditional levels.
+@dataclass(frozen=True, eq=False)
+class PriorStage(Stage):
+    """Level 0."""
 
-    Each has the arrays `states` (rows of the table: one line a chain; at level 0, one line a
-    draw) and, after level 0, `parents` (for each chain, its seed's place in the flat states of the
-    level before).
-    """
-    return history.of_kind("prior", "level")
+    kind: ClassVar[str] = "prior"
+    log_mass: ClassVar[float] = 0.0
+    states: Ints
+    """Rows of the table: one line a draw, failed ones too."""
 
-
-def next_tolerance(distances: Floats, n_chains: int, target: float | None) -> float | None:
-    """The tolerance of the next level, or None if no lower one would keep any sample."""
-    ranked = np.sort(distances)
-    finite = ranked[ranked < np.inf]
-    if len(finite) <= n_chains:
-        tolerance = finite[-1]  # Failures alone thin the level enough.
-    else:
-        low, high = finite[n_chains - 1 : n_chains + 1]
-        tolerance = min(max(low / 2 + high / 2, low), high)
-    if tolerance >= ranked[-1]:  # Ties: the quantile has not fallen.
-        below = finite[finite < ranked[-1]]
-        if not len(below):
-            return None
-        tolerance = below[-1]
-    if target is not None and np.sum(finite <= target) >= np.sum(finite <= tolerance):
-        return target
-    return float(tolerance)
+    @property
+    def parents(self) -> Ints:
+        """Each draw is its own."""
+        return np.arange(len(self.states))
 
 
-def choose_seeds(survivors: Ints, n_chains: int, rng: np.random.Generator) -> Ints:
-    """Exactly `n_chains` of the survivors, each used as nearly equally often as can be."""
-    rounds, rest = divmod(n_chains, len(survivors))
-    extra = rng.choice(survivors, rest, replace=False)
-    return np.sort(np.concatenate([np.tile(survivors, rounds), extra]))
+@dataclass(frozen=True, eq=False)
+class LevelStage(ChainStage):
+    """A conditional level."""
+
+    kind: ClassVar[str] = "level"
+    states: Ints
+    """Rows of the table: one line a chain."""
+    parents: Ints
+    """For each chain, its seed's place in the flat states of the level before."""
+    fraction: float
+    """The share of the level before that lay within this one's tolerance."""
+    factor: float
+    """The steps' length, as a multiple of the seeds' spread."""
+    ancestors: float
+    """The effective number of draws of level 0 that the states descend from."""
+
+    @property
+    def log_mass(self) -> float:
+        """The log of the share of the prior that the states stand for."""
+        return self.population.log_evidence
 
 
-@dataclass(frozen=True)
-class Survivors:
-    """The states of the last level that lie within the next tolerance."""
+def level_stages(history: History) -> list[PriorStage | LevelStage]:
+    """Level 0 and the conditional levels."""
+    return [*history.of(PriorStage), *history.of(LevelStage)]
 
-    u: Floats
-    values: Floats
-    families: Ints
-    """States of one family share a recent ancestor."""
+
+def last_distances(history: History) -> Floats:
+    """The distances of the last level's flat states."""
+    return history.table.distance[level_stages(history)[-1].states.ravel()]
+
+
+def enclosing_levels(history: History, tolerance: float) -> list[PriorStage | LevelStage]:
+    """The levels down to the deepest that holds all of a tolerance's region."""
+    first, *others = level_stages(history)
+    return [first, *(level for level in others if level.population.tolerance >= tolerance)]
+
+
+def levels_within(history: History, tolerance: float) -> Population:
+    """The answer at a tolerance, counted in the deepest level that encloses it."""
+    levels = enclosing_levels(history, tolerance)
+    last = levels[-1].population
+    if len(levels) > 1 and last.tolerance == tolerance:
+        return last
+    states = levels[-1].states.ravel()
+    places = np.flatnonzero(history.table.distance[states] <= tolerance)
+    if not len(places):
+        return Population(places, equal_weights(0), places, tolerance, -math.inf, math.nan)
+    return Population(
+        rows=states[places],
+        weights=equal_weights(len(places)),
+        groups=genealogy.oldest_families(genealogy.lineage(levels, places)),
+        tolerance=tolerance,
+        log_evidence=levels[-1].log_mass + math.log(len(places) / len(states)),
+        log_evidence_se=math.sqrt(genealogy.log_evidence_variance(levels, places)),
+    )

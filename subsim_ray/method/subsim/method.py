@@ -1,38 +1,34 @@
-"""ABC-SubSim: Algorithm 3 of Chiachío, Beck, Chiachío and Rus (2014)."""
+"""Algorithm 3 as a method: its settings, where it stops, and how a finished run goes on."""
 
+import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from subsim_ray.method import steps
-from subsim_ray.method.machine import Draw, Limits, Metric, Plan, Stop, draws
-from subsim_ray.method.metrics import fitted_metric
-from subsim_ray.method.metropolis import Chain, Kernel, acceptance_rate, chain_states
-from subsim_ray.method.prior_draws import draw_prior, prior_population
-from subsim_ray.method.records import History, Population, Stage
-from subsim_ray.method.streams import stream
-from subsim_ray.method.subsim import ancestry, stopping, tuning
-from subsim_ray.method.subsim.levels import Survivors, choose_seeds, level_stages, next_tolerance
-from subsim_ray.model.problem import Problem
+from subsim_ray.method.chains import Kernel
+from subsim_ray.method.machine import Limits, Method, Plan, Stop
+from subsim_ray.method.records import History, Stage
+from subsim_ray.method.subsim import algorithm, tuning
+from subsim_ray.method.subsim.levels import LevelStage, last_distances, level_stages
+from subsim_ray.method.subsim.stopping import Quantity, StopRule
 from subsim_ray.model.types import Ints
-from subsim_ray.stats.weights import equal_weights
+from subsim_ray.stats import genealogy
+
+_FAMILIES_TO_FIT = 2 * steps.FOLDS
 
 
-@dataclass(frozen=True)
-class SubSim:
+@dataclass(frozen=True, eq=False)
+class SubSim(Method):
     """Descend through nested tolerances, keeping the share `p0` of the samples each time."""
 
     name: ClassVar[str] = "subsim"
-    problem: Problem
-    seed: int
     n_samples: int
     p0: float
     step: steps.Step = "auto"
-    stable: stopping.Quantity | None = None
-    step_floor: float = steps.NOISY_FLOOR
+    stable: Quantity | None = None
     step_aim: float = steps.FILLING_RATE
 
     def settings(self) -> dict[str, Any]:
@@ -42,154 +38,78 @@ class SubSim:
     def n_chains(self) -> int:
         return round(self.n_samples * self.p0)
 
-    def plan(self, history: History, goal: Limits) -> Plan | Stop:
-        rng = stream(self.seed, len(history.stages))
-        levels = level_stages(history)
-        if not levels:
-            return LevelZero(draws(draw_prior(self.problem, self.n_samples, rng)))
+    @property
+    def step_floor(self) -> float:
+        return steps.NOISY_FLOOR if self.problem.noise is None else steps.DETERMINISTIC_FLOOR
 
-        # Rank the distances of the last level, and fix the next tolerance.
-        states = levels[-1].arrays["states"].ravel()
-        distances = history.table.distance[states]
-        if goal.tolerance is not None and distances.max() <= goal.tolerance:
+    def plan(self, history: History, limits: Limits) -> Plan | Stop:
+        wanted = limits.tolerance
+        if history.stages and wanted is not None and last_distances(history).max() <= wanted:
             reached = history.stages[-1].population.tolerance
-            if reached == goal.tolerance or (reached < goal.tolerance and len(history.stages) > 1):
-                return Stop("tolerance")
-            return AlreadyWithin(goal.tolerance)
-        tolerance = next_tolerance(distances, self.n_chains, goal.tolerance)
-        if tolerance is None:
-            return Stop("stalled")
-        if reason := self._reason_to_stop(history, goal, is_last=tolerance == goal.tolerance):
+            if (reached < wanted and len(history.stages) == 1) or reached > wanted:
+                return AlreadyWithin("last level", wanted, wanted)
+        rule = StopRule(wanted, limits.max_levels, limits.min_acceptance, limits.max_simulations)
+        return self.descend(history, rule)
+
+    def descend(self, history: History, rule: StopRule) -> Plan | Stop:
+        """The next level, or a trial of its step, unless the rule ends the descent."""
+        if not level_stages(history):
+            return algorithm.level_zero(self.problem, self.seed, self.n_samples)
+        if reason := rule.reason(history, self.n_chains, self.stable, self.problem.prior.layout):
             return Stop(reason)
-
-        # Select the seeds, and run a chain of 1/p0 states from each.
-        survivors = np.flatnonzero(distances <= tolerance)
-        parents = choose_seeds(survivors, self.n_chains, rng)
-        moves = self.n_samples // self.n_chains - 1
         factor, untried = self._step_factor(history)
-        if untried:
-            parents, moves = rng.choice(survivors, tuning.TRIAL_CHAINS), tuning.TRIAL_MOVES
-        kernels = self._kernels(history, survivors, parents, factor)
-        seeds, address = states[parents], (self.seed, len(history.stages))
-        chains = [
-            Chain(index, history.table.u[row], moves, tolerance, kernel, address)
-            for index, (row, kernel) in enumerate(zip(seeds, kernels, strict=True))
-        ]
-        if untried:
-            return tuning.Trial(f"tuning level {len(levels)}", tolerance, chains, seeds, factor)
-        return Level(f"level {len(levels)}", tolerance, chains, survivors, parents, factor)
-
-    def metric(self, history: History) -> Metric | None:
-        return fitted_metric(self.problem.distance, self.problem.observed_summary, history)
-
-    def expected_simulations(self, history: History, goal: Limits) -> int | None:
-        tolerances = [level.population.tolerance for level in level_stages(history)[1:]]
-        left = math.inf if goal.max_levels is None else goal.max_levels - len(tolerances)
-        if goal.tolerance and len(tolerances) > 1 and 0 < goal.tolerance < tolerances[-1]:
-            pace = math.log(tolerances[-1] / tolerances[-2])
-            left = min(left, math.ceil(math.log(goal.tolerance / tolerances[-1]) / pace))
-        spent = max(len(history.table), self.n_samples)
-        total = min(
-            spent + left * (self.n_samples - self.n_chains), goal.max_simulations or math.inf
+        kernels_for = functools.partial(self._kernels, history, factor)
+        level = algorithm.next_level(
+            history, self.seed, self.n_chains, rule.tolerance, kernels_for, factor
         )
+        return tuning.trial_of(level, history, kernels_for) if untried else level
+
+    def expected_simulations(self, history: History, limits: Limits) -> int | None:
+        tolerances = [level.population.tolerance for level in history.of(LevelStage)]
+        left = math.inf if limits.max_levels is None else limits.max_levels - len(tolerances)
+        if limits.tolerance and len(tolerances) > 1 and 0 < limits.tolerance < tolerances[-1]:
+            pace = math.log(tolerances[-1] / tolerances[-2])
+            left = min(left, math.ceil(math.log(limits.tolerance / tolerances[-1]) / pace))
+        total = max(len(history.table), self.n_samples) + left * (self.n_samples - self.n_chains)
+        total = min(total, limits.max_simulations or math.inf)
         return None if math.isinf(total) else int(total)
 
-    def _reason_to_stop(self, history: History, goal: Limits, *, is_last: bool) -> str | None:
-        levels, layout = level_stages(history), self.problem.prior.layout
-        if len(levels) > (stopping.MAX_LEVELS if goal.max_levels is None else goal.max_levels):
-            return "levels"
-        if not is_last and stopping.too_few_moves(levels[-1], goal):
-            return "acceptance"
-        if self.stable and stopping.is_stable(self.stable, levels, history, layout):
-            return "stable"
-        # Tuning is not begun for a level that the budget cannot pay for.
-        needed = len(history.table) + self.n_samples - self.n_chains
-        if goal.max_simulations is not None and needed > goal.max_simulations:
-            return "simulations"
-        return None
-
     def _step_factor(self, history: History) -> tuple[float, bool]:
+        """The factor on the seeds' spread, and whether it has to be tried first."""
         if self.step == "paper":
             return tuning.paper_factor(history)
-        last = level_stages(history)[-1].info
-        if "acceptance_rate" not in last:
-            return last["factor"], False
-        rate = last["acceptance_rate"]
-        return steps.adapted_factor(last["factor"], rate, self.step_floor, self.step_aim), False
+        if not (levels := history.of(LevelStage)):
+            return 1.0, False
+        factor, rate = levels[-1].factor, levels[-1].acceptance_rate
+        return steps.adapted_factor(factor, rate, self.step_floor, self.step_aim), False
 
     def _kernels(
-        self, history: History, survivors: Ints, parents: Ints, factor: float
+        self, history: History, factor: float, survivors: Ints, parents: Ints
     ) -> list[Kernel]:
         levels, table = level_stages(history), history.table
-        rows = levels[-1].arrays["states"].ravel()[survivors]
-        families = ancestry.oldest_families(ancestry.lineage(levels, survivors), enough=10)
-        found = Survivors(table.u[rows], table.values[rows], families)
+        rows = levels[-1].states.ravel()[survivors]
+        families = genealogy.oldest_families(genealogy.lineage(levels, survivors), _FAMILIES_TO_FIT)
+        found = steps.Survivors(table.u[rows], table.values[rows], families)
         if isinstance(self.step, str):
-            return steps.spread_kernels(
-                found, families[np.searchsorted(survivors, parents)], factor
-            )
+            own = families[np.searchsorted(survivors, parents)]
+            return steps.spread_kernels(found, own, factor)
         kernel = steps.explicit_kernel(self.step, len(levels), self.problem.prior.layout, found)
         return [kernel] * len(parents)
 
 
-@dataclass(frozen=True)
-class LevelZero:
-    """N independent draws from the prior."""
+@dataclass(frozen=True, eq=False)
+class WithinStage(Stage):
+    """The last level's samples, as those of the tolerance that was asked for."""
 
-    jobs: Sequence[Draw]
-    label: str = "level 0"
-    tolerance: None = None
-
-    def finish(self, history: History) -> Stage:
-        states = history.latest_rows()[:, None]
-        return Stage("prior", prior_population(history), {"factor": 1.0}, {"states": states})
+    kind: ClassVar[str] = "within"
 
 
-@dataclass(frozen=True)
-class Level:
-    """N·P0 chains within one tolerance. `survivors` and `parents` are places in the last level."""
-
-    label: str
-    tolerance: float
-    jobs: Sequence[Chain]
-    survivors: Ints
-    parents: Ints
-    factor: float
-
-    def finish(self, history: History) -> Stage:
-        levels = level_stages(history)
-        before = levels[-1].arrays["states"].ravel()
-        states = chain_states(history, before[self.parents], self.jobs)
-        line = ancestry.lineage(levels, self.parents)
-        groups = ancestry.oldest_families([*line, np.arange(len(self.parents))])
-        # The fraction is counted, since ties make it differ from p0.
-        fraction = len(self.survivors) / len(before)
-        log_before = levels[-1].population.log_evidence if len(levels) > 1 else 0.0
-        population = Population(
-            rows=states.ravel(),
-            weights=equal_weights(states.size),
-            groups=np.repeat(groups, states.shape[1]),
-            tolerance=self.tolerance,
-            log_evidence=log_before + math.log(fraction),
-            log_evidence_se=math.sqrt(ancestry.log_evidence_variance(levels, self.survivors)),
-        )
-        info = {
-            "acceptance_rate": acceptance_rate(states),
-            "fraction": fraction,
-            "factor": self.factor,
-            "ancestors": ancestry.effective_families(line[0]),
-        }
-        return Stage("level", population, info, {"states": states, "parents": self.parents})
-
-
-@dataclass(frozen=True)
-class AlreadyWithin:
+@dataclass(frozen=True, eq=False)
+class AlreadyWithin(Plan):
     """Every sample meets the tolerance asked for, so a further level would buy nothing."""
 
-    tolerance: float
-    label: str = "last level"
-    jobs: Sequence[Draw] = ()
+    kind: ClassVar[str] = "within"
+    wanted: float
 
     def finish(self, history: History) -> Stage:
-        population = level_stages(history)[-1].population
-        return Stage("within", replace(population, tolerance=self.tolerance))
+        return WithinStage(replace(level_stages(history)[-1].population, tolerance=self.wanted))

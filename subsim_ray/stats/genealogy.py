@@ -1,4 +1,4 @@
-"""Error bars from the family tree of the samples.
+"""Genealogy-based variance: error bars from the family tree of the samples.
 
 Chains that share an ancestor are correlated, which the paper's γ leaves out. Grouping samples by
 their ancestor at level 0 takes it in. A deep run is left with too few such ancestors to estimate a
@@ -7,29 +7,41 @@ variance from, so there the groups are those of the earliest level that still ha
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
-from subsim_ray.method.records import Stage
 from subsim_ray.model.types import Ints
+from subsim_ray.stats.weights import kish_ess
 
 ENOUGH_FAMILIES = 4.0
 
 
-def lineage(levels: Sequence[Stage], places: Ints) -> list[Ints]:
+class Generation(Protocol):
+    """One level."""
+
+    @property
+    def states(self) -> Ints:
+        """One line a chain; at level 0, one line a draw."""
+
+    @property
+    def parents(self) -> Ints:
+        """For each chain, its seed's place in the flat states of the level before."""
+
+
+def lineage(levels: Sequence[Generation], places: Ints) -> list[Ints]:
     """For places in the last level's flat states, the chain that each descends from, by level."""
     found = []
     for level in reversed(levels):
-        chains = places // level.arrays["states"].shape[1]
+        chains = places // level.states.shape[1]
         found.append(chains)
-        if "parents" in level.arrays:
-            places = level.arrays["parents"][chains]
+        places = level.parents[chains]
     return found[::-1]
 
 
 def effective_families(groups: Ints) -> float:
     """How many families of equal size would be as varied as these."""
-    return 1 / _kinship(groups)
+    return kish_ess(np.bincount(groups) / len(groups))
 
 
 def oldest_families(line: Sequence[Ints], enough: float = ENOUGH_FAMILIES) -> Ints:
@@ -37,16 +49,16 @@ def oldest_families(line: Sequence[Ints], enough: float = ENOUGH_FAMILIES) -> In
     return next((groups for groups in line if effective_families(groups) >= enough), line[-1])
 
 
-def log_evidence_variance(levels: Sequence[Stage], survivors: Ints) -> float:
+def log_evidence_variance(levels: Sequence[Generation], survivors: Ints) -> float:
     """The variance of the log evidence, given the places in the last level that survive it.
 
     With all ancestors in sight this is -log(1 - Σ share²) less the same for N independent draws.
     That telescopes into one term for each level, for the pairs of survivors whose lines meet
     there, and each term can be read from the latest survivors that still have enough families.
     """
-    size = levels[0].arrays["states"].size
+    size = levels[0].states.size
     # The seeds of each level stand for the survivors of the one before.
-    ends = [level.arrays["parents"] for level in levels[1:]] + [survivors]
+    ends = [level.parents for level in levels[1:]] + [survivors]
     lines = [[*lineage(levels[: last + 1], places), places] for last, places in enumerate(ends)]
     variance = _spread(survivors) + math.log1p(-1 / size) if len(survivors) > 1 else 1.0
     for level in range(len(levels)):
@@ -60,11 +72,11 @@ def log_evidence_variance(levels: Sequence[Stage], survivors: Ints) -> float:
     return max(variance, 0.0)
 
 
-def _kinship(groups: Ints) -> float:
+def _coalescence_probability(groups: Ints) -> float:
     """The chance that two samples drawn at random are of one group."""
     shares = np.bincount(groups) / len(groups)
     return float(shares @ shares)
 
 
 def _spread(groups: Ints) -> float:
-    return -math.log1p(-min(_kinship(groups), 0.9))
+    return -math.log1p(-min(_coalescence_probability(groups), 0.9))
