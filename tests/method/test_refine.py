@@ -9,7 +9,7 @@ from scipy import stats
 
 import subsim_ray as ss
 from benchmarks import exact_likelihood
-from benchmarks.exact_cases import CASES
+from benchmarks.exact_cases import CASES, Case
 from subsim_ray.method.refine import importance, pacing, proposal
 from subsim_ray.method.refine.records import ChainsStage, RoundStage
 from subsim_ray.stats.weights import tail_shape
@@ -58,8 +58,13 @@ def test_posterior_and_evidence_are_right_within_their_errors(name):
 
 
 def test_the_evidence_has_no_bias_over_all_cases_and_one_of_8_percent_would_show():
-    scores = np.concatenate([runs_of(name)[0][:, 1] for name in CASES])
-    errors = np.array([result.log_evidence_se for name in CASES for result in runs_of(name)[1]])
+    # A wide tolerance gives many hits, and with them the precision to see a small bias.
+    problem = CASES["continuous"]().problem
+    inside = np.diff(stats.norm(0, math.hypot(2, 0.5)).cdf([2.0, 4.0]))[0]
+    wide = misses(Case(problem, 1.0, math.log(inside), math.nan, math.nan), 1200, 10)
+    found = [wide, *map(runs_of, CASES)]
+    scores = np.concatenate([scores[:, 1] for scores, _ in found])
+    errors = np.array([result.log_evidence_se for _, results in found for result in results])
 
     def bias(factor):
         """The precision-weighted mean miss of evidences this many times ours, in its error."""
