@@ -34,24 +34,22 @@ if TYPE_CHECKING:
     from subsim_ray.results.loading import load as load
     from subsim_ray.results.result import Result as Result
 
-_ERRORS = (
-    "InputError",
-    "InputWarning",
-    "MissingExtra",
-    "ResultWarning",
-    "RunFolderError",
-    "SimulationFailed",
-    "SimulatorError",
-    "SimulatorUnavailable",
-    "SubsimError",
-)
 # Each name is imported when it is first used, so that the command answers at once.
 _HOMES = {
     "ClusterError": "jobs.client",
     "Command": "external",
+    "InputError": "model.errors",
+    "InputWarning": "model.errors",
     "Interrupted": "api.execute",
+    "MissingExtra": "model.errors",
     "Problem": "model.problem",
     "Result": "results.result",
+    "ResultWarning": "model.errors",
+    "RunFolderError": "model.errors",
+    "SimulationFailed": "model.errors",
+    "SimulatorError": "model.errors",
+    "SimulatorUnavailable": "model.errors",
+    "SubsimError": "model.errors",
     "calibrate": "api.calibrate",
     "compare": "results.compare",
     "failure_probability": "api.failure",
@@ -62,7 +60,6 @@ _HOMES = {
     "read_observed": "readers",
     "rejection": "api.baselines",
     "sample": "api.sample",
-    **dict.fromkeys(_ERRORS, "model.errors"),
 }
 _NAMESPACES = {"external": "external", "noise": "model.noise", "plots": "results.plots"}
 

@@ -12,7 +12,7 @@ import click
 
 from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line, show_table
-from subsim_ray.report.sections import level_cells
+from subsim_ray.report.page import level_cells
 from subsim_ray.results.result import Result
 
 _MOST_ROWS = 40

@@ -1,15 +1,20 @@
-"""The parts of a report's page, which holds everything it shows and runs no script."""
+"""The report: one page that holds all that it shows, and runs no script."""
 
+import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from subsim_ray.findings.markup import Html, table, tag
-from subsim_ray.findings.verdict import Verdict
-from subsim_ray.model.errors import InputWarning, MissingExtra
-from subsim_ray.report.files import creating
+from subsim_ray.findings.markup import Html, definitions, table, tag
+from subsim_ray.findings.record import Findings
+from subsim_ray.findings.verdict import Judged, Verdict
+from subsim_ray.model.errors import InputError, InputWarning, MissingExtra
+from subsim_ray.model.layout import Parameter, show_params
+from subsim_ray.model.quantiles import from_recipe
+from subsim_ray.report.files import Where, creating, target
 
 if TYPE_CHECKING:
     from subsim_ray.report.plots.canvas import Plot
@@ -20,9 +25,148 @@ Plots = Callable[[], Sequence["Plot"]]
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _OPEN_ROWS = 25
 _NARROW, _WIDE = (3.6, 2.7), (5.6, 2.9)
+_MOST_REASONS = 10
 
 
-def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Html]) -> Path:
+def write_report(result: Findings, plots: Plots, path: Where | None, title: str | None) -> Path:
+    folder, method = result.run_dir, result.title
+    name = title or (folder.name if folder else method)
+    facts = [method] * (name != method) + [f"begun {_moment(result.run.manifest.created)}"]
+    return _write_page(_file(path, folder), name, ", ".join(facts), _sections(result, plots))
+
+
+def write_comparison(
+    comparison: Judged,
+    results: Mapping[str, Findings],
+    plots: Plots,
+    path: Where | None,
+    title: str | None,
+) -> Path:
+    sections = _comparison(comparison, results, plots)
+    return _write_page(_file(path, None), title or "Model comparison", ", ".join(results), sections)
+
+
+def _file(path: Where | None, folder: Path | None) -> Path:
+    if path is None:
+        if folder is None:
+            raise InputError('There is no run folder to write to. Name a file: report("run.html").')
+        path = folder / "report.html"
+    return target(path, "a report", ".html", ".htm")
+
+
+def _comparison(
+    comparison: Judged, results: Mapping[str, Findings], plots: Plots
+) -> Iterator[Html]:
+    summary = comparison.summary()
+    yield _verdict_section(comparison.verdict)
+    yield _section("Models", definitions(summary.facts), scrolling(summary.cells()))
+    yield from _plot_sections(plots)
+    for name, result in results.items():
+        made = {"method": result.title} | result.facts() | result.run.manifest.versions
+        yield _section(f"Model: {name}", scrolling(result.summary().cells()), definitions(made))
+
+
+def _sections(result: Findings, plots: Plots) -> Iterator[Html]:
+    status = result.run.status
+    error = [tag("pre", status.message)] if status.state == "error" and status.message else []
+    yield _verdict_section(result.verdict, *error)
+    yield _answer(result)
+    yield from _plot_sections(plots)
+    if result.n_failed:
+        yield _failures(result)
+    if result.levels:
+        yield _section("Levels", scrolling(level_cells(result)))
+    if result.draws_from_prior:
+        yield _problem(result)
+    yield _settings(result)
+
+
+def _answer(result: Findings) -> Html:
+    summary = result.summary()
+    facts = definitions(summary.facts)
+    only_prior = result.is_posterior and not result.run.history.stages
+    if only_prior or not len(result.weights):
+        return _section("So far", facts, _caption("There are no samples to tabulate."))
+    explained = [_caption(summary.legend)] if summary.legend else []
+    return _section(result.heading, facts, scrolling(summary.cells()), *explained)
+
+
+def level_cells(result: Findings) -> list[list[str]]:
+    """The table of levels as text, heading first."""
+    rows = [["level", result.bound_label, "probability", "accepted", "simulations", "failed"]]
+    for level, bound in zip(result.levels, result.level_bounds, strict=True):
+        rates = [f"{level.probability:.3g}", f"{level.acceptance_rate:.0%}"]
+        counts = [f"{level.n_simulations:,}", f"{level.n_failed:,}"]
+        rows.append([str(level.index), f"{bound:.4g}", *rates, *counts])
+    return rows
+
+
+def _failures(result: Findings) -> Html:
+    reasons = Counter(message.partition("\n")[0][:200] for message in result.run.failures)
+    rows = [[reason, f"{count:,}"] for reason, count in reasons.most_common(_MOST_REASONS)]
+    if others := result.n_failed - sum(n for _, n in reasons.most_common(_MOST_REASONS)):
+        rows.append(["other reasons", f"{others:,}"])
+    first = result.failures[0]
+    example = tag("pre", f"{show_params(first.params)}\n\n{first.message}")
+    return _section(
+        "Why simulations failed",
+        scrolling([["reason", "count"], *rows], "reasons"),
+        tag("details", tag("summary", "The first failure in full"), example),
+    )
+
+
+def _problem(result: Findings) -> Html:
+    problem = result.run.manifest.problem
+    rows = [_prior(parameter, problem.prior[parameter.name]) for parameter in result.layout]
+    facts = {"constraint": "yes" if problem.constrained else "none"}
+    if result.is_posterior:
+        missing = f", {len(problem.missing):,} missing" if problem.missing else ""
+        facts["summary"] = "your function" if problem.identity.get("summary") else "none"
+        facts["values compared"] = f"{len(problem.observed):,}{missing}"
+        facts["distance"] = "−log likelihood" if result.has_noise else problem.distance
+    priors = scrolling([["parameter", "central 95%", "prior, in SciPy's terms"], *rows], "priors")
+    return _section("Problem", priors, definitions(facts))
+
+
+def _prior(parameter: Parameter, recipe: dict[str, Any] | None) -> list[str]:
+    name = f"{parameter.name} ({' × '.join(map(str, parameter.shape))})".removesuffix(" ()")
+    if recipe is None:
+        return [name, "", "defined by your code"]
+    stated = f"{recipe['family']}({_text(recipe['arguments'])})"
+    if parameter.shape:
+        return [name, "", stated]
+    low, high = from_recipe(recipe).ppf([0.025, 0.975])
+    # Enough digits to tell the two ends apart.
+    digits = min(4 + int(math.log10(max(abs(low) / ((high - low) or math.inf), 1))), 17)
+    return [name, f"{low:.{digits}g} to {high:.{digits}g}", stated]
+
+
+def _settings(result: Findings) -> Html:
+    run, stated = result.run, result.stated_settings
+    settings = {k: _text(v) for k, v in stated.items() if v is not None and v is not False}
+    record = {
+        "state": f"{run.status.state}, as of {_moment(run.status.updated)}",
+        "jobs sent again": f"{run.status.retries:,}",
+    }
+    if run.manifest.simulator_changes:
+        record["simulator changed"] = ", ".join(map(_moment, run.manifest.simulator_changes))
+    parts = map(definitions, (settings, record, run.manifest.versions))
+    return _section("Settings and versions", *parts)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}={_text(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_text, value[:6]))}{', …' if len(value) > 6 else ''}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _moment(stamp: str) -> str:
+    return f"{stamp[:10]} {stamp[11:16]} UTC"
+
+
+def _write_page(path: Path, title: str, subtitle: str, sections: Iterable[Html]) -> Path:
     style = resources.files(__package__).joinpath("report.css").read_text("utf-8")
     head = tag(
         "head",
@@ -40,15 +184,15 @@ def write_page(path: Path, title: str, subtitle: str, sections: Iterable[Html]) 
     return path
 
 
-def section(title: str, *parts: str) -> Html:
+def _section(title: str, *parts: str) -> Html:
     return tag("section", tag("h2", title), *parts)
 
 
-def caption(text: str) -> Html:
+def _caption(text: str) -> Html:
     return tag("p", text, class_="caption")
 
 
-def verdict_section(verdict: Verdict, *more: Html) -> Html:
+def _verdict_section(verdict: Verdict, *more: Html) -> Html:
     parts = [tag("h2", verdict.headline), *more]
     if verdict.warnings:
         parts.append(tag("ul", *(tag("li", warning) for warning in verdict.warnings)))
@@ -71,13 +215,13 @@ def scrolling(cells: Sequence[Sequence[str]], style: str = "") -> Html:
     return tag("div", box(cells[1 : _OPEN_ROWS + 1]), folded)
 
 
-def plot_sections(plots: Plots) -> list[Html]:
+def _plot_sections(plots: Plots) -> list[Html]:
     """A section for each plot that has panels."""
     try:
         from subsim_ray.report.plots.canvas import picture
     except MissingExtra as error:
         warnings.warn(f"The report has no plots. {error}", InputWarning, stacklevel=6)
-        return [section("Plots", tag("p", f"There are none. {error}"))]
+        return [_section("Plots", tag("p", f"There are none. {error}"))]
     sections = []
     for plot in plots():
         pictures = []
@@ -92,6 +236,6 @@ def plot_sections(plots: Plots) -> list[Html]:
             # The caption takes the place that a short row of pictures leaves.
             beside = len(pictures) <= (1 if is_wide else 2)
             style = " ".join(["panels", *["wide"] * is_wide, *["beside"] * beside])
-            grid = tag("div", caption(plot.caption), *pictures, class_=style)
-            sections.append(section(plot.title, grid))
+            grid = tag("div", _caption(plot.caption), *pictures, class_=style)
+            sections.append(_section(plot.title, grid))
     return sections

@@ -17,7 +17,7 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.report.files import Where, creating, optional, target
+from subsim_ray.report.files import Where, creating, target
 from subsim_ray.stats.weights import kish_ess, resample
 
 Columns = dict[str, NDArray[Any]]
@@ -134,11 +134,6 @@ def columns_of(result: Findings, table: str) -> Columns:
             f"The tables are {', '.join(_TABLES)}."
         )
     return _TABLES[table](result)
-
-
-def to_pandas(result: Findings, table: str) -> Any:
-    frame = optional("pandas", "pandas").DataFrame(columns_of(result, table))
-    return frame.set_index("parameter") if table == "summary" else frame
 
 
 def write_csv(columns: Columns, path: Where) -> Path:

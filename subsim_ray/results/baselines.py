@@ -100,9 +100,8 @@ class McmcResult(_Baseline):
         if self.adjustment or not self._has_chains:
             return super().facts()
         shape = f"{self.n_chains:,} of {self._states.shape[1]:,} states"
-        return {
-            "chains": f"{shape}, {self.acceptance_rate:.1%} of moves accepted"
-        } | super().facts()
+        chains = f"{shape}, {self.acceptance_rate:.1%} of moves accepted"
+        return {"chains": chains} | super().facts()
 
     @property
     def long_chains(self) -> int:

@@ -125,7 +125,7 @@ class Calibration(NoPosterior):
         return {"rank": summaries[:, : self.layout.dimension]}
 
     def _own_plots(self) -> list["Plot"]:
-        from subsim_ray.report.plots.rank_histograms import ranks_plot
+        from subsim_ray.report.plots.posterior import ranks_plot
 
         return [ranks_plot(self, self.ranks)]
 
@@ -143,7 +143,11 @@ class Calibration(NoPosterior):
                 "and more: 100 find a posterior that is half as wide as it should be."
             )
 
-    def _final_verdict(self) -> Verdict:
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the check was passed, and what to do next."""
+        if self.run.status.state != "finished":
+            return super().verdict
         worth = (
             f"The check ran {self.n_trials:,} trials. It judges the inference on synthetic data, "
             "not whether the model suits the real ones."

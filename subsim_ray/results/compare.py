@@ -18,7 +18,7 @@ from subsim_ray.model.checks import number
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 from subsim_ray.report.files import Where
-from subsim_ray.report.sections import write_comparison
+from subsim_ray.report.page import write_comparison
 from subsim_ray.results.comparable import check_comparable
 from subsim_ray.results.loading import load
 from subsim_ray.results.result import Result

@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from subsim_ray.model.errors import InputError
 from subsim_ray.report.plots.canvas import compose
 from subsim_ray.report.plots.clouds import failures_plot, levels_plot
-from subsim_ray.report.plots.posterior import intervals_plot, marginals_plot
+from subsim_ray.report.plots.posterior import intervals_plot, marginals_plot, ranks_plot
 from subsim_ray.report.plots.progress import efficiency_plot, traces_plot
-from subsim_ray.report.plots.rank_histograms import ranks_plot
 from subsim_ray.report.plots.scales import Names
 from subsim_ray.report.plots.timing import workers_plot
 from subsim_ray.results.calibration import Calibration

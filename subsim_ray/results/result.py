@@ -14,8 +14,8 @@ from subsim_ray.method.prior_draws import prior_population
 from subsim_ray.method.records import Population
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
-from subsim_ray.report import inference_data, sections, tables
-from subsim_ray.report.files import Where
+from subsim_ray.report import inference_data, page, tables
+from subsim_ray.report.files import Where, optional
 from subsim_ray.results import adjust
 from subsim_ray.store.run import Run
 
@@ -55,11 +55,12 @@ class Result(Findings):
 
     def report(self, path: Where | None = None, *, title: str | None = None) -> Path:
         """Write one self-contained HTML page, by default `report.html` in the run folder."""
-        return sections.write_report(self, self._plots, path, title)
+        return page.write_report(self, self._plots, path, title)
 
     def to_pandas(self, table: str = "samples") -> Any:
         """A data frame of "samples" (weighted), "draws", "simulations", "summary" or "levels"."""
-        return tables.to_pandas(self, table)
+        frame = optional("pandas", "pandas").DataFrame(tables.columns_of(self, table))
+        return frame.set_index("parameter") if table == "summary" else frame
 
     def to_csv(self, path: Where, table: str = "samples") -> Path:
         """Write one of the tables of `to_pandas`, with every digit. It needs no extra."""
@@ -101,7 +102,7 @@ class Result(Findings):
         """Whether this result can be trusted, and what to do next."""
         if (state := self.run.status.state) != "finished":
             return unfinished(state, self.n_simulations, self.warnings)
-        return self._final_verdict()
+        return super().verdict
 
     def fit_plot(self) -> "Plot":
         """What `plots.fit` draws."""
@@ -130,9 +131,6 @@ class Result(Findings):
         """The warnings about the answer, as against those about the run."""
         yield from checks.posterior_warnings(self)
         yield from adjust.doubts(self)
-
-    def _final_verdict(self) -> Verdict:
-        return super().verdict
 
     def _worth(self) -> tuple[str, bool]:
         return self._precision() if len(self.weights) and self.run.history.stages else ("", True)
