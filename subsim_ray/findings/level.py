@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray.method.subsim.levels import LevelStage
+from subsim_ray.method.subsim.tuning import TrialStage
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.moments import gamma, moments
 from subsim_ray.store.run import Run
@@ -54,8 +56,8 @@ def levels_of(run: Run) -> list[Level]:
     found: list[Level] = []
     first = 0
     for number, stage in enumerate(run.history.stages):
-        if stage.kind == "level":
-            population, states = stage.population, stage.arrays["states"]
+        if isinstance(stage, LevelStage):
+            population, states = stage.population, stage.states
             values = table.values[population.rows]
             chains = values.reshape(*states.shape, -1)
             own = (first <= table.stage) & (table.stage <= number)
@@ -66,12 +68,12 @@ def levels_of(run: Run) -> list[Level]:
                     probability=math.exp(population.log_evidence),
                     log_evidence=population.log_evidence,
                     log_evidence_se=population.log_evidence_se,
-                    fraction=stage.info["fraction"],
-                    acceptance_rate=stage.info["acceptance_rate"],
+                    fraction=stage.fraction,
+                    acceptance_rate=stage.acceptance_rate,
                     n_chains=len(states),
                     n_simulations=int(own.sum()),
                     n_failed=int(table.failed[own].sum()),
-                    ancestors=stage.info["ancestors"],
+                    ancestors=stage.ancestors,
                     gamma_h=gamma(np.sum(chains**2, axis=2)),
                     gamma=layout.statistics(np.array([gamma(column.T) for column in chains.T])),
                     ess=layout.statistics(
@@ -81,6 +83,6 @@ def levels_of(run: Run) -> list[Level]:
                     distances=table.distance[population.rows],
                 )
             )
-        if stage.kind != "tuning":
+        if not isinstance(stage, TrialStage):
             first = number + 1
     return found

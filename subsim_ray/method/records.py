@@ -114,14 +114,6 @@ class Stage:
     """Its name in the run folder, which never changes."""
     population: Population
 
-    @property
-    def info(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "population"}
-
-    @property
-    def arrays(self) -> dict[str, Any]:
-        return self.info
-
 
 _Stage = TypeVar("_Stage", bound=Stage)
 
@@ -140,9 +132,6 @@ class History:
         """The rows of the simulations that finished stages of these kinds made."""
         numbers = [number for number, stage in enumerate(self.stages) if isinstance(stage, kinds)]
         return np.flatnonzero(np.isin(self.table.stage, numbers))
-
-    def of_kind(self, *kinds: str) -> list[Stage]:
-        return [stage for stage in self.stages if stage.kind in kinds]
 
     def latest_rows(self) -> Ints:
         """While a plan is being finished, the rows of its own simulations."""

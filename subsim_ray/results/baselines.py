@@ -8,6 +8,8 @@ import numpy as np
 
 from subsim_ray.findings.checks import LOW_ESS
 from subsim_ray.method.chains import acceptance_rate
+from subsim_ray.method.mcmc import MovesStage
+from subsim_ray.method.prior_draws import DrawsStage
 from subsim_ray.method.rejection import accepted
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.results.result import Result
@@ -37,8 +39,7 @@ class _Baseline(Result):
 
     @property
     def _drawn_distances(self) -> Floats:
-        history = self.run.history
-        return history.table.distance[history.table.stage < len(history.of_kind("draws"))]
+        return self.run.history.table.distance[self.run.history.rows_of(DrawsStage)]
 
     def _doubts(self) -> Iterator[str]:
         table = self.run.history.table
@@ -141,7 +142,7 @@ class McmcResult(_Baseline):
 
     @property
     def _has_chains(self) -> bool:
-        return bool(self.run.history.of_kind("moves"))
+        return bool(self.run.history.of(MovesStage))
 
     @property
     def _states(self) -> Ints:

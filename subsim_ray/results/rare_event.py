@@ -12,7 +12,12 @@ from subsim_ray.findings.curves import ExceedanceCurve
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
 from subsim_ray.method.records import History, Population
-from subsim_ray.method.subsim.levels import enclosing_levels, level_stages, levels_within
+from subsim_ray.method.subsim.levels import (
+    LevelStage,
+    enclosing_levels,
+    level_stages,
+    levels_within,
+)
 from subsim_ray.model.checks import number
 from subsim_ray.model.types import Floats
 from subsim_ray.results.result import NoPosterior
@@ -77,7 +82,7 @@ class FailureResult(NoPosterior):
             return 0.0, 1.0
         first, *others = enclosing_levels(self.run.history, self.tolerance)
         # The rule of three, with each chain taken as one trial.
-        share = 3 / len((others or [first])[-1].arrays["states"])
+        share = 3 / len((others or [first])[-1].states)
         return 0.0, min(share, 1.0) * (_interval(others[-1].population)[1] if others else 1.0)
 
     @property
@@ -107,9 +112,9 @@ class FailureResult(NoPosterior):
         """The exceedance curve, as far as ten samples support it."""
         history = _counted(self.run)
         levels, tolerances = level_stages(history), [self.tolerance]
-        for level, deeper in zip(levels, [*levels[1:], None], strict=False):
-            ranked = np.sort(history.table.distance[level.arrays["states"].ravel()])
-            fewest = deeper.info["fraction"] * len(ranked) if deeper else _FEWEST_FAILING
+        for level, deeper in zip(levels, [*history.of(LevelStage), None], strict=False):
+            ranked = np.sort(history.table.distance[level.states.ravel()])
+            fewest = deeper.fraction * len(ranked) if deeper else _FEWEST_FAILING
             ranks = np.geomspace(len(ranked), fewest, _POINTS_PER_LEVEL * (1 if deeper else 2))
             found = ranked[np.minimum(ranks.astype(int), len(ranked)) - 1]
             tolerances += np.nextafter(found[np.isfinite(found)], -np.inf).tolist()
@@ -198,7 +203,7 @@ class FailureResult(NoPosterior):
                 + (f" The run stopped because {why}" if why else "")
             )
             return
-        states = levels[-1].arrays["states"].ravel()
+        states = levels[-1].states.ravel()
         places = np.flatnonzero(np.isin(states, self.population.rows))
         ancestors = genealogy.effective_families(genealogy.lineage(levels, places)[0])
         if ancestors < _FEWEST_ANCESTORS:

@@ -7,9 +7,9 @@ import numpy as np
 from subsim_ray.findings.checks import AMPLE_ESS, counted, is_collapsing
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.chains import TemperedPosterior
-from subsim_ray.method.refine.records import RefinedStage
+from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
 from subsim_ray.method.refine.samples import drawn_evidence_error, drawn_sample
-from subsim_ray.method.subsim.levels import levels_within
+from subsim_ray.method.subsim.levels import PriorStage, levels_within
 from subsim_ray.results.result import Result
 from subsim_ray.stats.genealogy import ENOUGH_FAMILIES
 
@@ -23,7 +23,7 @@ class SubsimResult(Result):
 
     @property
     def has_evidence(self) -> bool:
-        return self._is_refined or not self.has_noise
+        return self._refined is not None or not self.has_noise
 
     def evidence_at(self, tolerance: float) -> tuple[float, float]:
         history = self.run.history
@@ -31,17 +31,17 @@ class SubsimResult(Result):
             return super().evidence_at(tolerance)
         found = levels_within(history, tolerance)
         estimates = [(found.log_evidence, found.log_evidence_se)]
-        if history.of_kind("round"):
-            pool, target = drawn_sample(history), TemperedPosterior(tolerance)
-            if (weights := pool.weights(target)).any():
+        if history.of(RoundStage):
+            sample, target = drawn_sample(history), TemperedPosterior(tolerance)
+            if (weights := sample.weights(target)).any():
                 error = drawn_evidence_error(history, weights)
-                estimates.append((pool.log_evidence(target), error))
+                estimates.append((sample.log_evidence(target), error))
         return min(estimates, key=lambda estimate: np.nan_to_num(estimate[1], nan=np.inf))
 
     def facts(self) -> dict[str, str]:
         found, history = super().facts(), self.run.history
-        found["simulations"] += counted(len(history.of_kind("round")), "round")
-        found["simulations"] += ", longer chains" if history.of_kind("chains") else ""
+        found["simulations"] += counted(len(history.of(RoundStage)), "round")
+        found["simulations"] += ", longer chains" if history.of(ChainsStage) else ""
         return found
 
     @property
@@ -63,9 +63,10 @@ class SubsimResult(Result):
         ]
 
     @property
-    def _is_refined(self) -> bool:
+    def _refined(self) -> RefinedStage | None:
+        """The last stage, if it is one of refinement."""
         stages = self.run.history.stages
-        return bool(stages) and isinstance(stages[-1], RefinedStage)
+        return stages[-1] if stages and isinstance(stages[-1], RefinedStage) else None
 
     def _doubts(self) -> Iterator[str]:
         yield from _level_warnings(self)
@@ -75,23 +76,23 @@ class SubsimResult(Result):
 
 def _level_warnings(result: SubsimResult) -> Iterator[str]:
     asked, reason = result.run.status.goal.tolerance, result.stop_reason
-    stop = in_words(reason)
+    stop, refined = in_words(reason), result._refined
     if asked is not None and not result.tolerance <= asked and (stop.cure or reason == "stable"):
         yield (
             f"The tolerance {asked:.4g} was not reached: the run stopped at "
             f"{result.tolerance:.4g} because {stop.because}. {stop.cure}".rstrip()
         )
-    elif reason == "stalled" and result.tolerance > 0 and not result._is_refined:
+    elif reason == "stalled" and result.tolerance > 0 and refined is None:
         yield f"The run stalled at tolerance {result.tolerance:.4g}: {stop.because}."
     stages = result.run.history.stages
-    if not stages or stages[-1].kind == "prior":
+    if not stages or isinstance(stages[-1], PriorStage):
         yield "No level was finished, so these samples are the prior's."
     elif not result.has_evidence:
         yield (
             "The run has not got beyond its levels, so these samples are not yet the posterior. "
             "Run again with the same run folder to go on."
         )
-    elif stages[-1].info.get("drawn_share", 0.0) < 0.5 and result.levels:
+    elif (refined is None or refined.drawn_share < 0.5) and result.levels:
         ancestors = result.levels[-1].ancestors
         if ancestors < ENOUGH_FAMILIES:
             yield (
@@ -107,20 +108,19 @@ def _refinement_warnings(result: SubsimResult) -> Iterator[str]:
             "No simulation has a finite distance, or a likelihood above zero. Check the model "
             "against the data, and widen the noise or raise n_samples."
         )
-    if not result._is_refined:
+    if (last := result._refined) is None:
         if goal.refine and reason == "simulations":
             yield (
                 f"Nothing was refined: max_simulations counts the {result.n_simulations:,} "
                 "simulations already made. Raise it and run again."
             )
         return
-    info = history.stages[-1].info
     stop = in_words(reason)
-    if goal.target_ess and info["ess"] < goal.target_ess and stop.cure:
+    if goal.target_ess and last.ess < goal.target_ess and stop.cure:
         cure = "Give max_simulations to go on." if reason == "stalled" else stop.cure
         why = "effective samples came too slowly" if reason == "stalled" else stop.because
         yield f"target_ess ({goal.target_ess:g}) was not reached, because {why}. {cure}"
-    if 0 < info.get("power", 1.0) < 1 and info["ess"] < AMPLE_ESS / 2:
+    if isinstance(last, RoundStage) and 0 < last.power < 1 and last.ess < AMPLE_ESS / 2:
         yield (
             "The run ended while still on its way to the likelihood's peak, so the posterior and "
             "the evidence may be far off, whatever their errors say. Raise max_simulations and run "
@@ -128,9 +128,9 @@ def _refinement_warnings(result: SubsimResult) -> Iterator[str]:
         )
     # Among nearly equal weights, a few larger ones make a high shape and do no harm.
     uneven = result.weights.max() ** 2 > 0.05 * (result.weights @ result.weights)
-    if info["drawn_share"] and (info["tail_shape"] or 0.0) > _HEAVY_TAIL and uneven:
+    if last.drawn_share and (last.tail_shape or 0.0) > _HEAVY_TAIL and uneven:
         yield (
-            f"A few importance weights stand out (Pareto shape {info['tail_shape']:.2f}, above "
+            f"A few importance weights stand out (Pareto shape {last.tail_shape:.2f}, above "
             f"{_HEAVY_TAIL}), so the tails may be too thin and the errors too small. Raise "
             "max_simulations or target_ess and run again: further rounds fill those places."
         )

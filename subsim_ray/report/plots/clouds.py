@@ -11,6 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.subsim.levels import LevelStage, level_stages
 from subsim_ray.model.types import Floats
 from subsim_ray.report.plots.canvas import FAINT, ORANGE, RED, Panel, Plot, legend
 from subsim_ray.report.plots.posterior import NO_SAMPLES
@@ -68,12 +69,12 @@ def _level_clouds(result: Findings) -> list[Cloud]:
     history, clouds = result.run.history, []
     if len(drawn := prior_draws(result)):
         clouds.append(Cloud("prior", _thinned(drawn), FAINT))
-    levels = history.of_kind("level")
+    levels = history.of(LevelStage)
     shown = evenly(len(levels), _MOST_LEVELS)
     for index, shade in zip(shown, np.linspace(1, 0, len(shown))[::-1], strict=True):
         values = history.table.values[np.unique(levels[index].population.rows)]
         clouds.append(Cloud(f"level {index + 1}", _thinned(values), _SHADES(float(shade))))
-    last = history.of_kind("prior", "level")[-1:]
+    last = level_stages(history)[-1:]
     rows = result.population.rows
     if result.adjustment or not (last and np.array_equal(last[0].population.rows, rows)):
         values = result.values[np.unique(typical(result.weights, _MOST_POINTS // 3))]

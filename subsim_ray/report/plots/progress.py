@@ -7,6 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.refine.records import RoundStage
+from subsim_ray.method.subsim.levels import LevelStage, PriorStage
+from subsim_ray.method.subsim.method import WithinStage
+from subsim_ray.method.subsim.tuning import TrialStage
 from subsim_ray.model.types import Floats
 from subsim_ray.report.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
 from subsim_ray.report.plots.scales import (
@@ -56,7 +60,7 @@ def thresholds_plot(result: Findings, threshold: float) -> Plot:
 
 def _rounds(result: Findings) -> list[float]:
     """The tolerance after each round of refinement that has one."""
-    found = [stage.population.tolerance for stage in result.run.history.of_kind("round")]
+    found = [stage.population.tolerance for stage in result.run.history.of(RoundStage)]
     return [] if result.has_noise else [value for value in found if math.isfinite(value)]
 
 
@@ -140,7 +144,7 @@ def efficiency_plot(result: Findings) -> Plot:
     numbers = [
         number
         for number, stage in enumerate(stages)
-        if stage.kind not in ("prior", "tuning") and len(stage.population.rows)
+        if not isinstance(stage, PriorStage | TrialStage) and len(stage.population.rows)
     ]
     if not numbers:
         return Plot(title, "No stage with samples has been finished.")
@@ -171,7 +175,7 @@ def _ess(result: Findings, numbers: list[int], axes: Axes) -> None:
     least = np.array(
         [moments(table.values[p.rows], p.weights, p.groups).ess.min() for p in populations]
     )
-    in_level = np.array([stages[number].kind in ("level", "within") for number in chosen])
+    in_level = np.array([isinstance(stages[n], LevelStage | WithinStage) for n in chosen])
     axes.plot(spent, least, color=GREY, linewidth=1)
     both = in_level.any() and not in_level.all()
     marks = [

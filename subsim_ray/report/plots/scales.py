@@ -10,6 +10,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.prior_draws import DrawsStage
+from subsim_ray.method.subsim.levels import PriorStage
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
@@ -56,8 +58,8 @@ class Scale:
 def prior_draws(result: Findings, columns: int | slice = slice(None)) -> Floats:
     """The values that the run drew from the prior, failed ones too."""
     history = result.run.history
-    from_prior = [n for n, stage in enumerate(history.stages) if stage.kind in ("prior", "draws")]
-    return history.table.values[np.isin(history.table.stage, from_prior or [0]), columns]
+    rows = history.rows_of(PriorStage, DrawsStage)
+    return history.table.values[rows if len(rows) else history.table.stage == 0, columns]
 
 
 def _is_wild(values: Floats) -> bool:
