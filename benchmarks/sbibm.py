@@ -13,8 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold, cross_val_score
-from sklearn.neural_network import MLPClassifier
 
 import subsim_ray as ss
 from benchmarks.sbibm_tasks import TASKS
@@ -26,6 +24,9 @@ MARGIN = 0.03
 
 def c2st(reference: Floats, draws: Floats, jobs: int) -> float:
     """A classifier's five-fold accuracy at telling the two apart, with sbibm's settings."""
+    from sklearn.model_selection import KFold, cross_val_score
+    from sklearn.neural_network import MLPClassifier
+
     data = (np.vstack([reference, draws]) - reference.mean(axis=0)) / reference.std(axis=0, ddof=1)
     labels = np.repeat([0, 1], [len(reference), len(draws)])
     width = 10 * reference.shape[1]
