@@ -145,7 +145,7 @@ def _run(request: Request, options: RunOptions, display: Display) -> Run:
         return run_serial(request, display)
     address = options["address"]
     packed = _pack(request)
-    if not connect.is_remote(address) and (run := run_without_simulating(request)):
+    if not connect.is_remote(address) and (run := run_without_simulating(request, display)):
         return run
     from subsim_ray.engine.ray.driver import run_on_ray  # It imports Ray.
 

@@ -95,6 +95,9 @@ class RunOptions(TypedDict, total=False):
     allow_changed_simulator: Annotated[
         bool, Option("switch", "Resume although the simulator has changed.", default=False)
     ]
+    retry_failed: Annotated[
+        bool, Option("switch", "Make the failed simulations again, after a repair.", default=False)
+    ]
     dashboard: Annotated[bool, Option("switch", "Serve Ray's dashboard.", default=False)]
     progress: Annotated[
         bool | Callable[[Progress], None] | None, Option("switch", or_function=True)

@@ -92,6 +92,8 @@ def sample(
         Keep raw outputs in the run folder, for `Result.outputs`.
     allow_changed_simulator
         Resume although the simulator's code or files have changed.
+    retry_failed
+        Make the run's failed simulations again, after a repair. It first says what that costs.
     dashboard
         Have an embedded Ray serve its dashboard.
     """

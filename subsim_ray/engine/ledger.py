@@ -6,36 +6,36 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from subsim_ray.engine.outage import OutageWatch
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.worker import Finished, Order
 from subsim_ray.method.machine import Job, Plan
 from subsim_ray.method.records import Key, Simulation
 from subsim_ray.model.errors import SimulatorError
 from subsim_ray.model.layout import show_params
-from subsim_ray.store.journal import Entries, Journal
+from subsim_ray.store.checkpoint import StoredPlan
+from subsim_ray.store.journal import Entries
 from subsim_ray.store.writer import KEPT_FAILURES, Writer
 
 HOPELESS_AFTER = 100
 
 
 class Ledger:
-    """Journals each simulation as it arrives, from any thread."""
+    """Takes in the simulations of some jobs as they arrive, from any thread."""
 
-    def __init__(
-        self, plan: Plan, order: Order, entries: Entries, journal: Journal, writer: Writer
-    ) -> None:
-        self.plan, self.jobs, self.stage = plan, plan.jobs(), order.stage
-        self._order, self._journal, self._writer = order, journal, writer
+    def __init__(self, plan: Plan, jobs: Sequence[Job], order: Order, entries: Entries) -> None:
+        self.plan, self.jobs, self.stage, self.entries = plan, jobs, order.stage, entries
+        self.paused = False
+        """No further simulation may start, since the latest failures look like an outage."""
+        self.in_flight = 0
+        self._order = order
         self._lock = threading.Lock()
         self._by_chain: dict[int, dict[Key, Simulation]] = defaultdict(dict)
         self._used: set[Key] = set()
         self._closed = False
-        self._total = sum(job.cost for job in self.jobs)
+        self._total = sum(job.cost for job in jobs)
         self._count = self._failed = self._within = 0
         self._seconds = 0.0
-        # By number, not by arrival: failures tend to come back first.
-        self._first = set(range(min(HOPELESS_AFTER, len(self.jobs))))
-        self._may_be_hopeless = order.stage == 0
         for simulation in entries.simulations.values():
             self._enter(simulation)
         self._replayed = self._count
@@ -44,8 +44,7 @@ class Ledger:
     def order(self, jobs: Sequence[Job]) -> Order:
         with self._lock:
             known = {k: s for job in jobs for k, s in self._by_chain.get(job.chain, {}).items()}
-        keep_files = len(self._writer.run.failures) + self._failed < KEPT_FAILURES
-        return replace(self._order, jobs=jobs, known=known, keep_files=keep_files)
+        return replace(self._order, jobs=jobs, known=known)
 
     def record(self, finished: Iterable[Finished]) -> None:
         """Take in simulations. One that arrives twice is written once."""
@@ -53,27 +52,18 @@ class Ledger:
             new = [pair for pair in finished if not self._closed and self._is_new(pair[0])]
             if not new:
                 return
-            self._journal.append([simulation for simulation, _ in new])
+            self._keep(new)
             self._latest = time.monotonic()
-            for simulation, files in new:
+            for simulation, _ in new:
+                self.entries.add(simulation)
                 self._enter(simulation)
-                if simulation.failure is not None:
-                    self._writer.keep_failure(simulation, files)
 
     def complete(self, used: Iterable[Key]) -> None:
         """Note that jobs are done, and which simulations they consist of."""
         self._used.update(used)
-        if self._may_be_hopeless and not self._first:
-            self._give_up()
 
     def sync(self) -> None:
-        with self._lock:
-            self._journal.sync()
-
-    def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            self._journal.close()
+        """Use a quiet moment to put what has arrived on the disk."""
 
     def simulations(self) -> list[Simulation]:
         return [self._by_chain[key[0]][key] for key in self._used]
@@ -105,7 +95,10 @@ class Ledger:
 
     def _is_new(self, simulation: Simulation) -> bool:
         known = self._by_chain[simulation.chain].get(simulation.key)
-        return known is None or not (known.u == simulation.u).all()
+        return known is None or not known.is_at(simulation.u)
+
+    def _keep(self, new: Sequence[Finished]) -> None:
+        """Those of a test for an outage are kept nowhere."""
 
     def _enter(self, simulation: Simulation) -> None:
         self._by_chain[simulation.chain][simulation.key] = simulation
@@ -114,6 +107,62 @@ class Ledger:
         self._failed += simulation.failure is not None
         if self.plan.tolerance is not None:
             self._within += simulation.distance <= self.plan.tolerance
+
+
+class StageLedger(Ledger):
+    """Journals a stage's simulations, and watches their failures."""
+
+    def __init__(self, stored: StoredPlan, order: Order, entries: Entries, writer: Writer) -> None:
+        plan, jobs = stored.plan, stored.plan.jobs()
+        # By number, not by arrival: failures tend to come back first.
+        self._first = set(range(min(HOPELESS_AFTER, len(jobs))))
+        self._may_be_hopeless = bool(jobs) and not len(writer.run.history.table)
+        self.trusted_until = writer.run.status.trusted_until
+        if writer.is_rebuilding:  # Later stages rest on its failures as they are.
+            starts = [simulation.started for simulation in entries.simulations.values()]
+            self.trusted_until = max([self.trusted_until, *starts])
+        self._watch = OutageWatch(writer.run.history.table, self.trusted_until)
+        super().__init__(plan, jobs, order, entries)
+        # A run that was killed in an outage has its failures in the journal.
+        self._watch.in_doubt = self._failed > 0
+        self._journal, self._writer = writer.journal(entries, stored.limits), writer
+
+    def may_hold_outage(self) -> bool:
+        """Whether the failures deserve a look at the whole run, once no job is under way."""
+        return self._watch.suspects(0, at_end=True) or self._watch.in_doubt
+
+    def order(self, jobs: Sequence[Job]) -> Order:
+        keep_files = len(self._writer.run.failures) + self._failed < KEPT_FAILURES
+        return replace(super().order(jobs), keep_files=keep_files)
+
+    def record(self, finished: Iterable[Finished]) -> None:
+        super().record(finished)
+        with self._lock:
+            self.paused = self.paused or self._watch.suspects(self.in_flight)
+
+    def complete(self, used: Iterable[Key]) -> None:
+        super().complete(used)
+        if self._may_be_hopeless and not self._first:
+            self._give_up()
+
+    def sync(self) -> None:
+        with self._lock:
+            self._journal.sync()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            self._journal.close()
+
+    def _keep(self, new: Sequence[Finished]) -> None:
+        self._journal.append([simulation for simulation, _ in new])
+        for simulation, files in new:
+            if simulation.failure is not None:
+                self._writer.keep_failure(simulation, files)
+
+    def _enter(self, simulation: Simulation) -> None:
+        super()._enter(simulation)
+        self._watch.add(simulation)
         self._first.discard(simulation.chain)
         self._may_be_hopeless &= simulation.failure is not None
 

@@ -3,27 +3,32 @@
 import contextlib
 import shutil
 import time
+from collections import Counter
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from subsim_ray.engine.ledger import Ledger
+from subsim_ray.engine import outage
+from subsim_ray.engine.ledger import Ledger, StageLedger
+from subsim_ray.engine.opening import open_stage, restore_metric, retry_failed
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.worker import Order, OutOfTime
 from subsim_ray.method.chains import ChainStage
-from subsim_ray.method.machine import Limits, Method, Plan, Stop
-from subsim_ray.method.metrics import FittedMetric, fitted_metric
+from subsim_ray.method.machine import Draw, Method, Plan, Stop
+from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.records import History, SimulationTable, Stage
-from subsim_ray.model.errors import InputError
-from subsim_ray.store.checkpoint import Checkpoint
+from subsim_ray.model.errors import SimulatorUnavailable
 from subsim_ray.store.files import writing
 from subsim_ray.store.journal import Entries
 from subsim_ray.store.lock import locked
 from subsim_ray.store.manifest import Manifest
 from subsim_ray.store.run import Run, tabulate, with_unfinished
 from subsim_ray.store.writer import Writer, holds_simulations, stored_manifest
+
+_MOST_OUTAGES = 2
+"""In one stage, that are over by the time they are looked into. More have a lasting cause."""
 
 
 class Executor(Protocol):
@@ -44,6 +49,7 @@ class Loop:
         self.request, self._executor = request, executor
         self.retries = 0
         self._progress = Progress()
+        self._outages: Counter[int] = Counter()
         self._open: tuple[Ledger, Progress, int | None] | None = None
 
     def run(self, *, handover: bool = False) -> Run:
@@ -95,54 +101,87 @@ class Loop:
         return method, manifest
 
     def _advance(self, method: Method, writer: Writer) -> str:
-        budget = self.request.goal.max_simulations
+        request = self.request
+        restore_metric(method, writer)
+        if request.retry_failed and writer.run.status.retried_for != request.name:
+            self.notify(retry_failed(writer, request.goal.max_simulations))
+            writer.update(retried_for=request.name)
         while True:
-            history, entries = writer.run.history, writer.entries()
-            # A stage that was begun is finished as it was planned, or its simulations were lost.
-            goal = entries.goal if entries.goal and entries.simulations else self.request.goal
-            plan = method.plan(history, goal)
-            if isinstance(plan, Stop):
-                return plan.reason
-            cost = sum(job.cost for job in plan.jobs())
-            if budget is not None and cost and len(history.table) + cost > budget:
-                if not history.stages and not entries.simulations:
-                    raise InputError(
-                        f"max_simulations is {budget}, and the first stage alone takes {cost}. "
-                        "Raise max_simulations, or lower n_samples."
-                    )
-                return "simulations"
+            entries, start = writer.entries(), time.monotonic()
+            if isinstance(stored := open_stage(method, request.goal, entries, writer), Stop):
+                return stored.reason
+            ledger = StageLedger(stored, self._order(method, writer, writer.stage), entries, writer)
             try:
-                self._run_stage(method, plan, goal, entries, writer)
+                self._simulate(method, ledger, writer)
+                if not self._found_outage(method, ledger, writer) and not ledger.paused:
+                    self._finish(method, ledger, writer, start)
             except OutOfTime:
                 return "time"
 
-    def _run_stage(
-        self, method: Method, plan: Plan, goal: Limits, entries: Entries, writer: Writer
-    ) -> None:
-        history, start = writer.run.history, time.monotonic()
-        order = Order(method.seed, writer.stage, self.request.policy, _metric(method, history))
-        ledger = Ledger(plan, order, entries, writer.journal(entries, goal), writer)
-        counts = {"n_simulations": len(history.table), "n_failed": len(writer.run.failures)}
-        before = replace(self._progress, **counts)  # type: ignore[arg-type]
-        self._open = ledger, before, method.expected_simulations(history, self.request.goal)
-        with contextlib.closing(ledger):
-            self._executor.run(ledger, self)
+    def _order(self, method: Method, writer: Writer, stage: int) -> Order:
+        return Order(method.seed, stage, self.request.policy, writer.run.metric if stage else None)
 
+    def _simulate(self, method: Method, ledger: StageLedger, writer: Writer) -> None:
+        """Run the stage's jobs until they are done, or the ledger pauses them."""
+        run = writer.run
+        spent, failed = len(run.history.table) + run.n_unused, len(run.failures)
+        before = replace(self._progress, n_simulations=spent, n_failed=failed)
+        self._open = ledger, before, method.expected_simulations(run.history, self.request.goal)
+        with contextlib.closing(ledger):
+            try:
+                self._executor.run(ledger, self)
+            except OutOfTime:
+                if not ledger.paused:
+                    raise
+
+    def _found_outage(self, method: Method, ledger: StageLedger, writer: Writer) -> bool:
+        """Look into failures in a row. Those of an outage are struck out; if it lasts, stop."""
+        if not ledger.may_hold_outage():
+            return False
+        run = with_unfinished(writer.run, writer.folder)
+        table = run.history.table
+        streak = outage.streak_in(table, writer.stage, ledger.trusted_until)
+        if streak is None:
+            writer.update(trusted_until=outage.trusted_until(table, ledger.trusted_until))
+            return False
+
+        def succeeds(row: int) -> bool:
+            job = Draw(int(table.chain[row]), table.u[row], int(table.step[row]))
+            order = self._order(method, writer, int(table.stage[row]))
+            test = Ledger(ledger.plan, [job], order, Entries())
+            self._executor.run(test, self)
+            self.retries += 1
+            return all(simulation.failure is None for simulation in test.simulations())
+
+        if (cause := outage.cause_of(streak, succeeds)) is outage.Cause.REGION:
+            writer.update(trusted_until=float(table.started.max()))
+            return False
+        message = run.failures[np.count_nonzero(table.failed[: streak.rows[-1]])]
+        self._outages[writer.stage] += 1
+        lasts = cause is outage.Cause.OUTAGE or self._outages[writer.stage] > _MOST_OUTAGES
+        writer.strike_out(run, streak.touched)
+        if lasts:
+            raise SimulatorUnavailable(outage.explanation(streak, cause, message))
+        self.notify(
+            f"{len(streak.rows):,} simulations failed in a row, and one of them works now. All are "
+            f"made again. The last said: {message.partition(chr(10))[0][:200]}"
+        )
+        return True
+
+    def _finish(self, method: Method, ledger: StageLedger, writer: Writer, start: float) -> None:
+        history, problem, plan = writer.run.history, method.problem, ledger.plan
         table, failures = tabulate(writer.stage, ledger.simulations(), self.request.description)
-        if not history.stages and (metric := _metric(method, History((), table))):
-            distances = np.full(len(table), np.inf)
-            distances[~table.failed] = metric(table.summary[~table.failed])
-            table = replace(table, distance=distances)
+        if not history.stages:
+            data = problem.distance, problem.observed_summary
+            if metric := writer.run.metric or fitted_metric(*data, History((), table)):
+                writer.store_metric(metric)
+                table = replace(table, distance=metric.distances(table))
         stage = plan.finish(History(history.stages, SimulationTable.joined([history.table, table])))
-        writer.commit(Checkpoint(stage, table, failures))
+        writer.commit(stage, table, failures, ledger.entries.n_paid - len(table))
         writer.update()
         line = _stage_line(plan, stage, table, time.monotonic() - start)
-        self._progress = replace(self.progress(), finished=(*before.finished, line))
+        self._progress = replace(self.progress(), finished=(*self._progress.finished, line))
         self._open = None
-
-
-def _metric(method: Method, history: History) -> FittedMetric | None:
-    return fitted_metric(method.problem.distance, method.problem.observed_summary, history)
 
 
 def _stage_line(plan: Plan, stage: Stage, table: SimulationTable, seconds: float) -> str:

@@ -1,5 +1,6 @@
 """All that the engine needs to know to make a run."""
 
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -45,6 +46,9 @@ class Request:
     inherited: frozenset[str] = frozenset()
     """Settings that the user left open: a resumed run takes them from its folder."""
     allow_changed_simulator: bool = False
+    retry_failed: bool = False
+    name: str = field(default_factory=lambda: secrets.token_hex(8))
+    """Tells a restarted driver from a new call, so that `retry_failed` acts once."""
     policy: Policy = field(default_factory=Policy)
     resources: Resources = field(default_factory=Resources)
     workers: int | None = None

@@ -1,5 +1,6 @@
 """The back end without Ray."""
 
+import contextlib
 import time
 from collections.abc import Callable
 
@@ -7,7 +8,7 @@ from subsim_ray.engine.ledger import Ledger
 from subsim_ray.engine.loop import Loop
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
-from subsim_ray.engine.worker import Finished, Worker, global_generators_kept
+from subsim_ray.engine.worker import Finished, OutOfTime, Worker, global_generators_kept
 from subsim_ray.store.run import Run
 
 _BATCH = 20
@@ -29,11 +30,15 @@ class SerialExecutor:
                 self._shown = time.monotonic()
                 self._watch(loop.progress())
 
+        def on_start() -> None:
+            if ledger.paused:
+                raise OutOfTime
+
         self._watch(loop.progress())
         jobs = ledger.jobs
         for start in range(0, len(jobs), _BATCH):
             order = ledger.order(jobs[start : start + _BATCH])
-            worker = Worker(loop.request.method.problem, order, on_finish)
+            worker = Worker(loop.request.method.problem, order, on_finish, on_start)
             worker.run()
             ledger.complete(worker.used)
 
@@ -56,9 +61,11 @@ class _NoExecutor:
             raise _NeedsWorkers
 
 
-def run_without_simulating(request: Request) -> Run | None:
+def run_without_simulating(request: Request, watch: Watch) -> Run | None:
     """The run, if it is finished already. Its errors come before Ray has had to start."""
-    try:
-        return Loop(request, _NoExecutor()).run()
-    except _NeedsWorkers:
-        return None
+    loop, run = Loop(request, _NoExecutor()), None
+    with contextlib.suppress(_NeedsWorkers):
+        run = loop.run()
+    if notices := loop.progress().notices:
+        watch(Progress(notices=notices))
+    return run

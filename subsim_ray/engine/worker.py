@@ -75,8 +75,7 @@ class Worker:
 
     def _evaluate(self, chain: int, step: int, u: Floats) -> float | None:
         simulation = self._order.known.get((chain, step))
-        # Another machine may round differently, but anything more is another simulation.
-        if simulation is None or np.abs(simulation.u - u).max() > 1e-7:
+        if simulation is None or not simulation.is_at(u):
             values = self._problem.prior.values(u)
             if not self._allows(values):
                 return None

@@ -20,7 +20,8 @@ _DEEP = math.log(1e-3)  # The log evidence below which a collapse is looked for.
 
 def cost_facts(result: Findings) -> dict[str, str]:
     """The facts that every method reports."""
-    cost = f"{result.n_simulations:,} ({result.n_failed:,} failed)"
+    cost = f"{result.n_simulations:,} ({result.n_failed:,} failed"
+    cost += f", {result.n_unused:,} unused)" if result.n_unused else ")"
     because = in_words(reason := result.stop_reason).because
     return {
         "simulations": cost + counted(len(result.levels), "level"),
@@ -39,8 +40,8 @@ def run_warnings(result: Findings, effect: str) -> Iterator[str]:
     run = result.run
     if run.damaged:
         yield (
-            f"The checkpoint {run.damaged} is damaged, so this is an earlier stage's result. "
-            "Run the same again to rebuild it from the journal."
+            f"The checkpoint {run.damaged} is damaged or of another run, so this is an earlier "
+            "stage's result. Run the same again to rebuild it from the journal."
         )
     if run.status.state != "finished":
         cure = "" if run.status.state == "running" else " Run the same again to go on."

@@ -140,7 +140,14 @@ class Findings(Judged):
     @property
     def n_simulations(self) -> int:
         """The calls that finished, failed ones and those of tuning included."""
-        return len(self.run.history.table)
+        return len(self.run.history.table) + self.run.n_unused
+
+    @property
+    def n_unused(self) -> int:
+        """How many of `n_simulations` were made for a plan that the run could not finish."""
+        history = self.run.history
+        ended = self.run.status.state == "finished" and self.stop_reason != "time"
+        return self.run.n_unused + ended * int(np.sum(history.table.stage >= len(history.stages)))
 
     @property
     def n_failed(self) -> int:
@@ -181,7 +188,8 @@ class Findings(Judged):
         Give it as `distance` to the problems of all the models that are to be compared.
         """
         problem = self.run.manifest.problem
-        metric = fitted_metric(problem.distance, problem.observed_summary, self.run.history)
+        data = problem.distance, problem.observed_summary
+        metric = self.run.metric or fitted_metric(*data, self.run.history)
         return None if metric is None else metric.between
 
     @cached_property

@@ -71,10 +71,10 @@ def place(arrived: Path, folder: Path) -> None:
     with locked(folder, Owner()):
         if (folder / MANIFEST).exists() and (reason := _conflict(arrived, folder)):
             raise _taken(folder, reason)
-        # The manifest, then journals before checkpoints: a run at every moment on the way.
-        order = {MANIFEST: 0, "journal": 1}
+        # The manifest, then plans, journals and checkpoints: a run at every moment on the way.
+        order = {MANIFEST: 0, "plans": 1, "journal": 2}
         paths = [path.relative_to(arrived) for path in arrived.rglob("*") if path.is_file()]
-        for path in sorted(paths, key=lambda path: (order.get(path.parts[0], 2), path)):
+        for path in sorted(paths, key=lambda path: (order.get(path.parts[0], 3), path)):
             (folder / path).parent.mkdir(parents=True, exist_ok=True)
             (arrived / path).replace(folder / path)
 

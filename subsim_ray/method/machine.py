@@ -2,8 +2,8 @@
 
 A method is a pure state machine. From the history it makes a plan, whose jobs the engine runs in
 any order, anywhere, and as often as faults demand. The plan then turns their simulations into the
-next stage. Both steps must give the same answer whenever they get the same history and limits: that
-is what lets a run be resumed, and a lost checkpoint be rebuilt from the journal.
+next stage. A plan is stored when its stage opens, and the stage is finished from that copy, so
+whatever decides where to simulate belongs in the plan and not in a constant.
 """
 
 from abc import ABC, abstractmethod
@@ -57,10 +57,11 @@ class Draw:
 
     chain: int
     u: Floats
+    step: int = 0
     cost: ClassVar[int] = 1
 
     def run(self, evaluate: Evaluate) -> None:
-        evaluate(self.chain, 0, self.u)
+        evaluate(self.chain, self.step, self.u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,8 @@ class Plan(ABC):
 
     kind: ClassVar[str]
     """Its name in the run folder, which never changes."""
+    lasting: ClassVar[bool] = False
+    """Whether it stays valid if failures of earlier stages are made again and succeed."""
     label: str
     """For the progress display, such as "level 2"."""
     tolerance: float | None
@@ -86,6 +89,7 @@ class Plan(ABC):
 class Draws(Plan):
     """One simulation at each row of scores."""
 
+    lasting: ClassVar[bool] = True
     u: Floats
 
     def jobs(self) -> Sequence[Job]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.method.records import History
+from subsim_ray.method.records import History, SimulationTable
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.shrinkage import least_eigenvalue
@@ -26,16 +26,22 @@ class FittedMetric:
     matrix: Floats | None = None
     bends: Floats | None = None
     """Shape (2, summaries): each one's median and spread, if features are not just linear."""
+    outlier: float = _OUTLIER
 
     def __call__(self, summaries: Floats) -> Floats:
         difference = (summaries - self.observed) / self.scale
         if self.bends is not None:
-            difference = _features(difference, self.bends) - _features(
-                0 * self.observed, self.bends
-            )
+            origin = _features(0 * self.observed, self.bends, self.outlier)
+            difference = _features(difference, self.bends, self.outlier) - origin
         if self.matrix is not None:
             difference = difference @ self.matrix
         found: Floats = np.hypot.reduce(difference, axis=1, initial=0.0)
+        return found
+
+    def distances(self, table: SimulationTable) -> Floats:
+        """Those of a table's simulations, infinite where one failed."""
+        found = np.full(len(table), np.inf)
+        found[~table.failed] = self(table.summary[~table.failed])
         return found
 
     @property
@@ -122,10 +128,10 @@ def _whitening(scaled: Floats) -> Floats:
     return whitening
 
 
-def _features(scaled: Floats, bends: Floats) -> Floats:
+def _features(scaled: Floats, bends: Floats, outlier: float) -> Floats:
     """Each summary, and a bounded step and bump of it, so that the regression can curve."""
     standard = (scaled - bends[0]) / bends[1]
-    tamed = _OUTLIER * np.arcsinh(standard / _OUTLIER)
+    tamed = outlier * np.arcsinh(standard / outlier)
     return np.concatenate([tamed, np.tanh(standard), np.log1p(tamed**2)], axis=-1)
 
 
@@ -136,7 +142,7 @@ def _learned(plain: FittedMetric, scaled: Floats, u: Floats) -> FittedMetric:
     the data can tell about it.
     """
     bends = np.array([np.median(scaled, axis=0), np.ones(scaled.shape[1])])
-    features = _features(scaled, bends)
+    features = _features(scaled, bends, plain.outlier)
     features, u = features - features.mean(axis=0), u - u.mean(axis=0)
     count, width = scaled.shape
     errors, slopes = np.mean(u**2, axis=0), np.zeros((features.shape[1], u.shape[1]))

@@ -38,6 +38,10 @@ class Simulation:
     def key(self) -> Key:
         return self.chain, self.step
 
+    def is_at(self, u: Floats) -> bool:
+        """Another machine may round differently, but anything more is another simulation."""
+        return bool(np.abs(self.u - u).max() <= 1e-7)
+
 
 @dataclass(frozen=True)
 class SimulationTable:
@@ -83,6 +87,14 @@ class SimulationTable:
     def joined(cls, tables: Sequence["SimulationTable"]) -> "SimulationTable":
         names = [column.name for column in fields(cls)]
         return cls(**{name: np.concatenate([getattr(t, name) for t in tables]) for name in names})
+
+    def simulation(self, row: int, failure: str | None) -> Simulation:
+        """One row, with the message that the table does not hold."""
+        cells = {name: column[row] for name, column in vars(self).items()}
+        cells = {name: cell if cell.ndim else cell.item() for name, cell in cells.items()}
+        del cells["stage"], cells["failed"]
+        cells["worker"] = cells["worker"].decode()
+        return Simulation(**cells, failure=failure)
 
     def __len__(self) -> int:
         return len(self.stage)

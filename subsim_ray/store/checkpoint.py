@@ -1,59 +1,68 @@
-"""A finished stage and its simulations, as one .npz file."""
+"""The two files of a stage: its plan, written as it opens, and its checkpoint, as it ends."""
 
-import json
-from dataclasses import dataclass, fields
+import hashlib
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from subsim_ray.method.records import Population, SimulationTable, Stage
-from subsim_ray.store.files import replacing
-from subsim_ray.store.format1 import read_stage, stage_parts
+from subsim_ray.method.machine import Limits, Plan
+from subsim_ray.method.records import SimulationTable, Stage
+from subsim_ray.store import format1
+from subsim_ray.store.archive import read_arrays, record_of
 
-_SCALARS = ("tolerance", "log_evidence", "log_evidence_se")
+
+@dataclass(frozen=True)
+class StoredPlan:
+    """A plan, and what it was made from."""
+
+    number: int
+    plan: Plan
+    planned_from: int
+    """How many stages were finished when it was made."""
+    planned_digest: str
+    """The digest of the last of those."""
+    previous: str
+    """The digest of the stage that it follows now."""
+    limits: Limits
+    """What the method was told. Its budget leaves out what was spent outside those stages."""
+    budget: int | None
+    """The run's whole budget, which the plan was found to fit."""
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     stage: Stage
-    table: SimulationTable
-    """The stage's own simulations."""
-    failures: list[str]
+    simulations: SimulationTable
+    """The stage's own."""
+    failures: tuple[str, ...]
     """Why each of the failed ones failed, in order."""
+    n_unused: int
+    """Simulations in the stage's journal that were made for another plan."""
+    previous: str
+    digest: str
 
 
-def write_checkpoint(path: Path, checkpoint: Checkpoint, *, durable: bool) -> None:
-    stage = checkpoint.stage
-    found = stage_parts(stage)
-    own = {name: found.pop(name) for name in list(found) if isinstance(found[name], np.ndarray)}
-    notes = {"kind": stage.kind, "info": found, "failures": checkpoint.failures}
-    arrays: dict[str, Any] = {"notes": np.frombuffer(json.dumps(notes).encode(), dtype=np.uint8)}
-    for prefix, parts in (
-        ("simulations", vars(checkpoint.table)),
-        ("population", vars(stage.population)),
-        ("stage", own),
-    ):
-        arrays |= {f"{prefix}.{name}": array for name, array in parts.items()}
-    with replacing(path, durable=durable) as file:
-        np.savez(file, **arrays)
+def chained(previous: str, stage: Stage, table: SimulationTable) -> str:
+    """The digest of a stage and of all before it.
+
+    It covers what later stages build on, and not times or workers, so that a stage that has to be
+    made again fits back in. Distances are rounded: machines differ in a fitted one's last digit.
+    """
+    with np.errstate(over="ignore"):
+        rounded = table.distance.astype("<f4")
+    found = hashlib.sha256(f"{previous} {stage.kind}".encode())
+    for column in (table.chain, table.step, table.u, table.summary, rounded):
+        found.update(np.ascontiguousarray(column).data if column.size else b"")
+    return found.hexdigest()[:32]
 
 
-def read_checkpoint(path: Path) -> Checkpoint | None:
-    """None if the file is missing or damaged: each array in it has a checksum."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if archive.zip.testzip() is not None:
-                return None
-            arrays = dict(archive)
-        notes = json.loads(arrays["notes"].tobytes())
-        table = SimulationTable(
-            **{f.name: arrays[f"simulations.{f.name}"] for f in fields(SimulationTable)}
-        )
-        population = {f.name: arrays[f"population.{f.name}"] for f in fields(Population)}
-        population |= {name: float(population[name]) for name in _SCALARS}
-    except Exception:  # Damage surfaces as any of a dozen errors of zipfile, zlib and NumPy.
+def read_checkpoint(path: Path, previous: str) -> Checkpoint | None:
+    """None if it is missing or damaged. One of format 1 is taken to follow `previous`."""
+    arrays = read_arrays(path)
+    if arrays is None or "record" in arrays:
+        return record_of(arrays, Checkpoint)
+    if (found := format1.read_checkpoint(arrays)) is None:
         return None
-    own = {name[6:]: array for name, array in arrays.items() if name.startswith("stage.")}
-    stage = read_stage(notes["kind"], Population(**population), notes["info"] | own)
-    return Checkpoint(stage, table, notes["failures"])
+    stage, table, failures = found
+    return Checkpoint(stage, table, failures, 0, previous, chained(previous, stage, table))

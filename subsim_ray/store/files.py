@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -63,4 +64,27 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
 
 def write_json(path: Path, content: Any, *, durable: bool = True) -> None:
     with replacing(path, durable=durable) as file:
-        file.write(json.dumps(content, indent=1).encode() + b"\n")
+        file.write(to_json(content, indent=1) + b"\n")
+
+
+def to_json(content: Any, indent: int | None = None) -> bytes:
+    """Valid JSON, which has no infinity or NaN: those are written as {"float": "inf"}."""
+    return json.dumps(_finite(content), indent=indent, allow_nan=False).encode()
+
+
+def from_json(text: bytes) -> Any:
+    """Undo `to_json`."""
+    return json.loads(text, object_hook=_float_or_object)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return {"float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _float_or_object(node: dict[str, Any]) -> Any:
+    special = len(node) == 1 and node.get("float") in ("inf", "-inf", "nan")
+    return float(node["float"]) if special else node

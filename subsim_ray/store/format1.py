@@ -1,5 +1,6 @@
-"""The stages of format 1, which keeps each as a kind, JSON values and arrays."""
+"""Reading the checkpoints of format 1, which are left as they are when a run is resumed."""
 
+import json
 import math
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.mcmc import MovesStage
 from subsim_ray.method.prior_draws import DrawsStage
-from subsim_ray.method.records import Population, Stage
+from subsim_ray.method.records import Population, SimulationTable, Stage
 from subsim_ray.method.refine.proposal import Proposal, Thinning
 from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
 from subsim_ray.method.subsim.levels import LevelStage, PriorStage
@@ -22,8 +23,25 @@ _STAGES = (PriorStage, LevelStage, TrialStage, WithinStage, DrawsStage, MovesSta
 _BY_KIND = {stage.kind: stage for stage in (*_STAGES, RefinedStage, RoundStage, ChainsStage)}
 
 
-def read_stage(kind: str, population: Population, found: dict[str, Any]) -> Stage:
-    """`found` holds the values and the arrays."""
+def read_checkpoint(
+    arrays: dict[str, Any],
+) -> tuple[Stage, SimulationTable, tuple[str, ...]] | None:
+    """The stage, its simulations and the messages of its failures; None if some is missing."""
+
+    def part(prefix: str) -> dict[str, Any]:
+        own = {name: array for name, array in arrays.items() if name.startswith(prefix)}
+        return {name[len(prefix) :]: a if a.ndim else float(a) for name, a in own.items()}
+
+    try:
+        notes = json.loads(arrays["notes"].tobytes())
+        population = Population(**part("population."))
+        stage = _stage(notes["kind"], population, notes["info"] | part("stage."))
+        return stage, SimulationTable(**part("simulations.")), tuple(notes["failures"])
+    except (KeyError, TypeError):
+        return None
+
+
+def _stage(kind: str, population: Population, found: dict[str, Any]) -> Stage:
     if kind == "prior":
         del found["factor"]
     elif "kept" in found:
@@ -44,22 +62,3 @@ def _proposal(found: dict[str, Any], fold: int) -> Proposal:
     centre, spread = np.split(rest[1:], 2)
     thinning = Thinning(centre, spread, *_STAKES)
     return Proposal(Mixture(weights, means, factors), float(rest[0]), _DEGREES, thinning, basis)
-
-
-def stage_parts(stage: Stage) -> dict[str, Any]:
-    """The inverse of `read_stage`."""
-    found = {name: value for name, value in vars(stage).items() if name != "population"}
-    if isinstance(stage, PriorStage):
-        found["factor"] = 1.0
-    elif isinstance(stage, DrawsStage):
-        found["kept"] = [found.pop("asked"), found.pop("n_closest")]
-    elif isinstance(stage, ChainsStage):
-        bound, power = vars(stage.target).values()
-        found["target"] = [None if math.isinf(bound) else bound, power]
-    elif isinstance(stage, RoundStage):
-        found["worth"] = found.pop("hits_ess")
-        for fold, each in enumerate(found.pop("proposals")):
-            rest = np.concatenate([[each.heavy], each.thinning.centre, each.thinning.spread])
-            parts = vars(each.core) | {"rest": rest, "basis": each.basis}
-            found |= {f"proposal{fold}.{n}": v for n, v in parts.items() if np.ndim(v)}
-    return found

@@ -9,6 +9,7 @@ import json
 import os
 import time
 import zlib
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -29,10 +30,24 @@ class Entries:
     """What a journal holds."""
 
     goal: Limits | None = None
-    """The goal under which the stage was planned, and must be planned again to be replayed."""
+    """The limits under which the stage was planned, to plan it again if its plan is not stored."""
     simulations: dict[Key, Simulation] = field(default_factory=dict)
+    n_displaced: int = 0
+    """Simulations whose place a later one, at other parameters, has taken."""
+    to_repeat: set[Key] = field(default_factory=set)
+    """The places of failed ones that were struck out, and have not been filled again."""
     whole_bytes: int = 0
     """Where the last complete line ends."""
+
+    @property
+    def n_paid(self) -> int:
+        return len(self.simulations) + self.n_displaced
+
+    def add(self, simulation: Simulation) -> None:
+        known = self.simulations.get(simulation.key)
+        self.n_displaced += known is not None and not known.is_at(simulation.u)
+        self.simulations[simulation.key] = simulation
+        self.to_repeat.discard(simulation.key)
 
 
 def read_journal(path: Path) -> Entries:
@@ -49,19 +64,22 @@ def read_journal(path: Path) -> Entries:
             record = json.loads(line[9:])
             if "goal" in record:
                 entries.goal = Limits(**record["goal"])
+            elif "repeat" in record:
+                for chain, step in record["repeat"]:
+                    entries.simulations.pop((chain, step), None)
+                    entries.to_repeat.add((chain, step))
             else:
-                simulation = _decode(record)
-                entries.simulations[simulation.key] = simulation
+                entries.add(_decode(record))
     return entries
 
 
 class Journal:
     """Appends to a journal, after trimming a torn tail."""
 
-    def __init__(self, path: Path, entries: Entries, goal: Limits, *, durable: bool) -> None:
+    def __init__(self, path: Path, entries: Entries, goal: Limits | None, *, durable: bool) -> None:
         self._path, self._durable = path, durable
         self._synced, self._unsynced = time.monotonic(), False
-        self._header = None if goal == entries.goal else {"goal": asdict(goal)}
+        self._header = None if goal is None or goal == entries.goal else {"goal": asdict(goal)}
         with writing(path):
             self._file = path.open("ab", buffering=0)
             self._file.truncate(entries.whole_bytes)
@@ -69,8 +87,15 @@ class Journal:
             sync_folder(path.parent)
 
     def append(self, simulations: list[Simulation]) -> None:
+        self._write([_encode(simulation) for simulation in simulations])
+        self.sync(now=any(simulation.seconds >= _SYNC_SECONDS for simulation in simulations))
+
+    def strike_out(self, keys: Iterable[Key]) -> None:
+        """Have the simulations at these places made again. Their lines stay, for the record."""
+        self._write([{"repeat": list(keys)}])
+
+    def _write(self, records: list[dict[str, Any]]) -> None:
         """Hand the lines to the kernel at once, which keeps them if this process is killed."""
-        records = [_encode(simulation) for simulation in simulations]
         if self._header is not None:
             records, self._header = [self._header, *records], None
         texts = [_to_json(record).encode() for record in records]
@@ -79,7 +104,6 @@ class Journal:
             while data:
                 data = data[self._file.write(data) :]
         self._unsynced = True
-        self.sync(now=any(simulation.seconds >= _SYNC_SECONDS for simulation in simulations))
 
     def sync(self, *, now: bool = False) -> None:
         """Put the lines on the disk itself: for quick simulations, only about once a second."""

@@ -13,9 +13,9 @@ from subsim_ray._version import __version__
 from subsim_ray.method.machine import Limits
 from subsim_ray.model.description import Description
 from subsim_ray.model.errors import InputError, RunFolderError
-from subsim_ray.store.files import write_json
+from subsim_ray.store.files import from_json, write_json
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "manifest.json"
 STATUS = "status.json"
 
@@ -83,7 +83,13 @@ class Status:
     seconds: float = 0.0
     """Wall time over all attempts, up to `updated`."""
     retries: int = 0
-    """Jobs sent again because their worker was lost."""
+    """Jobs sent again because their worker was lost, and calls made to test for an outage."""
+    repeated: int = 0
+    """Failed calls that were struck out to be made again, after an outage or on request."""
+    trusted_until: float = 0.0
+    """Failures that started up to this Unix time are known not to be an outage."""
+    retried_for: str | None = None
+    """The latest request whose `retry_failed` was carried out."""
     updated: str = field(default_factory=now)
 
 
@@ -94,7 +100,7 @@ def write_manifest(folder: Path, manifest: Manifest, *, durable: bool) -> None:
 def read_manifest(folder: Path) -> Manifest:
     path = folder / MANIFEST
     try:
-        content = json.loads(path.read_bytes())
+        content = from_json(path.read_bytes())
         if (found := content.pop("format")) > FORMAT:
             raise RunFolderError(
                 f"{folder} has format {found}, and this release reads up to {FORMAT}. "
@@ -120,7 +126,7 @@ def write_status(folder: Path, status: Status) -> None:
 
 def read_status(folder: Path) -> Status:
     try:
-        content = json.loads((folder / STATUS).read_bytes())
+        content = from_json((folder / STATUS).read_bytes())
         return Status(**(content | {"goal": Limits(**content["goal"])}))
     except (OSError, ValueError, KeyError, TypeError):
         return Status()

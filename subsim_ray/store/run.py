@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import History, Simulation, SimulationTable
 from subsim_ray.model.description import Description
 from subsim_ray.model.types import Floats
+from subsim_ray.store.archive import read_arrays, record_of
 from subsim_ray.store.checkpoint import Checkpoint, read_checkpoint
 from subsim_ray.store.journal import read_journal
 from subsim_ray.store.lock import is_locked
 from subsim_ray.store.manifest import Manifest, Status, read_manifest, read_status
 
+METRIC = "distance.npz"
 _WHOLE_MESSAGES = 50
 
 
@@ -27,10 +30,26 @@ class Run:
     folder: Path | None
     damaged: str | None = None
     """The checkpoint at which reading had to stop."""
+    n_unused: int = 0
+    """Simulations that were paid for, and fit no plan. Only the journal holds them."""
+    metric: FittedMetric | None = None
+    """The fitted distance, as it was stored."""
+    digest: str = ""
+    """That of the finished stages."""
 
 
 def checkpoint_path(folder: Path, stage: int) -> Path:
     return folder / "stages" / f"{stage:06d}.npz"
+
+
+def plan_path(folder: Path, stage: int) -> Path:
+    return folder / "plans" / f"{stage:06d}.npz"
+
+
+def numbers_in(folder: Path, name: str) -> list[int]:
+    """The stages that have a file in "plans", "journal" or "stages"."""
+    paths = (folder / name).glob("[0-9]" * 6 + (".log" if name == "journal" else ".npz"))
+    return sorted(int(path.stem) for path in paths)
 
 
 def journal_path(folder: Path, stage: int) -> Path:
@@ -49,17 +68,26 @@ def tabulate(
     ), messages
 
 
-def read_checkpoints(folder: Path, start: int = 0) -> list[Checkpoint]:
-    """The checkpoints from stage `start` up to the first that is missing or damaged."""
+def read_on(run: Run, folder: Path) -> Run:
+    """The run with its further checkpoints, up to one that is damaged or does not follow."""
     found: list[Checkpoint] = []
-    while checkpoint := read_checkpoint(checkpoint_path(folder, start + len(found))):
+    while True:
+        previous = found[-1].digest if found else run.digest
+        path = checkpoint_path(folder, len(run.history.stages) + len(found))
+        if (
+            checkpoint := read_checkpoint(path, previous)
+        ) is None or checkpoint.previous != previous:
+            return extended(run, found)
         found.append(checkpoint)
-    return found
 
 
-def empty_run(manifest: Manifest, status: Status, folder: Path) -> Run:
+def finished_stages(manifest: Manifest, status: Status, folder: Path) -> Run:
+    """The run as its checkpoints hold it."""
     table, failures = tabulate(0, [], manifest.problem)
-    return Run(manifest, status, History((), table), failures, folder)
+    metric = record_of(read_arrays(folder / METRIC), FittedMetric)
+    start = f"{manifest.method} {manifest.settings.get('seed')}"
+    run = Run(manifest, status, History((), table), failures, folder, metric=metric, digest=start)
+    return read_on(run, folder)
 
 
 def extended(run: Run, checkpoints: Sequence[Checkpoint]) -> Run:
@@ -69,27 +97,27 @@ def extended(run: Run, checkpoints: Sequence[Checkpoint]) -> Run:
     history = History(
         (*run.history.stages, *(checkpoint.stage for checkpoint in checkpoints)),
         SimulationTable.joined(
-            [run.history.table, *(checkpoint.table for checkpoint in checkpoints)]
+            [run.history.table, *(checkpoint.simulations for checkpoint in checkpoints)]
         ),
     )
     failures = [*run.failures, *(m for checkpoint in checkpoints for m in checkpoint.failures)]
-    return replace(run, history=history, failures=failures)
+    unused, digest = run.n_unused + sum(c.n_unused for c in checkpoints), checkpoints[-1].digest
+    return replace(run, history=history, failures=failures, n_unused=unused, digest=digest)
 
 
 def with_unfinished(run: Run, folder: Path) -> Run:
     """The run with the simulations that only the journal holds."""
-    tables, failures = [run.history.table], list(run.failures)
-    for path in sorted((folder / "journal").glob("[0-9]" * 6 + ".log")):
-        if (stage := int(path.stem)) >= len(run.history.stages):
-            found = list(read_journal(path).simulations.values())
-            table, messages = tabulate(stage, found, run.manifest.problem)
+    tables, failures, unused = [run.history.table], list(run.failures), run.n_unused
+    for stage in numbers_in(folder, "journal"):
+        if stage >= len(run.history.stages):
+            entries = read_journal(journal_path(folder, stage))
+            table, messages = tabulate(stage, [*entries.simulations.values()], run.manifest.problem)
             tables.append(table)
-            failures += messages
+            failures, unused = failures + messages, unused + entries.n_displaced
     if len(tables) == 1:
         return run
-    return replace(
-        run, history=History(run.history.stages, SimulationTable.joined(tables)), failures=failures
-    )
+    history = History(run.history.stages, SimulationTable.joined(tables))
+    return replace(run, history=history, failures=failures, n_unused=unused)
 
 
 def read_run(folder: Path) -> Run:
@@ -100,9 +128,9 @@ def read_run(folder: Path) -> Run:
     status = read_status(folder)
     if status.state == "running" and not running:
         status = replace(status, state="killed")
-    present = sorted((folder / "stages").glob("[0-9]*.npz"))
-    run = extended(empty_run(manifest, status, folder), read_checkpoints(folder))
-    if len(present) > len(run.history.stages):
+    present = numbers_in(folder, "stages")
+    run = finished_stages(manifest, status, folder)
+    if max(present, default=-1) >= len(run.history.stages):
         run = replace(run, damaged=checkpoint_path(folder, len(run.history.stages)).name)
     return with_unfinished(run, folder)
 

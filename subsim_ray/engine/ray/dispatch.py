@@ -82,13 +82,13 @@ class RayExecutor:
             except Exception as error:
                 self._events.put(error)
                 raise
-        return self._ending is None
+        return self._ending is None and not (ledger and ledger.paused)
 
     def halt(self) -> None:
         self._events.put(Halted())
 
     def run(self, ledger: Ledger, loop: Loop) -> None:
-        self._ledger = ledger
+        self._ledger, self._ending = ledger, None
         self._survey(loop)
         if advice := capacity.idle_workers(ledger.plan, self._slots):
             loop.notify(advice)
@@ -96,6 +96,9 @@ class RayExecutor:
         active = 0
         while active or ((waiting or again) and self._ending is None):
             self._survey(loop)
+            ledger.in_flight = min(active, self._slots)
+            if ledger.paused:
+                self._begin_to_end(OutOfTime(), loop)
             while (waiting or again) and active < self._window() and self._ending is None:
                 self._send(again.popleft() if again else self._take(waiting), ledger)
                 active += 1

@@ -1,0 +1,128 @@
+"""Folders of every method and format open and resume, also once the methods have been retuned."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import subsim_ray as ss
+from subsim_ray.method import metrics, rejection, steps, tail_moves
+from subsim_ray.method.refine import final_chains, importance, pacing, proposal
+from subsim_ray.method.subsim import tuning
+from tests.store import recorded
+from tests.support import assert_identical
+
+FORMATS = sorted(path.name[:-7] for path in Path(__file__).parent.glob("format*.tar.xz"))
+SAMPLERS = [name for name in recorded.RUNS if name not in ("predict", "calibrate")]
+
+
+@pytest.fixture(scope="module", params=FORMATS)
+def folders(request, tmp_path_factory):
+    root = tmp_path_factory.mktemp(request.param, numbered=False)
+    shutil.unpack_archive(Path(__file__).with_name(f"{request.param}.tar.xz"), root)
+    return root
+
+
+def retune(monkeypatch):
+    """What a later release might do to every method."""
+    old = steps.fit_kernel
+    monkeypatch.setattr(steps, "fit_kernel", lambda u, groups, f: old(u, groups, 0.7 * f))
+    for module, name, value in [
+        (tuning, "_CHAINS", 7),
+        (tail_moves, "_ROUGHEST", 0.0),
+        (tail_moves, "_BEST_ACCEPTANCE", 0.9),
+        (rejection, "_FIRST_BATCH", 130),
+        (final_chains, "_COMMON_STEP", 0.2),
+        (pacing, "_SMALLEST_ROUND", 50),
+        (importance, "FOLDS", 3),
+        (proposal, "_HEAVY_DEGREES", 7.0),
+        (proposal, "_LEAST_STAKE", 0.5),
+    ]:
+        monkeypatch.setattr(module, name, value)
+
+
+def resumed(folders, name, state, tmp_path):
+    """The result before and after resuming a copy, and the calls that it took."""
+    folder = shutil.copytree(folders / name / state, tmp_path / state)
+    before, calls = ss.load(folder), recorded.calls()
+    return before, recorded.run(name, folder), recorded.calls() - calls
+
+
+@pytest.mark.parametrize("state", ["finished", "killed"])
+@pytest.mark.parametrize("name", recorded.RUNS)
+def test_a_folder_opens_whole_and_resumes(folders, name, state, tmp_path):
+    stated = json.loads((folders / "figures.json").read_text())[f"{name}/{state}"]
+    before, after, calls = resumed(folders, name, state, tmp_path)
+    assert recorded.figures(before) == pytest.approx(stated, nan_ok=True)
+    assert after.run.status.state == "finished" and not after.run.manifest.simulator_changes
+    assert bool(calls) == (state == "killed")
+    assert set(before.simulations["started"]) <= set(after.simulations["started"])
+    if name != "calibrate":  # Each of its simulations is a whole run.
+        assert after.n_simulations == before.n_simulations + calls <= 240
+    assert_identical(ss.load(after.run_dir), after)
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_after_retuning_every_call_is_counted_and_the_budget_holds(
+    folders, name, tmp_path, monkeypatch
+):
+    retune(monkeypatch)
+    before, after, calls = resumed(folders, name, "killed", tmp_path)
+    assert after.n_simulations == before.n_simulations + calls <= 240
+    assert ss.load(after.run_dir).n_simulations == after.n_simulations
+    if folders.name != "format1":
+        assert not after.n_unused
+    elif name != "rejection":  # Format 1 has no plans, and only draws from the prior come again.
+        assert after.n_unused > 0
+        assert f"{after.n_unused} unused" in after.facts()["simulations"]
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_a_stage_is_finished_from_its_plan_whatever_the_constants_are_now(
+    name, tmp_path, monkeypatch
+):
+    whole, limit = recorded.run(name, tmp_path / "whole"), recorded.RUNS[name][1]
+    folder = shutil.copytree(whole.run_dir, tmp_path / "cut")
+    stage = int(whole.simulations["stage"][limit])
+    for path in folder.glob("*/0*.*"):
+        if int(path.stem) > stage or (int(path.stem), path.parent.name) == (stage, "stages"):
+            path.unlink()
+    journal = folder / "journal" / f"{stage:06d}.log"
+    journal.write_bytes(b"".join(journal.read_bytes().splitlines(keepends=True)[:4]))
+    retune(monkeypatch)
+    monkeypatch.setattr(metrics, "_MAD_TO_SD", 1.0)
+    kept, calls = ss.load(folder).n_simulations, recorded.calls()
+    after = recorded.run(name, folder)
+    assert after.n_simulations == kept + recorded.calls() - calls and not after.n_unused
+    one, other = (result.run.history.stages[stage].population for result in (whole, after))
+    np.testing.assert_array_equal(one.rows, other.rows)
+    np.testing.assert_array_equal(one.weights, other.weights)
+    assert (one.tolerance, one.log_evidence) == (other.tolerance, other.log_evidence)
+
+
+def test_a_fitted_distance_that_is_lost_is_fitted_again_only_if_it_comes_out_the_same(
+    tmp_path, monkeypatch
+):
+    whole = recorded.run("refined", tmp_path)
+    (tmp_path / "distance.npz").unlink()
+    with monkeypatch.context() as patch:
+        patch.setattr(metrics, "_MAD_TO_SD", 1.0)
+        with pytest.raises(ss.RunFolderError, match=r"distance\.npz is damaged or missing"):
+            recorded.run("refined", tmp_path)
+    assert_identical(recorded.run("refined", tmp_path), whole)
+
+
+def test_every_json_file_is_valid_json(tmp_path):
+    def refuse(constant):
+        raise AssertionError(constant)
+
+    result = recorded.run("levels", tmp_path)
+    assert result.n_failed and ss.load(tmp_path).prior["a"].support()[1] == np.inf
+    texts = [path.read_text() for path in tmp_path.rglob("*.json")]
+    texts += [line[9:] for p in tmp_path.rglob("*.log") for line in p.read_text().splitlines()]
+    for path in tmp_path.rglob("*.npz"):
+        with np.load(path) as archive:
+            texts.append(archive["record"].tobytes())
+    assert all(json.loads(text, parse_constant=refuse) for text in texts)
