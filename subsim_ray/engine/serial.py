@@ -8,6 +8,7 @@ from subsim_ray.engine.ledger import Ledger
 from subsim_ray.engine.loop import Loop
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
+from subsim_ray.engine.signals import Signals
 from subsim_ray.engine.worker import Finished, OutOfTime, Worker, global_generators_kept
 from subsim_ray.store.run import Run
 
@@ -22,6 +23,7 @@ class SerialExecutor:
     def __init__(self, watch: Watch) -> None:
         self._watch = watch
         self._shown = 0.0
+        self.signals = Signals()
 
     def run(self, ledger: Ledger, loop: Loop) -> None:
         def on_finish(finished: Finished) -> None:
@@ -38,14 +40,14 @@ class SerialExecutor:
         jobs = ledger.jobs
         for start in range(0, len(jobs), _BATCH):
             order = ledger.order(jobs[start : start + _BATCH])
-            worker = Worker(loop.request.method.problem, order, on_finish, on_start)
+            worker = Worker(loop.request.method.problem, order, on_finish, on_start, self.signals)
             worker.run()
             ledger.complete(worker.used)
 
 
 def run_serial(request: Request, watch: Watch) -> Run:
-    loop = Loop(request, SerialExecutor(watch))
-    with global_generators_kept():
+    loop = Loop(request, executor := SerialExecutor(watch))
+    with global_generators_kept(), executor.signals.watched():
         run = loop.run()
     watch(loop.progress())
     return run

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.engine.request import Policy
+from subsim_ray.engine.signals import Signals
 from subsim_ray.method.machine import Job
 from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import Key, Simulation
@@ -62,10 +63,11 @@ class Worker:
         order: Order,
         on_finish: Callable[[Finished], None],
         on_start: Callable[[], None] = lambda: None,
+        signals: Signals | None = None,
     ) -> None:
         self._problem, self._order = problem, order
         self._on_finish, self._on_start = on_finish, on_start
-        self._fatal = order.fatal
+        self._fatal, self._signals = order.fatal, signals or Signals()
         self._name = f"{socket.gethostname()}:{os.getpid()}"
         self.used: list[Key] = []
 
@@ -83,7 +85,10 @@ class Worker:
             if deadline is not None and time.time() >= deadline:
                 raise OutOfTime
             self._on_start()
-            simulation, files = self._simulate(chain, step, u, values)
+            try:
+                simulation, files = self._simulate(chain, step, u, values)
+            finally:  # Whatever a call gives after a signal says nothing about its parameters.
+                self._signals.check()
             self._on_finish((simulation, files))
         self.used.append(simulation.key)
         return simulation.distance

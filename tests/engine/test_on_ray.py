@@ -176,6 +176,43 @@ def test_a_kill_in_mid_chain_changes_nothing_and_the_chain_is_replayed(tmp_path,
     assert any(f"{victim} died" in notice for each in seen for notice in each.notices)
 
 
+def test_a_signalled_worker_is_lost_however_often_and_whatever_the_simulator_catches(tmp_path):
+    reference, chosen = chosen_call(stage=1, step=2)
+    numbers = [signal.SIGTERM, signal.SIGTERM, signal.SIGHUP]
+
+    def simulate(params, rng):
+        if params["m"] == chosen and (sent := len(list(tmp_path.iterdir()))) < len(numbers):
+            (tmp_path / str(sent)).touch()
+            try:
+                os.kill(os.getpid(), numbers[sent])
+                time.sleep(60)
+            except BaseException:
+                if not sent:
+                    raise
+                return np.nan
+        return noisy(params, rng)
+
+    seen = []
+    result = on_ray(problem_with(simulate), n_samples=50, max_levels=2, progress=seen.append)
+    assert_identical(result, reference)
+    assert seen[-1].retries >= 3
+
+
+def test_in_serial_the_users_own_exit_on_a_signal_is_no_failed_simulation(tmp_path):
+    def simulate(params, rng):
+        if params["m"] > 0.9:
+            signal.raise_signal(signal.SIGTERM)
+        return noisy(params, rng)
+
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(7))
+    try:
+        with pytest.raises(SystemExit, match="7"):
+            serial(problem_with(simulate), run_dir=tmp_path)
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert (ss.load(tmp_path).stop_reason, ss.load(tmp_path).n_failed) == ("interrupted", 0)
+
+
 @pytest.mark.parametrize(("stage", "step"), [(0, 0), (1, 2)])
 def test_a_segfault_that_repeats_is_one_failed_simulation(stage, step):
     _, chosen = chosen_call(stage, step)

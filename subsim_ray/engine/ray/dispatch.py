@@ -68,6 +68,8 @@ class RayExecutor:
         self._ledger: Ledger | None = None
         self._slots, self._surveyed = 0, -1e9
         self.has_workers = False
+        self.signalled: set[tuple[int, int]] = set()
+        """The stage and first job of each task whose worker has said that a signal ends it."""
         self._seconds = 0.0  # Of a typical simulation, once that is known.
         self._ending: Exception | None = None
         self._patience = math.inf
@@ -189,7 +191,12 @@ class RayExecutor:
         if losses > _MOST_LOSSES:
             raise SimulatorUnavailable(f"Ray lost one job {losses} times running: {error}")
         out_of_memory = isinstance(error, exceptions.OutOfMemoryError)
-        crashed = out_of_memory or isinstance(error, exceptions.WorkerCrashedError)
+        died, place = (
+            isinstance(error, exceptions.WorkerCrashedError),
+            (ledger.stage, task.jobs[0].chain),
+        )
+        crashed = out_of_memory or (died and place not in self.signalled)
+        self.signalled.discard(place)
         cause = "ran out of memory" if out_of_memory else "died" if crashed else "was lost"
         loop.notify(
             f"A worker {cause}; its simulation is repeated with the same seed."

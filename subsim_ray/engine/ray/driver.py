@@ -47,6 +47,11 @@ class Driver:
     def report(self, stage: int, packed: bytes) -> bool:
         return self._executor is not None and self._executor.report(stage, packed)
 
+    def signalled(self, stage: int, chain: int, packed: bytes) -> None:
+        if self._executor is not None:
+            self._executor.signalled.add((stage, chain))
+            self._executor.report(stage, packed)
+
     def progress(self) -> Progress:
         return Progress() if self._loop is None else self._loop.progress()
 

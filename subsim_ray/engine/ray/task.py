@@ -1,5 +1,6 @@
 """The Ray task: one chain, or a few independent draws, in a worker process."""
 
+import contextlib
 import pickle
 import sys
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from typing import Any
 
 import ray
 
+from subsim_ray.engine.signals import Signals
 from subsim_ray.engine.worker import Finished, Order, OutOfTime, Worker
 from subsim_ray.method.records import Key
 from subsim_ray.model.errors import SimulatorUnavailable, SubsimError
@@ -18,6 +20,7 @@ from subsim_ray.model.shipping import unpack
 _WORTH_REPORTING = 0.001
 # After one slower than this, the next does not start until the journal has it.
 _WORTH_WAITING = 0.25
+_LAST_WORDS_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -98,14 +101,21 @@ def run_order(driver_name: str, packed: bytes, careful: bool) -> bytes:
     them, and none starts in a run that is ending.
     Messages are pickled here, which is several times quicker than Ray's way with small arrays.
     """
-    outcome = Outcome()
+    outcome, signals = Outcome(), Signals()
     try:
         driver, problem = _connect(driver_name)
         order: Order = pickle.loads(packed)
         reporter = _Reporter(driver, order.stage, outcome, careful=careful)
-        worker = Worker(problem, order, outcome.finished.append, reporter.before_start)
-        worker.run()
+        worker = Worker(problem, order, outcome.finished.append, reporter.before_start, signals)
+        with signals.watched(unhandled_too=True):
+            worker.run()
         outcome.used = worker.used
     except (SubsimError, OutOfTime) as error:
         outcome.error = error
+    except SystemExit:
+        if signals.raised is not None:  # The driver would only see that the worker has died.
+            last_words = order.stage, order.jobs[0].chain, pickle.dumps(outcome.finished)
+            with contextlib.suppress(Exception):
+                driver.signalled.remote(*last_words).future().result(_LAST_WORDS_SECONDS)
+        raise
     return pickle.dumps(outcome)
