@@ -1,18 +1,23 @@
-"""Kill workers, the driver actor and the client at random moments, and check that nothing is lost.
+"""Strike a run at random moments, and check that it ends as an unbroken one does.
 
 The simulator is an external program that logs when it starts and ends.
 """
 
 import argparse
+import contextlib
 import random
+import shutil
+import signal
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -20,8 +25,13 @@ from scipy import stats
 
 import subsim_ray as ss
 from benchmarks.tables import markdown
+from subsim_ray.engine.ray.embedded import quiet_ray
+from subsim_ray.store.journal import read_journal
+from subsim_ray.store.lock import is_locked
 
-VICTIMS = ("worker", "driver", "client")
+KILLS = ("kill worker", "kill driver", "kill client")
+FAULTS = (*KILLS, "term worker", "term node", "delete file", "cut file", "outage")
+REFUSED, OUTAGE = 4, 5  # The client's exit codes.
 WORKERS = 4
 # A result that is this fresh may still be on its way to the journal.
 IN_TRANSIT = 0.25
@@ -31,6 +41,8 @@ log, m, seed, seconds = sys.argv[1:]
 def note(what):
     with open(log, "a") as file:
         file.write(f"{m}/{seed} {os.getpid()} {what} {time.time()}\\n")
+if os.path.exists(log + ".down"):
+    sys.exit("no licence")
 note("start")
 time.sleep(float(seconds))
 print(float(m) + random.Random(seed).gauss(0, 0.05))
@@ -38,26 +50,58 @@ note("end")
 """
 
 
-def run(folder: Path, seed: int, n_samples: int, seconds: float, backend: str) -> ss.Result:
-    program = [sys.executable, "-ISc", SOLVER, str(folder / f"{backend}.log")]
+def run(folder: Path, seed: int, budget: int, seconds: float, **where: Any) -> ss.Result:
+    name = where.get("backend", "ray")
+    program = [sys.executable, "-ISc", SOLVER, str(folder / f"{name}.log")]
     command = ss.Command([*program, "{{m}}", "{{seed}}", str(seconds)])
-    problem = ss.Problem({"m": stats.uniform(-1, 2)}, command, 0.3)
-    limits = {"max_levels": 2, "min_acceptance": 0, "workers": WORKERS, "progress": False}
+    problem = ss.Problem({"m": stats.uniform(-1, 2)}, command, 0.3, distance="scaled")
+    options = {"workers": WORKERS, "progress": False, "run_dir": folder / name, **where}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return ss.sample(
-            problem, n_samples, seed=seed, backend=backend, run_dir=folder / backend, **limits
-        )
+        return ss.sample(problem, 25, refine=True, max_simulations=budget, seed=seed, **options)
+
+
+class Nodes:
+    """A head without workers and two nodes, all on this machine."""
+
+    def __init__(self, stack: contextlib.ExitStack) -> None:
+        from ray.cluster_utils import Cluster
+
+        stack.enter_context(quiet_ray())
+        self._root = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
+        self._cluster, self._count = Cluster(), 0
+        stack.callback(self._cluster.shutdown)
+        self._add(num_cpus=0, include_dashboard=False)
+        self._nodes = [self._add(num_cpus=WORKERS // 2) for _ in range(2)]
+        self.address = self._cluster.address
+
+    def shut_one_down(self) -> None:
+        """Send SIGTERM to all its processes, as a machine or a batch system does; add another."""
+        node = self._nodes.pop(0)
+        raylet = psutil.Process(node.all_processes["raylet"][0].process.pid)
+        for process in [raylet, *raylet.children(recursive=True)]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.terminate()
+        time.sleep(2)
+        self._cluster.remove_node(node, allow_graceful=False)
+        self._nodes.append(self._add(num_cpus=WORKERS // 2))
+
+    def _add(self, **options: Any) -> Any:
+        self._count += 1
+        folder = str(self._root / str(self._count))
+        return self._cluster.add_node(temp_dir=folder, dashboard_agent_listen_port=0, **options)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    kills: Counter[str]
+    faults: Counter[str]
+    refused: int
+    """Times that the folder was refused by name and left as it was, and then restored."""
     identical: bool
     simulations: int
     repeated: int
     not_in_flight: int
-    """Repeated simulations that had ended well before any kill."""
+    """Repeated simulations that had ended well before any fault, and whose record was sound."""
     left: int
     """Processes of any kind that outlived the run."""
 
@@ -65,61 +109,108 @@ class Outcome:
 class Chaos:
     """One run in a process of its own, started again whenever it is killed."""
 
-    def __init__(self, folder: Path, seed: int, n_samples: int) -> None:
-        self._folder, self._seed, self._size = folder, seed, n_samples
+    def __init__(self, folder: Path, seed: int, budget: int, nodes: Nodes | None) -> None:
+        self._folder, self._shape, self._nodes = folder, (seed, budget), nodes
         self._log, self._random = folder / "ray.log", random.Random(seed)
-        self._kills: list[tuple[str, float]] = []
+        self._faults: list[tuple[str, float]] = []
         self._family: set[psutil.Process] = set()
+        self._erased: set[str] = set()
+        self._refused = 0
         self._log.touch()
         self._start()
 
-    def strike(self, victim: str) -> None:
-        """Wait for the run to be under way again, and kill at a random moment."""
-        goal = len(self._lines()) + self._random.randint(6, 16)
-        while len(self._lines()) < goal and self._client.poll() is None:
-            time.sleep(0.02)
+    def strike(self, fault: str, spacing: int) -> None:
+        """Wait for the run to get further, and strike at a random moment."""
+        self._wait_for(self._random.randint(spacing // 2, spacing))
         time.sleep(self._random.uniform(0, 0.3))
-        while self._client.poll() is None and not self._kill(victim):
-            time.sleep(0.02)  # Between two tasks or two drivers, there may be none to kill.
+        if fault == "outage":
+            self._stage_outage()
+        elif fault == "term node" and self._nodes:
+            self._faults.append((fault, time.time()))
+            self._nodes.shut_one_down()
+        else:
+            # Between two tasks or two drivers, there may be none to signal.
+            while self._client.poll() is None and not self._signal(fault):
+                time.sleep(0.02)
 
-    def _kill(self, victim: str) -> bool:
-        title = {"worker": "ray::run_order", "driver": "ray::Driver"}.get(victim)
+    def _wait_for(self, count: int) -> None:
+        goal = len(self._lines()) + count
+        while len(self._lines()) < goal and self._client.poll() is None:
+            time.sleep(0.05)
+
+    def _signal(self, fault: str) -> bool:
+        title = {"worker": "ray::run_order", "driver": "ray::Driver"}.get(fault.split()[1])
         try:
             client = psutil.Process(self._client.pid)
-            family = client.children(recursive=True)
-            self._family.update(family)
+            self._family.update(client.children(recursive=True))
+            family = psutil.Process().children(recursive=True)
             targets = [p for p in family if _command(p).startswith(title)] if title else [client]
-            self._random.choice(targets).kill()
+            number = signal.SIGTERM if fault.startswith("term") else signal.SIGKILL
+            self._random.choice(targets).send_signal(number)
         except (psutil.NoSuchProcess, IndexError):
             return False
-        self._kills.append((victim, time.time()))
-        if victim == "client":
+        self._faults.append((fault, time.time()))
+        if title is None:
             self._client.wait()
-            self._start()
+            self._start() if fault == "kill client" else self._damage(fault)
         return True
+
+    def _damage(self, fault: str) -> None:
+        """Spoil one stored file, or two of one stage, and resume."""
+        run_dir, copy = self._folder / "ray", self._folder / f"copy{len(self._faults)}"
+        while is_locked(run_dir):
+            time.sleep(0.1)
+        shutil.copytree(run_dir, copy)
+        files = sorted([*run_dir.glob("[mds]*.*"), *run_dir.glob("*/0*.*")])
+        first = self._random.choice(files)
+        for path in {first, self._random.choice([p for p in files if p.stem == first.stem])}:
+            data = path.read_bytes()
+            path.write_bytes(data[: self._random.randint(0, len(data))])
+            if fault == "delete file":
+                path.unlink()
+        self._erased |= _recorded(copy) - _recorded(run_dir)
+        damaged = {path: path.read_bytes() for path in files if path.exists()}
+        self._start()
+        self._wait_for(1)
+        if self._client.poll() == REFUSED:
+            damaged.pop(run_dir / "status.json", None)
+            assert all(path.read_bytes() == data for path, data in damaged.items())
+            self._refused += 1
+            shutil.copytree(copy, run_dir, dirs_exist_ok=True)
+            self._start()
+
+    def _stage_outage(self) -> None:
+        down = Path(f"{self._log}.down")
+        down.touch()
+        if self._client.wait() != OUTAGE:
+            raise RuntimeError(f"The run ended with status {self._client.returncode} in an outage.")
+        self._faults.append(("outage", time.time()))
+        down.unlink()
+        self._start()
 
     def outcome(self) -> Outcome:
         if self._client.wait():
             raise RuntimeError(f"The run ended with status {self._client.returncode}.")
-        found, serial = ss.load(self._folder / "ray"), run(self._folder, *self._shape, 0, "serial")
+        found = ss.load(self._folder / "ray")
+        serial = run(self._folder, *self._shape, 0, backend="serial")
         identical = found.log_evidence == serial.log_evidence and all(
             np.array_equal(getattr(found, name), getattr(serial, name))
-            for name in ("values", "distances", "n_simulations", "n_failed")
+            for name in ("values", "weights", "distances", "n_simulations", "n_failed")
         )
         attempts: dict[str, dict[str, dict[str, float]]] = defaultdict(lambda: defaultdict(dict))
         for key, pid, what, when in map(str.split, self._lines()):
             attempts[key][pid][what] = float(when)
-        lost = [times for tries in attempts.values() for times in list(tries.values())[:-1]]
-        early = sum(not self._was_in_flight(times) for times in lost)
-        kills = Counter(victim for victim, _ in self._kills)
-        return Outcome(kills, identical, found.n_simulations, len(lost), early, self._left())
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return self._seed, self._size
+        lost = [(key, times) for key, tries in attempts.items() for times in [*tries.values()][:-1]]
+        early = sum(
+            not self._was_in_flight(times) and f"{float(key.split('/')[0]):.9g}" not in self._erased
+            for key, times in lost
+        )
+        faults, counts = Counter(fault for fault, _ in self._faults), (len(lost), early)
+        return Outcome(faults, self._refused, identical, found.n_simulations, *counts, self._left())
 
     def _start(self) -> None:
-        arguments = ["--client", str(self._folder), *map(str, self._shape)]
+        address = self._nodes.address if self._nodes else "local"
+        arguments = ["--client", str(self._folder), *map(str, self._shape), address]
         self._client = subprocess.Popen([sys.executable, "-m", "benchmarks.chaos", *arguments])
 
     def _lines(self) -> list[str]:
@@ -128,7 +219,7 @@ class Chaos:
     def _was_in_flight(self, times: dict[str, float]) -> bool:
         # Ray needs a moment to end the tasks of a dead owner, and they may begin one more call.
         end = times.get("end", np.inf) + IN_TRANSIT
-        return any(times["start"] - 2 <= when <= end for _, when in self._kills)
+        return any(times["start"] - 2 <= when <= end for _, when in self._faults)
 
     def _left(self) -> int:
         solvers = {p for p in psutil.process_iter() if str(self._log) in _command(p)}
@@ -144,32 +235,55 @@ def _command(process: psutil.Process) -> str:
         return ""
 
 
-def trial(folder: Path, seed: int, n_samples: int, rounds: int) -> Outcome:
-    """Kill each kind of victim `rounds` times in one run."""
-    chaos = Chaos(folder, seed, n_samples)
-    for victim in random.Random(seed).sample(VICTIMS * rounds, 3 * rounds):
-        chaos.strike(victim)
-    return chaos.outcome()
+def _recorded(run_dir: Path) -> set[str]:
+    """The parameter of each simulation in the journals."""
+    journals = [read_journal(path).simulations for path in run_dir.glob("journal/*.log")]
+    return {f"{each.values[0]:.9g}" for journal in journals for each in journal.values()}
+
+
+def trial(folder: Path, seed: int, budget: int, faults: Sequence[str]) -> Outcome:
+    """Strike one run with each of the faults, in a random order. Nodes need a cluster."""
+    with contextlib.ExitStack() as stack:
+        chaos = Chaos(folder, seed, budget, Nodes(stack) if "term node" in faults else None)
+        for fault in random.Random(seed).sample(faults, len(faults)):
+            chaos.strike(fault, spacing=budget // (len(faults) + 1))
+        return chaos.outcome()
+
+
+def client(folder: str, seed: str, budget: str, address: str) -> int:
+    try:
+        run(Path(folder), int(seed), int(budget), 0.3, address=address)
+    except ss.RunFolderError as error:
+        print(f"Refused: {error}", file=sys.stderr)
+        return REFUSED
+    except ss.SimulatorUnavailable as error:
+        if "outage" not in str(error):
+            raise
+        return OUTAGE
+    return 0
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=4, help="each has nine kills")
-    parser.add_argument("--client", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--runs", type=int, default=7, help="each has every fault twice")
+    parser.add_argument("--client", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.client:
-        folder, seed, n_samples = options.client
-        run(Path(folder), int(seed), int(n_samples), 0.3, "ray")
-        return
-    rows = []
+        sys.exit(client(*options.client))
+    rows, total = [], Counter[str]()
     for seed in range(options.runs):
+        embedded = seed % 3 == 2
+        faults = [fault for fault in FAULTS if not (embedded and fault == "term node")]
         with tempfile.TemporaryDirectory() as folder:
-            found = trial(Path(folder), seed, n_samples=60, rounds=3)
-        kills = " / ".join(str(found.kills[victim]) for victim in VICTIMS)
+            found = trial(Path(folder), seed, 320, 2 * faults)
+        total += found.faults
+        struck = [seed, "embedded" if embedded else "3 nodes", found.faults.total(), found.refused]
         counts = [found.simulations, found.repeated, found.not_in_flight, found.left]
-        rows.append([seed, kills, "yes" if found.identical else "NO", *counts])
-    header = ["seed", "kills: worker / driver / client", "equals serial", "simulations"]
-    print(markdown([*header, "repeated", "of them not in flight", "processes left"], rows))
+        rows.append([*struck, "yes" if found.identical else "NO", *counts])
+        print(rows[-1], file=sys.stderr)
+    header = ["seed", "Ray", "faults", "refusals", "equals serial", "simulations", "repeated"]
+    print(markdown([*header, "of them needlessly", "processes left"], rows))
+    print(", ".join(f"{fault}: {total[fault]}" for fault in FAULTS))
 
 
 if __name__ == "__main__":

@@ -107,8 +107,8 @@ def test_a_signal_leaves_a_run_that_resumes_and_says_how(tmp_path, number, backe
 
 def test_chaos_loses_only_what_was_in_flight(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    found = chaos.trial(tmp_path, seed=0, n_samples=25, rounds=1)
-    assert found.kills == {"worker": 1, "driver": 1, "client": 1}
+    found = chaos.trial(tmp_path, seed=0, budget=60, faults=chaos.KILLS)
+    assert found.faults == dict.fromkeys(chaos.KILLS, 1)
     assert found.identical
     assert 0 < found.repeated <= 1 + 2 * 2 * chaos.WORKERS
     assert found.left == 0
