@@ -1,12 +1,13 @@
 """Checks of what users pass to the external simulators."""
 
+import math
 import numbers
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from subsim_ray.external.bundle import StrPath, default_target
+from subsim_ray.external.bundle import StrPath, default_target, source_path, with_slashes
 from subsim_ray.external.output.readers import checked_pattern
 from subsim_ray.model.errors import InputError
 
@@ -41,13 +42,13 @@ def _text(value: Any, what: str) -> str:
 def by_target(sources: Mapping[str, StrPath] | Sequence[StrPath], base: Path) -> dict[str, Path]:
     """Paths by their names in the scratch folder."""
     if isinstance(sources, Mapping):
-        pairs = [(Path(target).as_posix(), source) for target, source in sources.items()]
+        pairs = [(Path(with_slashes(t)).as_posix(), source) for t, source in sources.items()]
     else:
         listed = [sources] if isinstance(sources, str | os.PathLike) else sources or ()
         pairs = [(default_target(source), source) for source in listed]
     found: dict[str, Path] = {}
     for target, source in pairs:
-        path = base / Path(source).expanduser()
+        path = source_path(source, base)
         if Path(os.path.realpath(base)).is_relative_to(os.path.realpath(path)):
             raise InputError(
                 f"{path} holds the study itself, whose results change as it runs. List what the "
@@ -94,3 +95,17 @@ def names(given: Sequence[str], name: str) -> tuple[str, ...]:
     if not listed or len(set(listed)) < len(listed) or not all(isinstance(n, str) for n in listed):
         raise InputError(f"`{name}` must list different names, not {given!r}.")
     return listed
+
+
+def numbers_by_name(given: Mapping[str, float] | None, name: str) -> dict[str, float]:
+    """Finite numbers, by names that may be written in any case."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"`{name}` must give a number for each parameter's name, not {given!r}.")
+    found: dict[str, float] = {}
+    for key, value in (given or {}).items():
+        if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+            raise InputError(f"`{name}` of {key} must be a finite number, not {value!r}.")
+        if str(key).lower() in found:
+            raise InputError(f"`{name}` names {key} twice.")
+        found[str(key).lower()] = float(value)
+    return found

@@ -22,8 +22,15 @@ from subsim_ray.external.bundle import (
 )
 from subsim_ray.external.child.keeper import Keeper, borrowed_keeper, retry_kills
 from subsim_ray.external.child.keeper_main import remove_folder
+from subsim_ray.external.child.launchers import UNPINNED
 from subsim_ray.external.child.process import LOG_BYTES, Outcome, Stream, run_program
-from subsim_ray.external.child.program import Program, own_files, script_digest, with_decimal_points
+from subsim_ray.external.child.program import (
+    Program,
+    is_code,
+    own_files,
+    script_digest,
+    with_decimal_points,
+)
 from subsim_ray.external.child.verdict import Criteria, explain, quirks_of
 from subsim_ray.external.output.readers import Reader
 from subsim_ray.external.output.sources import (
@@ -34,7 +41,7 @@ from subsim_ray.external.output.sources import (
     read_part,
 )
 from subsim_ray.external.templates import InputFile, parse_template
-from subsim_ray.external.values import Values, draw_seed
+from subsim_ray.external.values import LARGEST_SEED, Values, draw_seed
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.types import Params
@@ -99,7 +106,9 @@ class Command(Counted):
     """
 
     labels: tuple[str, ...] | None = None
-    """The names of the output's values, where the interface has them."""
+    """What the output's values are called, where the interface calls them anything."""
+    output_names: tuple[str, ...] | None = None
+    """Those, if they are the user's own names. Named data are matched against them."""
 
     def __init__(
         self,
@@ -201,7 +210,7 @@ class Command(Counted):
 
     def preflight(self, params: Params, optional: Collection[str] = ()) -> None:
         """Raise `InputError` for a missing program, unknown placeholders or unused parameters."""
-        values = Values(params)
+        values = self._values(params, LARGEST_SEED)
         missing = self._program_fault(values)
         faults = [missing] if missing else []
         texts = (*self._inputs.values(), *self._arguments, *self._env.values())
@@ -212,6 +221,9 @@ class Command(Counted):
             faults.append(str(error))
         if faults:
             raise InputError("\n".join(faults))
+
+    def _values(self, params: Params, seed: int) -> Values:
+        return Values(params, seed)
 
     def _cure_for_unused(self) -> str:
         left, right = self._delimiters
@@ -232,7 +244,7 @@ class Command(Counted):
 
     def fill(self, params: Params, rng: np.random.Generator) -> Filled:
         """What the program would be given, without running it."""
-        values = Values(params, draw_seed(rng))
+        values = self._values(params, draw_seed(rng))
         return Filled(
             [self._program.name, *(argument.text(values) for argument in self._arguments)],
             {name: value.text(values) for name, value in self._env.items()},
@@ -251,7 +263,9 @@ class Command(Counted):
             outcome = self._run(keeper, filled, folder)
             try:
                 self._criteria.judge(outcome)
-                return self._assemble([read_part(s, folder, outcome) for s in self._sources])
+                old = {name: file for name, file in self._files.items() if not is_code(name, file)}
+                parts = [read_part(s, folder, outcome, old, filled.files) for s in self._sources]
+                return self._assemble(parts)
             except (SimulationFailed, SimulatorUnavailable) as error:
                 if self._left_behind:
                     note = f"Not in `files`, so not in its folder: {shlex.join(self._left_behind)}"
@@ -281,7 +295,7 @@ class Command(Counted):
         return folder
 
     def _environment(self, filled: Filled, folder: Path) -> dict[str, str]:
-        return with_decimal_points(dict(os.environ)) | {"PWD": str(folder)} | filled.env
+        return UNPINNED | with_decimal_points(dict(os.environ)) | {"PWD": str(folder)} | filled.env
 
     def _run(self, keeper: Keeper, filled: Filled, folder: Path) -> Outcome:
         env = self._environment(filled, folder)

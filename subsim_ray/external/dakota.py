@@ -1,5 +1,6 @@
 """Analysis drivers written for Dakota's fork interface."""
 
+import json
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -17,9 +18,10 @@ from subsim_ray.external.output import tokens
 from subsim_ray.external.output.readers import Reader
 from subsim_ray.external.output.tokens import Unreadable
 from subsim_ray.external.templates import InputFile
-from subsim_ray.external.values import Number, Values
+from subsim_ray.external.values import Value, Values
 from subsim_ray.model.checks import one_of, whole
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.numbers import parse_number
 from subsim_ray.model.types import Floats
 
 _APREPRO_TAGS = {
@@ -30,13 +32,15 @@ _APREPRO_TAGS = {
     "eval_id": "DAKOTA_EVAL_ID",
     "metadata": "DAKOTA_METADATA",
 }
+# Dakota would take these for labels: asterisks, a decimal comma, fields that touch.
+_BROKEN_NUMBER = re.compile(r"(?=.*[.,*])[-+.,*\deEdD]+")
 
 
 @dataclass(frozen=True)
 class _Parameters:
     """Dakota's parameters file, laid out as strictly as `dakota.interfacing` wants it."""
 
-    aprepro: bool
+    format: str
     variables: tuple[str, ...] | None
     responses: tuple[str, ...]
     components: tuple[str, ...]
@@ -51,7 +55,9 @@ class _Parameters:
         if self.seed_name:
             variables[self.seed_name] = values.seed
         places = [(i, name) for i, (name, x) in enumerate(variables.items(), 1) if _is_real(x)]
-        blocks: dict[str, list[tuple[str, Number | str]]] = {
+        if self.format == "json":
+            return self._json(variables, [place for place, _ in places], values.seed)
+        blocks: dict[str, list[tuple[str, Value]]] = {
             "variables": list(variables.items()),
             "functions": [(f"ASV_{i}:{name}", 1) for i, name in enumerate(self.responses, 1)],
             "derivative_variables": [(f"DVV_{k}:{n}", i) for k, (i, n) in enumerate(places, 1)],
@@ -64,13 +70,27 @@ class _Parameters:
         lines = []
         for title, rows in blocks.items():
             figure = values.seed if title == "eval_id" else len(rows)
-            lines.append(self._line(_APREPRO_TAGS[title] if self.aprepro else title, figure))
+            heading = _APREPRO_TAGS[title] if self.format == "aprepro" else title
+            lines.append(self._line(heading, figure))
             lines += [self._line(tag, value) for tag, value in rows]
         return "".join(lines).encode()
 
-    def _line(self, tag: str, value: Number | str) -> str:
+    def _json(self, variables: Mapping[str, Value], reals: list[int], seed: int) -> bytes:
+        document = {
+            "variables": [{"label": name, "value": value} for name, value in variables.items()],
+            "responses": [{"label": name, "active_set": 1} for name in self.responses],
+            "derivative_variables": reals,
+            "analysis_components": [
+                {"driver": self.driver, "component": text} for text in self.components
+            ],
+            "eval_id": str(seed),
+            "metadata": [],
+        }
+        return json.dumps(document, indent=4, sort_keys=True, ensure_ascii=False).encode()
+
+    def _line(self, tag: str, value: Value) -> str:
         text = f"{value:.15e}" if _is_real(value) else str(value)
-        if not self.aprepro:
+        if self.format == "standard":
             return f"{text:>43} {tag}\n"
         text = f'"{text}"' if isinstance(value, str) else text
         return f"{'':20}{{ {tag:<15} = {text:>22} }}\n"
@@ -81,13 +101,19 @@ class _Parameters:
         for tag in (*tags, *self.responses):
             if re.search(r"\s", tag) or tags.count(tag) > 1:
                 raise InputError(f"Dakota's names are unique and have no blanks: rename {tag!r}.")
+        for name, value in chosen.items():
+            if self.format != "json" and isinstance(value, str) and not value.isprintable():
+                raise InputError(f"{name} is {value!r}, but must be one line of plain text.")
         return set(chosen)
 
     def fingerprint(self) -> Any:
-        return asdict(self)
+        # In the form that run folders hold from before there were three formats.
+        fields = asdict(self)
+        form = fields.pop("format")
+        return {"aprepro": {"standard": False, "aprepro": True}.get(form, form)} | fields
 
 
-def _is_real(value: Number | str) -> bool:
+def _is_real(value: Value) -> bool:
     return isinstance(value, float)
 
 
@@ -99,7 +125,7 @@ def _descriptor(label: str) -> str:
 
 @dataclass(frozen=True)
 class Results(Reader):
-    """Dakota's results file: a number for each response, each with or without a label."""
+    """Dakota's results file: a number for each response, with or without labels, or JSON."""
 
     _: KW_ONLY
     responses: tuple[str, ...]
@@ -110,26 +136,43 @@ class Results(Reader):
         text = tokens.text_of(data).strip()
         if text[:4].lower() == "fail":
             raise Unreadable(f"the driver reported {text.splitlines()[0][:200]!r}")
+        if text.startswith("{"):
+            return self._from_json(text)
         values: list[float] = []
         labels: list[str] = []
         # Gradients and Hessians, which some drivers write unasked, start at the first bracket.
         for token in re.split(r"(?<!\S)\[", text, maxsplit=1)[0].split():
-            if (
-                values
-                and not labels[-1]
-                and (token in self.responses or not tokens.is_numeric(token))
-            ):
+            is_word = parse_number(token) is None and not _BROKEN_NUMBER.fullmatch(token)
+            if values and not labels[-1] and (is_word or token in self.responses):
                 labels[-1] = token
             else:
                 values.append(tokens.number(token))
                 labels.append("")
         if len(values) != len(self.responses):
             raise Unreadable(f"it holds {len(values)} values for {len(self.responses)} responses")
-        if not self.labeled:
-            return np.array(values)
-        if sorted(labels) != sorted(self.responses):
+        if sorted(labels) == sorted(self.responses):
+            by_label = dict(zip(labels, values, strict=True))
+            return np.array([by_label[name] for name in self.responses])
+        pairs = zip(labels, self.responses, strict=True)
+        # Other labels are mere comments, unless one names the response of another place.
+        if self.labeled or any(label != own and label in self.responses for label, own in pairs):
             raise Unreadable(f"its labels are {labels}, not {list(self.responses)}")
-        return np.array([values[labels.index(name)] for name in self.responses])
+        return np.array(values)
+
+    def _from_json(self, text: str) -> Floats:
+        try:
+            document = json.loads(text, parse_int=float)
+        except (ValueError, RecursionError) as error:
+            raise Unreadable(f"it is not JSON: {error}") from None
+        if str(document.get("fail")).lower() in ("true", "1.0"):
+            raise Unreadable("the driver reported a failure")
+        functions = document.get("functions")
+        if not isinstance(functions, dict):
+            raise Unreadable('it has no object "functions"')
+        if absent := [name for name in self.responses if name not in functions]:
+            raise Unreadable(f"its functions are {list(functions)[:20]}, without {absent[:20]}")
+        # Dakota takes numbers in quotes too, which is how JSON can hold NaN.
+        return np.array([tokens.number(str(functions[name])) for name in self.responses])
 
 
 class Dakota(Command):
@@ -142,11 +185,11 @@ class Dakota(Command):
     responses
         The names of the responses, or how many there are.
     format
-        "standard" or "aprepro".
+        "standard", "aprepro" or "json": that of the parameters file. Results may be JSON or not.
     variables
         The parameters to write, in order. By default all, in the prior's order.
     labeled
-        Require labels in the results, and match the values by them.
+        Require the responses' names as labels. Values that have them are always matched by them.
     seed_name
         Add an integer variable of this name that holds the simulation's seed.
     components
@@ -174,15 +217,16 @@ class Dakota(Command):
         verbatim: bool = False,
         **options: Any,
     ) -> None:
-        one_of("format", format, ("standard", "aprepro"))
+        one_of("format", format, ("standard", "aprepro", "json"))
         if isinstance(responses, int):
             count = whole("responses", responses)
-            responses = [f"response_fn_{i + 1}" for i in range(count)]
-        self.labels = arguments.names(responses, "responses")
+            self.labels = tuple(f"response_fn_{i + 1}" for i in range(count))
+        else:
+            self.labels = self.output_names = arguments.names(responses, "responses")
         words = arguments.words(argv)
         self._parameters_file = inner_path(parameters_file, "parameters file")
         self._parameters = _Parameters(
-            format == "aprepro",
+            format,
             None if variables is None else arguments.names(variables, "variables"),
             self.labels,
             tuple(components),

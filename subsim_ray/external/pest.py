@@ -1,5 +1,6 @@
 """Models wrapped for PEST, with its template and instruction files."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,9 +12,12 @@ import numpy as np
 from subsim_ray.external import arguments
 from subsim_ray.external.bundle import StrPath, read_source
 from subsim_ray.external.command import Command
-from subsim_ray.external.pest_instructions import parse_instructions
+from subsim_ray.external.pest_instructions import DIALECTS, parse_instructions
 from subsim_ray.external.templates import Field, InputFile, Template, decode
+from subsim_ray.external.values import Values
+from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.types import Params
 
 
 def parse_pest_template(data: bytes, name: str) -> Template:
@@ -54,10 +58,14 @@ class Pest(Command):
     templates
         ``{model input file: template file}``.
     instructions
-        ``{model output file: instruction file}``.
+        ``{model output file: instruction file}``, or a list of them where several read one file.
     observations
-        The observations to return, in the order of the observed data. By default all, in the
-        order in which the instructions read them.
+        The observations to return, in order. By default all, as the instructions read them.
+    scale, offset
+        By parameter: the templates get ``value * scale + offset``, as under PEST.
+    dialect
+        "pest" or "pest++": whose reading of the instructions counts. By default an output is
+        read in both ways, and refused if that gives different values.
     **options
         As for `Command`: `files`, `timeout` and the rest, but not `output`.
     """
@@ -66,9 +74,12 @@ class Pest(Command):
         self,
         argv: Sequence[StrPath],
         templates: Mapping[str, StrPath],
-        instructions: Mapping[str, StrPath],
+        instructions: Mapping[str, StrPath | Sequence[StrPath]],
         *,
         observations: Sequence[str] | None = None,
+        scale: Mapping[str, float] | None = None,
+        offset: Mapping[str, float] | None = None,
+        dialect: str | None = None,
         **options: Any,
     ) -> None:
         if not all(isinstance(given, Mapping) and given for given in (templates, instructions)):
@@ -76,10 +87,16 @@ class Pest(Command):
                 "Give `templates` as {model input file: template file} and `instructions` as "
                 "{model output file: instruction file}."
             )
-        paths = arguments.by_target(instructions, Path(options.get("base", ".")).absolute())
+        if dialect is not None:
+            one_of("dialect", dialect, DIALECTS)
+        self._scale = arguments.numbers_by_name(scale, "scale")
+        self._offset = arguments.numbers_by_name(offset, "offset")
+        base = Path(options.get("base", ".")).absolute()
         readers = [
-            parse_instructions(read_source(path, "instruction file"), path.name, target)
-            for target, path in paths.items()
+            parse_instructions(read_source(path, "instruction file"), path.name, target, dialect)
+            for output, given in instructions.items()
+            for source in ([given] if isinstance(given, str | os.PathLike) else given)
+            for target, path in arguments.by_target({output: source}, base).items()
         ]
         places: dict[str, int] = {}
         for name in (name for reader in readers for name in reader.names):
@@ -87,6 +104,7 @@ class Pest(Command):
                 raise InputError(f"The instructions read the observation {name} twice.")
             places[name] = len(places)
         self.labels = arguments.names(observations or list(places), "observations")
+        self.output_names = self.labels
         if unknown := [name for name in self.labels if name.lower() not in places]:
             raise InputError(f"No instruction reads {', '.join(unknown)}, named in `observations`.")
         self._order = [places[name.lower()] for name in self.labels]
@@ -114,6 +132,17 @@ class Pest(Command):
             for target, template in parsed.items()
         }
 
+    def _values(self, params: Params, seed: int) -> Values:
+        values = super()._values(params, seed)
+        changed = dict(params)
+        for name in dict.fromkeys([*self._scale, *self._offset]):
+            own = values.in_any_case(name)
+            if own not in params or isinstance(params[own], str):
+                raise InputError(f"`scale` or `offset` names {name!r}, no number of the prior.")
+            changed[own] = np.multiply(changed[own], self._scale.get(name, 1.0))
+            changed[own] += self._offset.get(name, 0.0)
+        return Values(changed, seed) if self._scale or self._offset else values
+
     def _cure_for_unused(self) -> str:
         return "Give it a field in a template"
 
@@ -122,4 +151,6 @@ class Pest(Command):
 
     def fingerprint(self) -> Any:
         """What decides the output. Time-outs and places are left out."""
-        return super().fingerprint() | {"observations": self._order}
+        changes = {"scale": self._scale, "offset": self._offset}
+        stated = {key: sorted(given.items()) for key, given in changes.items() if given}
+        return super().fingerprint() | {"observations": self._order} | stated

@@ -1,19 +1,32 @@
-"""PEST's instruction files, by the rules of its manual."""
+"""PEST's instruction files, read as PEST and PEST++ read them.
 
+Both count bytes, and end a line at a line feed only. They differ over tabs, a marker that is
+absent, and a number that touches a marker, so an output is read in both ways.
+"""
+
+import codecs
 import re
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from subsim_ray.external.output import tokens
 from subsim_ray.external.output.readers import Reader
 from subsim_ray.external.output.tokens import Unreadable
+from subsim_ray.external.templates import decode
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.numbers import parse_number
 from subsim_ray.model.types import Floats
 
+DIALECTS = ("pest", "pest++")
+
 _DUMMY = "dum"
-_SEPARATORS = " \t,"
+_SEPARATORS = b" \t\r,"
+_WORD = re.compile(rb"[^ \t\r,]+")
+_BLANKS = re.compile(rb"[ \t]+(?=[^ \t])")
+_DOS_END = "\x1a"
 
 
 class _Item(NamedTuple):
@@ -25,77 +38,132 @@ class _Item(NamedTuple):
     last: int = 0
 
     @property
+    def reads(self) -> bool:
+        return self.kind in ("free", "fixed", "semi")
+
+    @property
     def is_observation(self) -> bool:
-        return self.kind in ("free", "fixed", "semi") and self.text != _DUMMY
+        return self.reads and self.text != _DUMMY
 
 
 class _Cursor:
-    """A place in the output, which only moves forward."""
+    """A place in the output, which only moves forward. `classic` is PEST, as against PEST++."""
 
-    def __init__(self, text: str) -> None:
-        self.lines = text.removesuffix("\n").split("\n")
-        self.row = -1
-        self.used = 0
+    def __init__(self, lines: Sequence[bytes], classic: bool) -> None:
+        self._lines, self._classic = lines, classic
+        self._row, self._used, self._line = -1, 0, b""
 
-    @property
-    def line(self) -> str:
-        return self.lines[self.row]
+    def follow(self, items: Sequence[_Item]) -> list[float]:
+        """The observations of one line of instructions."""
+        # The opening is repeated until its markers are found. In PEST it holds only markers.
+        ends = (item.kind != "marker" if self._classic else item.reads for item in items)
+        count = next((index for index, end in enumerate(ends) if end), len(items))
+        self._seek(items[:count])
+        values = []
+        for index, item in enumerate(items[count:], count):
+            if item.reads:
+                text = _text(self._take(item, items[index + 1 : index + 2]))
+                if item.is_observation:
+                    try:
+                        values.append(tokens.number(text))
+                    except Unreadable as error:
+                        raise self._fail(f"{error}, for {item.text}") from None
+            elif not self._move(item):
+                raise self._fail(f"the marker {item.text!r} is missing")
+        return values
 
-    def fail(self, what: str) -> Unreadable:
-        return Unreadable(f"{what} on line {self.row + 1}: {self.line.strip()[:200]!r}")
-
-    def advance(self, count: int) -> None:
-        self.row, self.used = self.row + count, 0
-        if self.row >= len(self.lines):
-            raise Unreadable(f"it ends at line {len(self.lines)}, before line {self.row + 1}")
-
-    def pass_marker(self, text: str) -> bool:
-        place = self.line.find(text, self.used)
-        if place >= 0:
-            self.used = place + len(text)
-        return place >= 0
-
-    def seek(self, markers: list[str]) -> None:
-        """Go to the next line that holds all the markers, in order."""
-        while self.row + 1 < len(self.lines):
-            self.advance(1)
-            if all(self.pass_marker(text) for text in markers):
+    def _seek(self, opening: Sequence[_Item]) -> None:
+        while opening:
+            if opening[0].kind == "marker":
+                if self._row + 1 == len(self._lines):
+                    texts = (repr(item.text) for item in opening if item.kind == "marker")
+                    raise Unreadable(f"no further line holds {' and then '.join(texts)}")
+                self._advance(1)
+            if all(map(self._move, opening)):
                 return
-        raise Unreadable(f"no further line holds {' and then '.join(map(repr, markers))}")
 
-    def pass_blanks(self) -> None:
-        match = re.compile(r"[ \t]+(?=[^ \t])").search(self.line, self.used)
-        if not match:
-            raise self.fail("'w' finds no further field")
-        self.used = match.end()
+    def _move(self, item: _Item) -> bool:
+        """Carry out an instruction that reads nothing. False if it is a marker that is absent."""
+        if item.kind == "advance":
+            self._advance(item.first)
+        elif item.kind == "tab":
+            if not self._classic:
+                raise Unreadable(f"PEST++ has no instruction t{item.first}")
+            self._used = item.first
+        elif item.kind == "blank":
+            if not (blanks := _BLANKS.search(self._line, self._used)):
+                raise self._fail("'w' finds no further field")
+            self._used = blanks.end()
+        else:
+            marker = self._marker(item)
+            if (place := self._line.find(marker, self._used)) < 0:
+                return False
+            self._used = place + len(marker)
+        return True
 
-    def take(self, item: _Item, ends_at: str | None) -> str:
+    def _advance(self, count: int) -> None:
+        self._row += count
+        if self._row >= len(self._lines):
+            raise Unreadable(f"it ends at line {len(self._lines)}, before line {self._row + 1}")
+        self._line = self._lines[self._row].rstrip(b"\r")
+        if self._classic and b"\t" in self._line:
+            # Python would start counting again after a carriage return.
+            self._line = self._line.replace(b"\r", b" ").expandtabs(8)
+        self._used = len(codecs.BOM_UTF8) * self._line.startswith(codecs.BOM_UTF8)
+
+    def _marker(self, item: _Item) -> bytes:
+        return _bytes(item.text.replace("\t", " ") if self._classic else item.text)
+
+    def _take(self, item: _Item, following: Sequence[_Item]) -> bytes:
         """The text of an observation."""
-        line = self.line
+        line = self._line
         if item.kind == "fixed":
-            self.used = item.last
+            self._used = item.last
             return line[item.first - 1 : item.last]
-        start = item.first - 1 if item.kind == "semi" else self.used
-        start = len(line) - len(line[start:].lstrip(_SEPARATORS))
-        if start >= (min(item.last, len(line)) if item.kind == "semi" else len(line)):
-            raise self.fail(f"there is nothing for {item.text}")
-        end = start
-        while end < len(line) and line[end] not in _SEPARATORS:
-            end += 1
-        if ends_at and start < (marker := line.find(ends_at, start + 1)) < end:
-            end = marker
-        while item.kind == "semi" and start and line[start - 1] not in _SEPARATORS:
-            start -= 1
-        self.used = end
+        word = _WORD.search(line, item.first - 1 if item.kind == "semi" else self._used)
+        if not word or (item.kind == "semi" and word.start() >= item.last):
+            raise self._fail(f"there is nothing for {item.text}")
+        start, end = word.span()
+        if item.kind == "semi" and self._classic:
+            while start and line[start - 1] not in _SEPARATORS:
+                start -= 1
+        elif item.kind == "semi" and re.search(rb"(?:[-+.\d]|[.\d][eEdD])\Z", line[:start][-2:]):
+            raise self._fail(f"the columns of {item.text} start inside a number")
+        if self._classic and following and following[0].kind == "marker":
+            end = self._end_before(self._marker(following[0]), item, start, end)
+        self._used = end
         return line[start:end]
+
+    def _end_before(self, marker: bytes, item: _Item, start: int, end: int) -> int:
+        """Where a word ends. The next marker cuts it short only if it is no number as a whole."""
+        line = self._line
+        if parse_number(_text(line[start:end])) is not None:
+            return end
+        cuts = [place for place in range(start + 1, end) if line.startswith(marker, place)]
+        numbers = [place for place in cuts if parse_number(_text(line[start:place])) is not None]
+        if len(numbers) > 1:
+            raise self._fail(f"the marker after {item.text} could end it in two places")
+        return (*numbers, *cuts, end)[0]
+
+    def _fail(self, what: str) -> Unreadable:
+        return Unreadable(f"{what} on line {self._row + 1}: {_text(self._line).strip()[:200]!r}")
+
+
+def _text(data: bytes) -> str:
+    return data.decode(errors="replace")
+
+
+def _bytes(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")
 
 
 @dataclass(frozen=True)
 class Instructions(Reader):
-    """Reads one output file as its instruction file says."""
+    """Reads one output file as its instruction file says, in one of `DIALECTS` or in both."""
 
     _: KW_ONLY
     lines: tuple[tuple[_Item, ...], ...]
+    dialect: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -103,37 +171,39 @@ class Instructions(Reader):
         return [item.text for line in self.lines for item in line if item.is_observation]
 
     def read(self, data: bytes) -> Floats:
-        """The observations' values."""
-        cursor = _Cursor(tokens.text_of(data))
-        values = []
-        for line in self.lines:
-            opening = next((i for i, item in enumerate(line) if item.kind != "marker"), len(line))
-            if opening:
-                cursor.seek([item.text for item in line[:opening]])
-            for item, following in zip(line[opening:], (*line[opening + 1 :], None), strict=False):
-                if item.kind == "advance":
-                    cursor.advance(item.first)
-                elif item.kind == "tab":
-                    cursor.used = item.first
-                elif item.kind == "blank":
-                    cursor.pass_blanks()
-                elif item.kind == "marker":
-                    if not cursor.pass_marker(item.text):
-                        raise cursor.fail(f"the marker {item.text!r} is missing")
-                else:
-                    marker = following.text if following and following.kind == "marker" else None
-                    text = cursor.take(item, marker)
-                    if item.is_observation:
-                        try:
-                            values.append(tokens.number(text))
-                        except Unreadable as error:
-                            raise cursor.fail(f"{error}, for {item.text}") from None
-        return np.array(values)
+        """The observations' values. Raises `InputError` if the two dialects give different ones."""
+        # UTF-16, which neither program reads, becomes UTF-8. Other bytes stay as they are.
+        lines = _bytes(decode(data)[0].rstrip(_DOS_END)).removesuffix(b"\n").split(b"\n")
+        readings, faults = [], []
+        for dialect in [self.dialect] if self.dialect else DIALECTS:
+            cursor = _Cursor(lines, classic=dialect == "pest")
+            try:
+                readings.append([value for items in self.lines for value in cursor.follow(items)])
+            except Unreadable as fault:
+                faults.append(fault)
+        if not readings:
+            raise faults[0]
+        for name, one, other in zip(self.names, readings[0], readings[-1], strict=True):
+            if one != other and not np.isnan([one, other]).any():
+                raise InputError(
+                    f"In {self.file}, PEST reads {name} as {one!r} and PEST++ as {other!r}: they "
+                    "differ over tabs, and over markers that touch a number. Say which the "
+                    'instructions were written for: dialect = "pest" or "pest++".'
+                )
+        return np.where(np.isnan(readings[-1]), np.nan, readings[0])
+
+    def fingerprint(self) -> Any:
+        """What would make it a different one."""
+        kind, fields = super().fingerprint()
+        return [kind, {key: value for key, value in fields.items() if value is not None}]
 
 
-def parse_instructions(data: bytes, name: str, output: str) -> Instructions:
+def parse_instructions(
+    data: bytes, name: str, output: str, dialect: str | None = None
+) -> Instructions:
     """The reader of the file `output` that an instruction file describes."""
-    first, *rest = tokens.text_of(data).split("\n")
+    text = decode(data)[0].removeprefix("\ufeff").partition(_DOS_END)[0]
+    first, *rest = re.split(r"\r*\n|\r", text)
     header = re.fullmatch(r"[pj]if\s+([^\w\s!\[\]():&]|_)", first.strip(), re.IGNORECASE)
     if not header:
         raise InputError(
@@ -156,7 +226,7 @@ def parse_instructions(data: bytes, name: str, output: str) -> Instructions:
             raise InputError(f"{where}: a line must start with a line advance (l1) or a marker.")
         elif items:
             lines.append(tuple(items))
-    return Instructions(output, lines=tuple(lines))
+    return Instructions(output, lines=tuple(lines), dialect=dialect)
 
 
 def _items(text: str, where: str) -> list[_Item]:

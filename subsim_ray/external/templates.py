@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from subsim_ray.external.digits import spell
-from subsim_ray.external.values import Number, Values
+from subsim_ray.external.values import Value, Values
 from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.numbers import parse_number
 
@@ -62,7 +62,7 @@ class Field:
     pad_to: int = 0
     ignore_case: bool = False
 
-    def numbers(self, values: Values) -> Mapping[str, Number]:
+    def numbers(self, values: Values) -> Mapping[str, Value]:
         """What goes here."""
         if self.ignore_case:
             return values.look_up(values.in_any_case(self.name), self.where)
@@ -81,6 +81,8 @@ class Field:
             raise InputError(f"{self.where}: name one element of the vector, as {self.name}[0].")
         for name, value in numbers.items():
             text = self._spell(value).strip()
+            if isinstance(value, str):
+                continue
             back = parse_number(text)
             if back is not None and abs(back - value) > _WORST_ROUNDING * abs(value):
                 message = f"{self.where}: {name} = {value!r} is written as {text}. Give it room."
@@ -90,7 +92,9 @@ class Field:
                 self._spell((-1 if value < 0 else 1) * 1.2345678901234567e-10)
         return numbers
 
-    def _spell(self, value: Number) -> str:
+    def _spell(self, value: Value) -> str:
+        if isinstance(value, str):
+            return self._fit(value)
         try:
             if not self.spec:
                 return spell(value)
@@ -114,6 +118,15 @@ class Field:
                 f"only {self.max_width} characters of a number. Leave the format out, or use .12e."
             )
         return text
+
+    def _fit(self, text: str) -> str:
+        """Text stands at the left of a field, where Fortran's A format expects it."""
+        if self.spec and not (_BARE_WIDTH.fullmatch(self.spec) and len(text) <= int(self.spec)):
+            raise InputError(
+                f"{self.where}: {self.name} is the text {text!r}, which takes no format but a "
+                f"width of {len(text)} or more."
+            )
+        return text.ljust(max(int(self.spec or 0), self.pad_to))
 
 
 @dataclass(frozen=True)

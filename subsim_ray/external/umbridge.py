@@ -17,9 +17,10 @@ import numpy as np
 
 from subsim_ray.external import arguments
 from subsim_ray.external.child.keeper import POLL
+from subsim_ray.external.child.turns import turn
 from subsim_ray.external.output.readers import json_numbers
 from subsim_ray.external.output.sources import MAX_ANSWER_BYTES, Counted
-from subsim_ray.external.values import Number, Values, draw_seed
+from subsim_ray.external.values import Value, Values, draw_seed
 from subsim_ray.model.checks import number
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.types import Params
@@ -27,11 +28,18 @@ from subsim_ray.model.types import Params
 # For connecting, and for questions about the model. An evaluation has only the user's limit.
 _QUESTION_SECONDS = 60.0
 _LONGEST_PAUSE = 15.0
-_BUSY = (408, 429, 502, 503, 504)
+_BUSY = (408, 429, 503, 504)
+_BAD_GATEWAY = 502
+_FATAL_LOSSES = 3
+"""As for a program that is killed: the third time is no accident."""
 
 
 class _Away(Exception):
     """The server did not answer, for reasons that have nothing to do with the parameters."""
+
+
+class _Lost(_Away):
+    """The server took the request, and went away with it."""
 
 
 class _Late(_Away):
@@ -59,7 +67,7 @@ class UMBridge(Counted):
         included. By default there is no limit.
     patience
         Seconds for which to keep trying a server that is away. After that the run stops, and
-        can be resumed. An absence never counts as a failed simulation.
+        can be resumed. A simulation fails only if the server dies of it three times.
     on_workers_only
         Do not ask the server anything from this machine before the run.
     """
@@ -134,11 +142,24 @@ class UMBridge(Counted):
         """The model's output vectors, end to end."""
         values = Values(params, draw_seed(rng))
         first_trouble = math.inf
-        pause = POLL
+        pause, losses = POLL, 0
         while True:
+            was_up = False
             try:
-                return self._evaluate(values)
+                # All that are under way are lost with the server, so each suspect is tried alone.
+                with turn(self._url, alone=losses > 0):
+                    if losses or self._signature is None:
+                        self._signature = self._describe()
+                    was_up = True
+                    return self._evaluate(values, *self._signature)
             except _Away as away:
+                if was_up and isinstance(away, _Lost):
+                    first_trouble, pause, losses = math.inf, POLL, losses + 1
+                if losses == _FATAL_LOSSES:
+                    raise SimulationFailed(
+                        f"The server at {self._url} went away each of the {losses} times that it "
+                        f"was given these parameters ({away})."
+                    ) from None
                 if math.isinf(first_trouble):
                     first_trouble = time.monotonic()
                     logging.getLogger(__name__).warning(
@@ -146,16 +167,18 @@ class UMBridge(Counted):
                     )
                 left = first_trouble + self._patience - time.monotonic()
                 if left <= 0:
+                    hint = " It may have died of these parameters: have it restart by itself."
                     raise SimulatorUnavailable(
                         f"The UM-Bridge server at {self._url} has been away for {self._patience:g} "
                         f"s ({away}). Bring it back and run again, or raise `patience`."
+                        + hint
+                        * bool(losses)
                     ) from None
             for _ in range(math.ceil(min(pause, left) / POLL)):
                 time.sleep(POLL)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
-    def _evaluate(self, values: Values) -> Any:
-        name, sizes = self._signature = self._signature or self._describe()
+    def _evaluate(self, values: Values, name: str, sizes: list[int]) -> Any:
         config = self._config | ({self._seed_name: values.seed} if self._seed_name else {})
         vectors = _cut(values.chosen(self._variables), sizes)
         request = {"name": name, "input": vectors, "config": config}
@@ -211,19 +234,23 @@ class UMBridge(Counted):
         )
         connection = kind(parts.netloc, timeout=_QUESTION_SECONDS)
         method, body = ("GET", None) if request is None else ("POST", json.dumps(request).encode())
+        trouble = _Away
         try:
             connection.request(
                 method, parts.path + route, body, {"Content-Type": "application/json"}
             )
+            trouble = _Lost
             reply = _await_reply(connection, timeout)
             data = reply.read(MAX_ANSWER_BYTES)
             if reply.length and len(data) < MAX_ANSWER_BYTES:
-                raise _Away("the reply was cut off")
+                raise _Lost("the reply was cut off")
         except (OSError, http.client.HTTPException) as error:
-            raise _Away(str(error) or type(error).__name__) from None
+            raise trouble(str(error) or type(error).__name__) from None
         finally:
             connection.close()
         text = data.decode(errors="replace")
+        if reply.status == _BAD_GATEWAY:
+            raise _Lost(f"status {reply.status}")
         if reply.status in _BUSY:
             raise _Away(f"status {reply.status}")
         if reply.status not in (200, 500):
@@ -257,7 +284,11 @@ def _await_reply(
         raise _Late(f"no reply in {timeout:g} s") from None
 
 
-def _cut(chosen: Mapping[str, Number], sizes: list[int]) -> list[list[Number]]:
+def _cut(chosen: Mapping[str, Value], sizes: list[int]) -> list[list[Value]]:
+    if texts := [name for name, value in chosen.items() if isinstance(value, str)]:
+        raise InputError(
+            f"A UM-Bridge model takes only numbers, and {texts[0]} is text. Put it in `config`."
+        )
     if len(chosen) != sum(sizes):
         raise InputError(
             f"The model takes {sum(sizes)} numbers (in vectors of {sizes}), but would get "

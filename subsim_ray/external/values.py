@@ -1,4 +1,4 @@
-"""The parameters of one simulation, as the named numbers that a program is given."""
+"""The parameters of one simulation, as the named values that a program is given."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
@@ -9,7 +9,7 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Params
 
-Number: TypeAlias = float | int
+Value: TypeAlias = float | int | str
 
 LARGEST_SEED = 2**31 - 2
 """Seeds fit a signed 32-bit integer, and are never zero."""
@@ -21,7 +21,7 @@ def draw_seed(rng: np.random.Generator) -> int:
 
 
 class Values:
-    """Numbers by name: `a` for a scalar, `x[0]` and `x[1]` for a vector `x`, and `seed`.
+    """Numbers and texts by name: `a` for a scalar, `x[0]` and `x[1]` for a vector `x`, and `seed`.
 
     A parameter called `seed` hides the seed.
     """
@@ -30,7 +30,7 @@ class Values:
         self.seed = seed
         self._groups = {name: _elements(name, value) for name, value in params.items()}
         elements = {label: {label: x} for g in self._groups.values() for label, x in g.items()}
-        self._known: dict[str, dict[str, Number]] = {"seed": {"seed": seed}}
+        self._known: dict[str, dict[str, Value]] = {"seed": {"seed": seed}}
         self._known |= elements | self._groups
 
     def in_any_case(self, name: str) -> str:
@@ -39,7 +39,7 @@ class Values:
             return name
         return next((key for key in self._known if key.lower() == name.lower()), name)
 
-    def look_up(self, name: str, where: str, advice: str = "") -> Mapping[str, Number]:
+    def look_up(self, name: str, where: str, advice: str = "") -> Mapping[str, Value]:
         """The numbers that `name` stands for, by their own names."""
         found = self._known.get(name) or self._known.get(name.replace(" ", ""))
         if found:
@@ -50,7 +50,7 @@ class Values:
             f"The prior has {', '.join(self._groups)}. {advice}".rstrip()
         )
 
-    def chosen(self, variables: Sequence[str] | None) -> dict[str, Number]:
+    def chosen(self, variables: Sequence[str] | None) -> dict[str, Value]:
         """The numbers of the parameters named, or of all, in order."""
         groups = [self.look_up(name, "`variables`") for name in variables or self._groups]
         return {label: value for group in groups for label, value in group.items()}
@@ -69,10 +69,12 @@ class Values:
             )
 
 
-def _elements(name: str, value: object) -> dict[str, Number]:
+def _elements(name: str, value: object) -> dict[str, Value]:
+    if isinstance(value, str):
+        return {name: value}
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":
-        raise InputError(f"The parameter {name} is {value!r}, but a program needs numbers.")
+        raise InputError(f"The parameter {name} is {value!r}, but a program needs numbers or text.")
     if array.ndim == 0:
         return {name: array.item()}
     labels = (f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(array.shape))

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import field_validator, model_validator
 
 from subsim_ray import external
-from subsim_ray.external.bundle import default_target
+from subsim_ray.external.bundle import default_target, source_path
 from subsim_ray.external.child.program import own_files
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
@@ -130,7 +130,7 @@ class SimulatorSpec(StudyTable):
 
     responses: list[str] | int | None = None
     variables: list[str] | None = None
-    format: Literal["standard", "aprepro"] | None = None
+    format: Literal["standard", "aprepro", "json"] | None = None
     labeled: bool | None = None
     seed_name: str | None = None
     components: list[str] | None = None
@@ -138,8 +138,11 @@ class SimulatorSpec(StudyTable):
     results_file: str | None = None
     verbatim: bool | None = None
 
-    instructions: dict[str, str] | None = None
+    instructions: dict[str, Annotated[list[str], OneOrMany]] | None = None
     observations: list[str] | None = None
+    scale: dict[str, float] | None = None
+    offset: dict[str, float] | None = None
+    dialect: Literal["pest", "pest++"] | None = None
 
     model: str | None = None
     config: dict[str, Any] | None = None
@@ -216,10 +219,11 @@ class SimulatorSpec(StudyTable):
         functions = [self.python, *(spec.function for spec in self.output or ())]
         modules = [name.rpartition(":")[0] for name in functions if name]
         names = [module for module in modules if module.endswith(".py")]
-        for group in (self.templates, self.instructions, self.files):
+        instructions = [name for some in (self.instructions or {}).values() for name in some]
+        for group in (self.templates, instructions, self.files):
             names += group.values() if isinstance(group, dict) else group or ()
         names += own_files(self.command or self.dakota or self.pest or (), base)
-        return [base / Path(name).expanduser() for name in dict.fromkeys(names)]
+        return [source_path(name, base) for name in dict.fromkeys(names)]
 
 
 def _as_text(items: Any) -> Any:

@@ -107,6 +107,43 @@ def test_no_stale_output_is_read(script, here, rng):
         Command(argv, files={"out.txt": "model/out.txt"}, output="out.txt")
 
 
+def test_a_function_may_read_what_was_sent_but_not_an_old_answer(script, here, rng):
+    (here / "model").mkdir()
+    (here / "model/out.txt").write_text("5\n")
+    (here / "model/gain").write_text("2")
+    argv = [script('[ "$1" = 1 ] && echo 5 > out.txt; date > log'), "{{write}}"]
+
+    def command(read):
+        return Command(argv, files={".": "model"}, output=read)
+
+    product = command(lambda folder: np.loadtxt(folder / "out.txt") * np.loadtxt(folder / "gain"))
+    assert product({"write": 1}, rng) == 10
+    assert "an old one" in str(failure(product, {"write": 0}))
+    count = command(lambda folder: (folder / "stdout.txt").read_text().count("crack"))
+    assert count({"write": 0}, rng) == 0
+
+
+def test_files_keep_their_dates(here, rng):
+    for name, size, date in [("small", 10, 3e8), ("large", 200_000, 4e8), ("twin", 200_000, 5e8)]:
+        (here / name).write_bytes(bytes(size))
+        os.utime(here / name, (date, date))
+    names = ["small", "large", "twin"]
+    command = Command(["find", *names, "-printf", "%T@ "], files=names)
+    assert command({}, rng).tolist() == [3e8, 4e8, 5e8]
+
+
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="apt-get install openmpi-bin")
+def test_mpirun_pins_no_rank_and_a_missing_solver_stops_the_run(rng):
+    env = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    env |= {"OMPI_MCA_oob_tcp_if_include": "lo"}
+    count = [sys.executable, "-Sc", "import os; print(len(os.sched_getaffinity(0)))"]
+    cores = Command(["mpirun", "-np", "1", *count], env=env)({}, rng)
+    assert cores == len(os.sched_getaffinity(0))
+    for solver in ("nosuchsolver", "./nosuchsolver"):
+        with pytest.raises(SimulatorUnavailable, match="solver is missing"):
+            Command(["mpirun", "-np", "1", solver], env=env)({}, rng)
+
+
 def test_folders_are_removed_as_it_goes(script, here, rng):
     argv = [script("mkdir -p a/b; touch a/b/c; chmod -R a-w a; echo 1; exit $1"), "{{code}}"]
     command = Command(argv, scratch="scratch")

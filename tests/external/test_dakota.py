@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -41,6 +43,27 @@ def test_the_parameters_file(rng, form, layout):
     assert filled.files["params.in"].decode() == layout.format(seed=filled.argv[1])
 
 
+def test_the_json_file_and_text_variables(rng):
+    params = {"mesh": "fine mesh.inp", "R": 0.1 + 0.2, "n": 3}
+    files = {
+        form: Dakota(["true"], ["peak"], format=form).fill(params, rng).files["params.in"]
+        for form in ("standard", "aprepro", "json")
+    }
+    assert b" fine mesh.inp mesh\n" in files["standard"]
+    assert b' "fine mesh.inp" }\n' in files["aprepro"]
+    document = json.loads(files["json"])
+    assert {entry["label"]: entry["value"] for entry in document["variables"]} == params
+    assert document["responses"] == [{"label": "peak", "active_set": 1}]
+    assert document["derivative_variables"] == [2]
+    with pytest.raises(InputError, match="one line"):
+        Dakota(["true"], 1).preflight({"mesh": "a\nb"})
+
+
+def test_only_names_of_the_users_own_are_offered_for_matching():
+    assert Dakota(["true"], ["b", "a"]).output_names == ("b", "a")
+    assert Dakota(["true"], 2).output_names is None
+
+
 def test_chosen_variables_vectors_and_a_seed(rng):
     params = {"sigma": 1.0, "x": np.ones(2)}
     driver = Dakota(["true"], 1, variables=["x"], seed_name="seed")
@@ -73,6 +96,16 @@ def test_a_driver_finds_its_names_and_its_helpers(script, here, rng):
         ("1 ***** 2", False, "asterisks"),
         ("1 a b 2", False, "not a number"),
         ("1 a 2", True, "labels"),
+        ("2 2nd\n1 a", False, [1, 2]),
+        ("2 2nd\n1", False, "labels"),
+        ("1 1st_mode 2 3D", False, [1, 2]),
+        ("1 2,5 3", False, "not a number"),
+        ('{"functions": {"2nd": "2.5", "more": 0, "a": 1}, "fail": false}', False, [1, 2.5]),
+        ('{"functions": {"a": 1, "2nd": 2}, "fail": "true"}', False, "reported a failure"),
+        ('{"fail": true}', False, "reported a failure"),
+        ('{"functions": {"a": 1}}', False, "without .*2nd"),
+        ('{"functions": {"a": 1, "2nd": true}}', False, "not a number"),
+        ('{"functions": {"a": 1', False, "not JSON"),
     ],
 )
 def test_the_results_file(text, labeled, expected):

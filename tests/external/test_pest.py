@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from subsim_ray.external import Pest
 from subsim_ray.external.pest import parse_pest_template
 from subsim_ray.external.pest_instructions import parse_instructions
-from subsim_ray.model.errors import InputError, SimulationFailed
+from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
+from subsim_ray.model.fingerprint import digest
 
 OUTPUT = b"""\
  TIME 1 HEAD 0.5
@@ -42,7 +43,8 @@ def test_instructions(instructions, expected):
     [
         ("l5 !a!", "ends at line 4"),
         ("@time@ !a!", "no further line"),
-        ("l1 @FLOW@ !a!", "marker 'FLOW' is missing on line 1"),
+        ("l1 @FLUX@ !a!", "marker 'FLUX' is missing on line 1"),
+        ("l1 !dum! @FLOW@ !a!", "marker 'FLOW' is missing on line 1"),
         ("l1 !a!", "'TIME' is not a number, for a"),
         ("l4 w w !a!", "asterisks"),
         ("l3 (a)22:24", "nothing for a"),
@@ -53,6 +55,54 @@ def test_instructions(instructions, expected):
 def test_output_that_does_not_follow_the_instructions(instructions, message):
     with pytest.raises(SimulationFailed, match=message):
         read(instructions)
+
+
+def read_bytes(instructions, output, dialect=None):
+    return parse_instructions(b"pif ~\n" + instructions, "a.ins", "out", dialect).read(output)
+
+
+@pytest.mark.parametrize(
+    ("instructions", "output", "expected"),
+    [
+        (b"l1 ~x~ !a! ~E~ !b!", b"x 7.25E+02 E 1.5E+01", [725, 15]),
+        (b"l1 !a! ~5~ !b!", b"3.55 5 8", [3.55, 8]),
+        (b"l1 !a! ~-~ !b!", b"-1.5E-03-2.5", [-1.5e-3, 2.5]),
+        (b"l1 !dum! ~-~ !a!", b"1E-3 - 4", [4]),
+        (b"l1 [a]7:10", "°C°:-1.5 9".encode(), [-1.5]),
+        (b"~\xb0~ !a!", b"\xb5 1\n\xb0 2\n", [2]),
+        ("~°~ !a!".encode(), "µ 1\n° 2\n".encode("utf-16"), [2]),
+        (b"l1 !a! [b]6:6", b"\xef\xbb\xbf1 2", [1, 2]),
+        (b"l2 !a!\r\r\nl1 !b!\r\n\x1a", b"10%\r50%\r\r\n2\r\r\n3\x1a", [2, 3]),
+        (b"l1 [a]9:11 t16 !b!", b"p\t1.5\t2.5", [1.5, 2.5]),
+        (b"l1 [a]3:5", b"p\t1.5\t2.5", [1.5]),
+        (b"~a\tb~ !a!", b"a\tb 4", [4]),
+        (b"l1 (a)3:6", b"p-1.5", "not a number"),
+        (b"l1 (a)4:6", b"p -1.5", [-1.5]),
+        (b"l1 (a)3:6", b"p=1.5", [1.5]),
+        (b"l2 ~K~ !a!", b"K 1\nx\nK 3\nK 4\n", [4]),
+        (b"l1 !a! ~E~", b"4.5E+06E", "two places"),
+    ],
+)
+def test_what_either_program_reads(instructions, output, expected):
+    if isinstance(expected, str):
+        with pytest.raises(SimulationFailed, match=expected):
+            read_bytes(instructions, output)
+    else:
+        assert read_bytes(instructions, output).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("instructions", "output", "classic", "newer"),
+    [
+        (b"l1 [a]9:11", b"p\t1.5\t7\t2.5", 1.5, 2.5),
+        (b"l1 !dum! ~:~ !a!", b"12:30 depth: 4.5", 30, 4.5),
+    ],
+)
+def test_where_the_programs_differ_the_user_must_choose(instructions, output, classic, newer):
+    with pytest.raises(InputError, match="dialect"):
+        read_bytes(instructions, output)
+    assert read_bytes(instructions, output, "pest") == classic
+    assert read_bytes(instructions, output, "pest++") == newer
 
 
 @pytest.mark.parametrize("instructions", ["!a!", "l0", "l1 [a]5:2", "l1 @x", "l1 x", "l1 !a"])
@@ -95,3 +145,26 @@ def test_fields_keep_their_width_and_copies_agree(here, rng):
         Pest(["true"], *files, observations=["h9"])
     with pytest.raises(InputError, match="twice"):
         Pest(["true"], files[0], {"a": "a.ins", "b": "a.ins"})
+
+
+def test_windows_paths_scales_and_two_instruction_files(here, rng):
+    (here / "model/in").mkdir(parents=True)
+    (here / "model/in/k.dat").write_text("5\n5\n")
+    (here / "model/k.tpl").write_text("ptf ~\n~k      ~\n~h      ~\n")
+    (here / "a.ins").write_text("pif ~\nl1 !A!\n")
+    (here / "b.ins").write_text("pif ~\nl2 !b!\n")
+
+    def model(target=r"in\k.dat", **options):
+        files = {target: r"model\k.tpl"}, {r".\in\out": ["b.ins", "a.ins"]}
+        return Pest(["cp", "in/k.dat", "in/out"], *files, files={".": "model"}, **options)
+
+    scaled = model(scale={"K": -2}, offset={"k": 1, "h": 10})
+    assert scaled.output_names == ("b", "a")
+    assert scaled({"k": 3.0, "h": 0.5}, rng).tolist() == [10.5, -5]
+    assert len({digest(m) for m in (scaled, model(), model(dialect="pest"))}) == 3
+    with pytest.raises(InputError, match="names 'q'"):
+        model(scale={"q": 2}).preflight({"k": 3.0, "h": 0.5})
+    with pytest.warns(InputWarning, match="one on Windows"):
+        model(r"IN\K.DAT")
+    with pytest.raises(InputError, match="inside the scratch folder"):
+        model(r"C:\model\k.dat")

@@ -129,3 +129,13 @@ def test_encoding_and_line_ends_are_kept(encoding, end):
 @example(b"\xff\xfe\x00\xd8")
 def test_every_byte_outside_a_placeholder_is_kept(data):
     assert parse_template(data, "deck", BRACES).render(Values({})) == data
+
+
+def test_text_stands_at_the_left_of_its_field():
+    values = Values({"mesh": "a.inp"})
+    assert (
+        parse_template("{{mesh}}|{{mesh:7}}|", "t", ("{{", "}}")).text(values) == "a.inp|a.inp  |"
+    )
+    for field in ("{{mesh:4}}", "{{mesh:.3e}}"):
+        with pytest.raises(InputError, match="is the text"):
+            parse_template(field, "t", ("{{", "}}")).check(values)

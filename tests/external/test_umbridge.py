@@ -1,5 +1,8 @@
 import http.server
+import json
+import tempfile
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -68,6 +71,41 @@ def test_a_server_that_dies_in_mid_call_is_waited_for(bridge, rng, pids, eventua
         finally:
             bridge.start()
         assert pids.all()[:1] * 2 == [output.result()[2]] * 2 == pids.all()
+
+
+def test_only_the_point_that_kills_the_server_fails(tmp_path, monkeypatch):
+    """The real server takes a second to start, so this one only drops all that it is doing."""
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    deaths, everyone_in = [], threading.Barrier(3)
+
+    class Fragile(http.server.BaseHTTPRequestHandler):
+        def do_GET(self, **answer):
+            self.send_response(200)
+            self.end_headers()
+            about = {"models": ["m"], "inputSizes": [1]}
+            self.wfile.write(json.dumps(answer or about).encode())
+
+        def do_POST(self):
+            request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            if "input" not in request:
+                return self.do_GET()
+            if not (before := len(deaths)):
+                everyone_in.wait(60)
+            if request["input"] == [[0]]:
+                deaths.append(1)
+            time.sleep(0.3)
+            return self.do_GET(output=request["input"]) if len(deaths) == before else None
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Fragile) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        model = UMBridge(f"http://127.0.0.1:{server.server_port}")
+        with ThreadPoolExecutor(3) as pool:
+            calls = [pool.submit(model, {"a": a}, np.random.default_rng()) for a in range(3)]
+        server.shutdown()
+    assert [call.result() for call in calls[1:]] == [1, 2]
+    with pytest.raises(SimulationFailed, match="each of the 3 times"):
+        calls[0].result()
+    assert len(deaths) == 3
 
 
 def test_a_gateway_without_its_server_is_away(rng):

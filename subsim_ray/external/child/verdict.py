@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from subsim_ray.external.child.keeper import OUTSIDE_SIGNALS, Killed, describe_exit
+from subsim_ray.external.child.launchers import LAUNCHERS, refusal
 from subsim_ray.external.child.process import LOG_BYTES, Outcome, shortened
 from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import SimulationFailed, SimulatorUnavailable
@@ -43,14 +44,13 @@ _SOLVERS = {
     "ngspice": Quirks(program="ngspice", failure_patterns=(r"simulation\(s\) aborted",)),
     "other": Quirks(),
 }
-_LAUNCHERS = {"env", "mpiexec", "mpirun", "nice", "numactl", "srun", "taskset", "time", "timeout"}
 
 
 def quirks_of(solver: str | None, argv: Sequence[str]) -> Quirks:
     """The quirks of the solver named, or else of the one that `argv` runs."""
     if solver is None:
         names = [Path(word).name for word in argv]
-        names = names if names[0] in _LAUNCHERS else names[:1]
+        names = names if names[0] in LAUNCHERS else names[:1]
         known = (q for q in _SOLVERS.values() for name in names if re.fullmatch(q.program, name))
         return next(known, Quirks())
     one_of("solver", solver, _SOLVERS)
@@ -75,6 +75,8 @@ class Criteria:
         printed = [found[pattern] for pattern in self.failure_patterns if pattern in found]
         if code not in self.exit_codes:
             ended = f"The program {describe_exit(code)}"
+            if cause := refusal(outcome):
+                raise SimulatorUnavailable(f"The launcher started nothing: {cause}.")
             # A wrapper script reports its solver's death by signal N as 128 + N.
             if -code in OUTSIDE_SIGNALS or code - 128 in OUTSIDE_SIGNALS:
                 raise Killed(f"{ended}.")

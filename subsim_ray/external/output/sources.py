@@ -3,14 +3,17 @@
 import copy
 import math
 import os
+import pickle
+import tempfile
 import traceback
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from subsim_ray.external.bundle import StrPath
+from subsim_ray.external.bundle import File, StrPath
 from subsim_ray.external.child.process import Outcome
 from subsim_ray.external.output.readers import Json, Npy, Numbers, Reader
 from subsim_ray.external.output.tokens import Unreadable
@@ -43,10 +46,24 @@ def as_sources(output: Output) -> tuple[Source, ...]:
     )
 
 
-def read_part(source: Source, folder: Path, outcome: Outcome) -> Any:
-    """What one reader or function finds."""
+def read_part(
+    source: Source, folder: Path, outcome: Outcome, sent: Mapping[str, File], decks: Collection[str]
+) -> Any:
+    """What one reader or function finds. `sent` and `decks` were there before the program ran."""
     if not isinstance(source, Reader):
-        return _call(source, folder, outcome)
+        found = _call(source, folder, outcome)
+        # Nobody knows which files a function reads, so their old copies could not be held back.
+        old = [name for name, file in sent.items() if file.is_intact(folder / name)]
+        if (
+            old
+            and _finds_in(source, folder, [*decks, *old], found)
+            and not _finds_in(source, folder, decks, found)
+        ):
+            raise Unreadable(
+                "The output function's answer is an old one: it comes from files that were sent "
+                f"and that the program did not write (among {', '.join(old[:10])})."
+            )
+        return found
     try:
         if source.file is None:
             if not outcome.stdout.whole:
@@ -73,8 +90,31 @@ def _call(function: Callable[[Path], Any], folder: Path, outcome: Outcome) -> An
         frames = error.__traceback__.tb_next if error.__traceback__ else None
         trace = "".join(traceback.format_exception(type(error), error, frames)).rstrip()
         raise Unreadable(f"The output function could not read the results:\n{trace}") from None
-    # A memory map would outlive its file.
+    return _plain(found)
+
+
+def _plain(found: Any) -> Any:
+    """A memory map would outlive its file."""
     return np.array(found) if isinstance(found, np.memmap) else found
+
+
+def _finds_in(
+    function: Callable[[Path], Any], folder: Path, names: Collection[str], answer: Any
+) -> bool:
+    """Whether `function` gives `answer` from these files alone, and with nothing printed."""
+    with tempfile.TemporaryDirectory(dir=folder.parent) as place:
+        view = Path(place)
+        for name in names:
+            (view / name).parent.mkdir(parents=True, exist_ok=True)
+            (view / name).symlink_to(folder / name)
+        for name in {"stdout.txt", "stderr.txt"}.difference(names):
+            (view / name).touch()
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return pickle.dumps(_plain(function(view))) == pickle.dumps(answer)
+        except (Exception, SystemExit):  # As it should: what it reads is not there.
+            return False
 
 
 class Counted:
