@@ -26,7 +26,6 @@ from subsim_ray.external.child.launchers import UNPINNED
 from subsim_ray.external.child.process import LOG_BYTES, Outcome, Stream, run_program
 from subsim_ray.external.child.program import (
     Program,
-    is_code,
     own_files,
     script_digest,
     with_decimal_points,
@@ -161,6 +160,8 @@ class Command(Counted):
                 moved[word] = f"./{default_target(word)}"
         name, *rest = (moved.get(word, word) for word in words)
         self._files, self._folders = gather(sources, {*self._inputs, *results})
+        # What came with a folder may be an old output. What is named is meant as input.
+        self._unnamed = [target for target in self._files if target not in sources]
 
         self._program = Program.named(name, base, {*self._inputs, *self._files})
         own = self._program.target
@@ -263,7 +264,7 @@ class Command(Counted):
             outcome = self._run(keeper, filled, folder)
             try:
                 self._criteria.judge(outcome)
-                old = {name: file for name, file in self._files.items() if not is_code(name, file)}
+                old = {name: self._files[name] for name in self._unnamed}
                 parts = [read_part(s, folder, outcome, old, filled.files) for s in self._sources]
                 return self._assemble(parts)
             except (SimulationFailed, SimulatorUnavailable) as error:

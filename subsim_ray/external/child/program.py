@@ -41,12 +41,6 @@ def own_files(argv: Sequence[str], base: Path) -> list[str]:
     return [word for word in argv[:1] if _is_own_program(word, base)] + scripts
 
 
-def is_code(name: str, file: File) -> bool:
-    """Whether a file that travels is a program or a script, and so no output of one."""
-    is_program = file.executable and file.data.startswith((b"#!", b"\x7fELF"))
-    return is_program or Path(name).suffix.lower() in _SCRIPTS
-
-
 @dataclass(frozen=True)
 class Program:
     """`name` is the command's first word, and `target` its place if it travels with the files."""
