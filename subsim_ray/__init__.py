@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from subsim_ray.model.errors import SimulatorError as SimulatorError
     from subsim_ray.model.errors import SimulatorUnavailable as SimulatorUnavailable
     from subsim_ray.model.errors import SubsimError as SubsimError
+    from subsim_ray.model.layout import Tied as Tied
     from subsim_ray.model.problem import Problem as Problem
     from subsim_ray.readers import read_observed as read_observed
     from subsim_ray.results import plots as plots
@@ -50,6 +51,7 @@ _HOMES = {
     "SimulatorError": "model.errors",
     "SimulatorUnavailable": "model.errors",
     "SubsimError": "model.errors",
+    "Tied": "model.layout",
     "calibrate": "api.calibrate",
     "compare": "results.compare",
     "failure_probability": "api.failure",

@@ -61,12 +61,13 @@ def step_rule(step: Any, prior: Prior) -> Step:
         return step
     if not isinstance(step, Mapping):
         return _by_level("step", step)
-    if set(step) != set(prior):
+    names = [parameter.name for parameter in prior.layout]
+    if set(step) != set(names):
         raise InputError(
             f"step names {', '.join(map(str, step))}, and must name exactly the parameters: "
-            f"{', '.join(prior)}."
+            f"{', '.join(names)}."
         )
-    return {name: _by_level(f"step of {name}", step[name]) for name in prior}
+    return {name: _by_level(f"step of {name}", step[name]) for name in names}
 
 
 def _by_level(name: str, steps: Any) -> list[float]:

@@ -69,6 +69,21 @@ class Findings(Judged):
         """An array for each parameter, with a row for each sample."""
         return self.layout.arrays(self.values)
 
+    @cached_property
+    def known(self) -> dict[str, Any]:
+        """Each constant's value, and for each tied parameter an array with a row for each sample.
+
+        Ties by a function are left out of a result that was loaded without the problem.
+        """
+        layout = self.problem.prior.layout if self.problem else self.layout
+        rows = [layout.params(row) for row in self.values] if layout.known else []
+        return {
+            entry.name: np.array([row[entry.name] for row in rows])
+            if callable(entry.rule)
+            else entry.rule
+            for entry in layout.known
+        }
+
     @property
     def weights(self) -> Floats:
         """The samples' weights, which sum to 1."""

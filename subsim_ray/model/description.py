@@ -34,7 +34,7 @@ class Description:
     @cached_property
     def layout(self) -> Layout:
         fields: list[dict[str, Any]] = [p | {"shape": tuple(p["shape"])} for p in self.parameters]
-        return Layout(tuple(Parameter(**own) for own in fields))
+        return Layout(tuple(Parameter(**own) for own in fields)).with_known(self.prior)
 
     @property
     def observed_summary(self) -> Floats:
@@ -42,7 +42,8 @@ class Description:
 
     def rebuild_prior(self) -> Prior | None:
         """The prior, before any constraint, or None if that takes the user's code."""
-        return Prior.from_recipes(self.prior)
+        recipes = {entry.name: self.prior[entry.name] for entry in self.layout.entries}
+        return Prior.from_recipes(recipes, self.layout.known)
 
     def differences(self, other: "Description") -> list[str]:
         """The names of the parts, the simulator aside, in which two problems differ."""
@@ -61,6 +62,12 @@ def describe(problem: Problem) -> Description:
     for parameter in prior.layout:
         identity[f"prior of {parameter.name!r}"] = digest(
             recipes[parameter.name] or _rounded(probes[:8, parameter.columns])
+        )
+    for known in prior.layout.known:
+        rows = () if known.recipe else probes[:8]
+        seen = [np.asarray(prior.layout.params(row)[known.name]) for row in rows]
+        identity[f"prior of {known.name!r}"] = digest(
+            known.recipe or [str(x) if x.dtype.kind == "U" else _rounded(x) for x in seen]
         )
     distance = problem.distance
     identity |= {

@@ -1,7 +1,8 @@
-"""Where each named parameter lies in a flat vector of values."""
+"""Where each named parameter lies in a flat vector of values, and which need no place there."""
 
 import math
-from collections.abc import Iterator
+import numbers
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats, Params
 
 
@@ -40,10 +42,83 @@ class Parameter:
 
 
 @dataclass(frozen=True)
+class Tied:
+    """In a prior: a parameter that is `scale` times the one named `to`, plus `offset`."""
+
+    to: str
+    scale: float = 1
+    offset: float = 0
+
+    def __post_init__(self) -> None:
+        for name in ("scale", "offset"):
+            value = getattr(self, name)
+            if not is_number(value) or not math.isfinite(value):
+                raise InputError(f"The {name} of a tie must be a finite number, not {value!r}.")
+            object.__setattr__(self, name, np.asarray(value).item())
+
+    def __call__(self, params: Params) -> Any:
+        return params[self.to] * self.scale + self.offset
+
+
+@dataclass(frozen=True)
+class Known:
+    """A parameter that takes no dimension: a constant, or a function of those before it.
+
+    `place` counts the parameters of both kinds that come before it in the prior.
+    """
+
+    name: str
+    rule: float | str | Callable[[Params], Any]
+    place: int
+
+    def value(self, earlier: Params) -> Any:
+        if isinstance(self.rule, Tied):
+            return self.rule(earlier)
+        return self.rule(dict(earlier)) if callable(self.rule) else self.rule
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        """The rule as plain data, unless it is the user's code."""
+        if isinstance(self.rule, Tied):
+            return {"tied": self.rule.to, "scale": self.rule.scale, "offset": self.rule.offset}
+        return None if callable(self.rule) else {"value": self.rule}
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is one real number. True and False are not."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+@dataclass(frozen=True)
 class Layout:
-    """The parameters of a problem, in the order of its prior."""
+    """The parameters of a problem, in the order of its prior. It iterates over those to infer."""
 
     parameters: tuple[Parameter, ...]
+    known: tuple[Known, ...] = ()
+
+    def with_known(self, recipes: Mapping[str, Any]) -> "Layout":
+        """With the constants and ties of a prior's `recipes` that need none of the user's code."""
+        inferred = {parameter.name for parameter in self}
+        names: set[str] = set()
+        known = []
+        for name, recipe in recipes.items():
+            if name in inferred:
+                names.add(name)
+            elif recipe and ("value" in recipe or recipe["tied"] in names):
+                rule = recipe.get("value")
+                if rule is None:
+                    rule = Tied(recipe["tied"], recipe["scale"], recipe["offset"])
+                known.append(Known(name, rule, len(names)))
+                names.add(name)
+        return Layout(self.parameters, tuple(known))
+
+    @cached_property
+    def entries(self) -> list[Parameter | Known]:
+        """The parameters of both kinds, in order."""
+        entries: list[Parameter | Known] = [*self.parameters]
+        for known in self.known:
+            entries.insert(known.place, known)
+        return entries
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self.parameters)
@@ -59,7 +134,7 @@ class Layout:
 
     def params(self, values: Floats) -> Params:
         """A flat vector as the dict that a simulator gets."""
-        return {parameter.name: parameter.value(values) for parameter in self.parameters}
+        return params_of(self.entries, values)
 
     def arrays(self, values: Floats) -> dict[str, NDArray[Any]]:
         """Rows of flat vectors as one array for each parameter, with a row for each sample."""
@@ -78,6 +153,16 @@ class Layout:
             else float(per_column[p.start])
             for p in self
         }
+
+
+def params_of(entries: list[Parameter | Known], values: Floats) -> Params:
+    """The values of a layout's entries, or of its first few."""
+    params: Params = {}
+    for entry in entries:
+        params[entry.name] = (
+            entry.value(params) if isinstance(entry, Known) else entry.value(values)
+        )
+    return params
 
 
 def show_params(params: Params) -> str:

@@ -5,13 +5,21 @@ need no special case anywhere else.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.layout import Layout, Parameter, show_params
+from subsim_ray.model.layout import (
+    Known,
+    Layout,
+    Parameter,
+    Tied,
+    is_number,
+    params_of,
+    show_params,
+)
 from subsim_ray.model.quantiles import Quantile, from_recipe, is_distribution, quantile
 from subsim_ray.model.types import Floats, Params
 
@@ -19,7 +27,7 @@ MAX_DIMENSION = 100_000
 
 
 class Prior:
-    """Named distributions, in order. Indexing by name gives back what the user stated."""
+    """Named distributions, constants and ties, in order. Indexing gives what the user stated."""
 
     def __init__(self, distributions: Mapping[str, Any]) -> None:
         if not isinstance(distributions, Mapping) or not distributions:
@@ -30,12 +38,25 @@ class Prior:
         self._stated = dict(distributions)
         self._fixed: dict[str, Quantile] = {}
         parameters: list[Parameter] = []
+        known: list[Known] = []
         medians: Params = {}
         start = 0
         for name, stated in self._stated.items():
             if not isinstance(name, str) or not name:
                 raise InputError(f"Parameter names must be text, and {name!r} is not a name.")
-            if callable(stated) and not is_distribution(stated):
+            is_function = callable(stated) and not is_distribution(stated)
+            given = self._call(name, medians) if is_function else stated
+            if _is_value(given) or (is_function and isinstance(given, np.ndarray)):
+                given = _checked_value(name, given)
+                if is_function and np.any(given != self._call(name, medians)):
+                    raise InputError(
+                        f"The prior of {name!r} returns another value at each call. Let it "
+                        "return the distribution itself, not a draw from it."
+                    )
+                medians[name] = given
+                known.append(Known(name, stated if is_function else given, len(medians) - 1))
+                continue
+            if is_function:
                 part = self._conditional(name, medians)
             else:
                 part = self._fixed[name] = quantile(name, stated)
@@ -49,34 +70,49 @@ class Prior:
             parameters.append(Parameter(name, part.shape, integer, start))
             medians[name] = Parameter(name, part.shape, integer, 0).value(part.at(np.zeros(size)))
             start += size
-        self.layout = Layout(tuple(parameters))
+        if not parameters:
+            raise InputError("The prior leaves nothing to infer: give a parameter a distribution.")
+        self.layout = Layout(tuple(parameters), tuple(known))
         self.dimension = start
 
     @classmethod
-    def from_recipes(cls, recipes: Mapping[str, Any]) -> "Prior | None":
-        """The prior that `recipes()` describes, or None if that takes the user's code."""
+    def from_recipes(
+        cls, recipes: Mapping[str, Any], known: Sequence[Known] = ()
+    ) -> "Prior | None":
+        """The prior that `recipes()` describes, or None if that takes the user's code.
+
+        `known` has the rules of those among them that are no distributions.
+        """
         if any(recipe is None for recipe in recipes.values()):
             return None
-        return cls({name: from_recipe(recipe) for name, recipe in recipes.items()})
+        rules = {entry.name: entry.rule for entry in known}
+        return cls({n: rules[n] if n in rules else from_recipe(r) for n, r in recipes.items()})
 
     def recipes(self) -> dict[str, Any]:
-        """Each distribution as plain data, or None where it is not one of SciPy's own."""
-        return {name: self._fixed[name].recipe if name in self._fixed else None for name in self}
+        """Each entry as plain data, or None where it is the user's own function or distribution."""
+        recipes = dict.fromkeys(self) | {name: part.recipe for name, part in self._fixed.items()}
+        return recipes | {entry.name: entry.recipe for entry in self.layout.known}
 
     @property
     def is_conditional(self) -> bool:
-        return len(self._fixed) < len(self)
+        return len(self._fixed) < len(self.layout.parameters)
 
     def conditions(self) -> list[str]:
-        """The parameters on which the prior of another depends."""
+        """The constants and ties, and the parameters on which a tie or another's prior depends."""
+        known = self.layout.known
+        found = [entry.name for entry in known]
+        found += [entry.rule.to for entry in known if isinstance(entry.rule, Tied)]
+        if not self.is_conditional and all(entry.recipe for entry in known):
+            return found
         u = np.zeros(self.dimension)
-        medians, found = self.values(u), []
-        for parameter in self.layout if self.is_conditional else ():
+        medians = self.layout.params(self.values(u))
+        for parameter in self.layout:
             moved = u.copy()
             for score in (-2.0, 2.0):
                 moved[parameter.columns] = score
-                later = slice(parameter.columns.stop, None)
-                if (self.values(moved)[later] != medians[later]).any():
+                params = self.layout.params(self.values(moved))
+                others = (name for name in params if name != parameter.name)
+                if any(np.any(params[name] != medians[name]) for name in others):
                     found.append(parameter.name)
                     break
         return found
@@ -86,24 +122,37 @@ class Prior:
         if u.ndim > 1 and self.is_conditional:
             return np.array([self.values(row) for row in u]).reshape(u.shape)
         values = np.empty(u.shape)
-        for index, parameter in enumerate(self.layout.parameters):
+        for index, parameter in enumerate(self.layout.entries):
+            if isinstance(parameter, Known):
+                continue
             part = self._fixed.get(parameter.name)
             if part is None:
-                earlier = Layout(self.layout.parameters[:index]).params(values)
+                earlier = params_of(self.layout.entries[:index], values)
                 part = self._conditional(parameter.name, earlier, parameter.shape)
             values[..., parameter.columns] = part.at(u[..., parameter.columns])
         return values
 
-    def _conditional(
-        self, name: str, earlier: Params, shape: tuple[int, ...] | None = None
-    ) -> Quantile:
+    def _call(self, name: str, earlier: Params) -> Any:
+        """What the function that is stated for `name` returns."""
+        stated = self._stated[name]
+        if isinstance(stated, Tied) and isinstance(earlier.get(stated.to), str):
+            raise InputError(f"{name!r} is tied to {stated.to!r}, which is text.")
         try:
-            part = quantile(name, self._stated[name](dict(earlier)), tuned=False)
+            return stated(dict(earlier))
         except KeyError as error:
             raise InputError(
                 f"The prior of {name!r} asks for {error}, but can only depend on the parameters "
                 f"listed before it: {', '.join(earlier) or 'none'}. Reorder the prior."
             ) from error
+        except InputError as error:
+            raise InputError(f"{error} That was at {show_params(earlier)}.") from error
+
+    def _conditional(
+        self, name: str, earlier: Params, shape: tuple[int, ...] | None = None
+    ) -> Quantile:
+        distribution = self._call(name, earlier)
+        try:
+            part = quantile(name, distribution, tuned=False)
         except InputError as error:
             raise InputError(f"{error} That was at {show_params(earlier)}.") from error
         if shape is not None and part.shape != shape:
@@ -127,6 +176,20 @@ class Prior:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Prior, (self._stated,)
+
+
+def _is_value(given: Any) -> bool:
+    """A list is none: (0, 5) in a prior is far more likely meant as bounds."""
+    return is_number(given) or isinstance(given, str)
+
+
+def _checked_value(name: str, given: Any) -> Any:
+    if isinstance(given, str):
+        return str(given)
+    array = np.asarray(given)
+    if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
+        raise InputError(f"The value of {name!r} must be a finite number or text, not {given!r}.")
+    return array if array.ndim else array.item()
 
 
 def _whole(part: Quantile, stated: Any) -> bool:

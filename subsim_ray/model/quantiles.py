@@ -50,7 +50,7 @@ def quantile(name: str, distribution: Any, *, tuned: bool = True) -> Quantile:
         raise InputError(
             f"The prior of {name!r} is {distribution!r}, which has no quantile function. Give a "
             "frozen SciPy distribution such as stats.uniform(0, 5), stats.multivariate_normal, "
-            "or a function of the parameters before it that returns one."
+            "a constant, or a function of the parameters before it that returns either."
         )
     median = np.asarray(below(0.5), dtype=float)
     if not median.size or not np.isfinite(median).all():

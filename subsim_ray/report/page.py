@@ -118,6 +118,8 @@ def _failures(result: Findings) -> Html:
 def _problem(result: Findings) -> Html:
     problem = result.run.manifest.problem
     rows = [_prior(parameter, problem.prior[parameter.name]) for parameter in result.layout]
+    inferred = {parameter.name for parameter in result.layout}
+    rows += [[name, "", _rule(r)] for name, r in problem.prior.items() if name not in inferred]
     facts = {"constraint": "yes" if problem.constrained else "none"}
     if result.is_posterior:
         missing = f", {len(problem.missing):,} missing" if problem.missing else ""
@@ -139,6 +141,14 @@ def _prior(parameter: Parameter, recipe: dict[str, Any] | None) -> list[str]:
     # Enough digits to tell the two ends apart.
     digits = min(4 + int(math.log10(max(abs(low) / ((high - low) or math.inf), 1))), 17)
     return [name, f"{low:.{digits}g} to {high:.{digits}g}", stated]
+
+
+def _rule(recipe: dict[str, Any] | None) -> str:
+    if recipe is None:
+        return "tied by your code"
+    if "value" in recipe:
+        return f"constant: {recipe['value']}"
+    return f"tied: {recipe['scale']:g} × {recipe['tied']} {recipe['offset']:+g}"
 
 
 def _settings(result: Findings) -> Html:

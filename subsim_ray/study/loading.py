@@ -21,7 +21,7 @@ from subsim_ray.model.types import Floats
 from subsim_ray.model.user_code import check_arguments
 from subsim_ray.readers import Observed, read_with_notes
 from subsim_ray.study.errors import explain
-from subsim_ray.study.priors import build_prior
+from subsim_ray.study.priors import build_prior, read_priors
 from subsim_ray.study.schema import ColumnTable, NoiseTable, ObservedTable, StudyFile, TopLevel
 from subsim_ray.study.text import StudyText, read_study_text, run_dir_of, study_path
 from subsim_ray.study.user_code import imported_from, load_object, own_trace, source_path
@@ -194,13 +194,28 @@ class _Builder:
                     f"{self.text.place(['prior', name])}: '{name}' belongs at the top of the "
                     "file, above the first [table]."
                 )
-            if isinstance(stated, str) and ":" in stated:
+            if name in built:
+                raise InputError(f"{self.text.place(['prior', name])}: {name} is in the file too.")
+            if name == "file" and isinstance(stated, str):
+                with self._at("prior", name):
+                    self._add_priors(stated, built)
+            elif isinstance(stated, str) and ":" in stated:
                 built[name] = self._function(stated, "prior", name)
             else:
                 with self._at("prior", name):
                     built[name] = build_prior(stated, built)
         with self._at("prior"):
             return Prior(built)
+
+    def _add_priors(self, file: str, built: dict[str, Any]) -> None:
+        self.files.append(self.base / Path(file).expanduser())
+        for where, name, stated in read_priors(self.text.path.parent / Path(file).expanduser()):
+            try:
+                if name in built:
+                    raise InputError("It has a prior already.")
+                built[name] = build_prior(stated, built)
+            except InputError as error:
+                raise InputError(f"{where}: {name}: {error}") from None
 
     def _observed(self, table: ObservedTable) -> tuple[Observed, Any]:
         """An account of the data, and the data as the problem gets them."""

@@ -1,18 +1,23 @@
-"""The `[prior]` table of a study file: plain forms, and SciPy's distributions by name."""
+"""The `[prior]` table of a study file: plain forms, SciPy's distributions, constants and ties."""
 
 import inspect
+import re
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.layout import Tied, is_number
+from subsim_ray.model.numbers import parse_number
 from subsim_ray.model.prior import MAX_DIMENSION
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Params
+from subsim_ray.study.records import Record, read_records
 
 EXAMPLE = '{ distribution = "uniform", low = 0, high = 1 }'
 
@@ -113,6 +118,7 @@ _SCIPY = {
     for name, family in vars(stats).items()
     if isinstance(family, stats.rv_continuous | stats.rv_discrete)
 }
+_REMARKS = ("group", "unit", "note")
 _SYNONYMS = {"gaussian": "normal", "int": "integer", "binomial": "binom", "student": "t"}
 
 
@@ -138,11 +144,11 @@ class _Stated:
     size: tuple[int, ...] | None
 
     def __call__(self, params: Params) -> Any:
-        values = {
-            key: np.asarray(params[value] if isinstance(value, str) else value, dtype=float)
-            for key, value in self.arguments.items()
-        }
         try:
+            values = {
+                key: np.asarray(params[value] if isinstance(value, str) else value, dtype=float)
+                for key, value in self.arguments.items()
+            }
             if self.size:
                 values = {key: np.broadcast_to(value, self.size) for key, value in values.items()}
             return self.make(**values)
@@ -153,11 +159,20 @@ class _Stated:
 
 
 def build_prior(stated: Any, earlier: Collection[str]) -> Any:
-    """One entry of `[prior]` as a frozen distribution, or a function of the `earlier` ones."""
-    if not isinstance(stated, dict):
-        fixed = " A known value belongs in the simulator." * isinstance(stated, int | float)
-        raise InputError(f"Give a distribution, such as {EXAMPLE}.{fixed}")
-    given = dict(stated)
+    """One entry of `[prior]` as a distribution, a constant, or a function of `earlier` ones."""
+    if isinstance(stated, str) and _is_likely_a_slip(stated):
+        raise InputError(
+            f"Give a distribution, such as {EXAMPLE}, a number without quotes, or "
+            f'a function as "file.py:name". If {stated!r} is meant as text, write it as '
+            "{ value = ... }."
+        )
+    given = dict(stated) if isinstance(stated, dict) else {"value": stated}
+    if given.keys() == {"value"}:
+        if not (is_number(given["value"]) or isinstance(given["value"], str)):
+            raise InputError(f"Give a distribution, such as {EXAMPLE}, or one number or text.")
+        return given["value"]
+    if "tied" in given:
+        return _tie(given, earlier)
     if not isinstance(name := given.pop("distribution", None), str):
         raise InputError(f"Name the distribution, as in {EXAMPLE}.")
     size = _size(given.pop("size", None))
@@ -167,6 +182,43 @@ def build_prior(stated: Any, earlier: Collection[str]) -> Any:
     arguments = {key: _argument(key, value, earlier) for key, value in given.items()}
     prior = _Stated(form.make, arguments, size)
     return prior if any(isinstance(value, str) for value in arguments.values()) else prior({})
+
+
+def read_priors(path: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """The rows of a table of priors: where each is, its name, and its entry as in `[prior]`."""
+    for record in read_records(path, ["name"]):
+        cells = {key: text for key, text in record.cells.items() if key not in _REMARKS}
+        name = record.text("name")
+        del cells["name"]
+        yield record.where, name, {key: _cell(record, key) for key in cells}
+
+
+def _cell(record: Record, key: str) -> Any:
+    text = record.cells[key]
+    if key in ("distribution", "tied") or not re.fullmatch(r"[-+]?\.?\d[-+\d.,' eEdD]*", text):
+        return text
+    return int(text) if re.fullmatch(r"[-+]?\d{1,15}", text) else record.number(key)
+
+
+def _is_likely_a_slip(text: str) -> bool:
+    """Whether text looks like an attempt at a distribution, a number or a function."""
+    word = text.partition("(")[0].strip().lower().removeprefix("stats.")
+    names = (_PLAIN_FORMS, _SYNONYMS, _SCIPY if "(" in text else ())
+    return (
+        any(word in some for some in names) or parse_number(word) is not None or word[-3:] == ".py"
+    )
+
+
+def _tie(given: dict[str, Any], earlier: Collection[str]) -> Tied:
+    parent = given.pop("tied")
+    if stray := sorted(given.keys() - {"scale", "offset"}):
+        raise InputError(f"A tie takes scale and offset, but no {', '.join(stray)}.")
+    if not isinstance(parent, str) or parent not in earlier:
+        raise InputError(
+            f"tied must name a parameter above this one, not {parent!r}. "
+            f"{did_you_mean(str(parent), earlier)}".rstrip()
+        )
+    return Tied(parent, **given)
 
 
 def _form(written: str, keys: set[str]) -> _Form:

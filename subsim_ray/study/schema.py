@@ -4,7 +4,7 @@ import re
 from dataclasses import MISSING, fields
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, create_model, model_validator
+from pydantic import Field, create_model, field_validator, model_validator
 
 from subsim_ray.api.methods import METHODS, uses_data
 from subsim_ray.model.noise import MODELS
@@ -106,6 +106,11 @@ class TopLevel(StudyTable):
     constraint: str | None = None
     noise: NoiseTable | None = None
     include: Annotated[list[str], OneOrMany] = Field(default_factory=list)
+
+    @field_validator("prior", mode="before")
+    @classmethod
+    def _prior_file(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str) else value
 
     @property
     def method(self) -> str:

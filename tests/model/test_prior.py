@@ -3,6 +3,7 @@ import pytest
 from scipy import special, stats
 
 from subsim_ray import InputError
+from subsim_ray.model.layout import Tied
 from subsim_ray.model.prior import Prior
 
 SCORES = np.array([-6.0, -2.5, -0.3, 0.0, 0.7, 3.1, 6.0])
@@ -88,7 +89,13 @@ def test_recipes_rebuild_the_prior_however_it_was_spelled():
     [
         ({}, "at least one parameter"),
         ({"a": stats.norm}, "Freeze it"),
-        ({"a": 3.0}, "no quantile function"),
+        ({"a": 3.0}, "nothing to infer"),
+        ({"a": (0, 5)}, "no quantile function"),
+        ({"a": True}, "no quantile function"),
+        ({"a": lambda params: stats.norm().rvs()}, "not a draw"),
+        ({"a": np.nan}, "finite number"),
+        ({"b": Tied("a"), "a": stats.norm()}, "listed before it"),
+        ({"a": "text", "b": Tied("a")}, "is text"),
         ({"a": stats.dirichlet([1, 1])}, "no quantile function"),
         ({"a": stats.uniform(5, -1)}, "invalid arguments"),
         ({1: stats.norm()}, "must be text"),

@@ -195,7 +195,7 @@ def test_files_as_editors_save_them(load, content):
         ("high = 1", 'high = "y"', "parameter above"),
         ("high = 1", "high = [1, 2], size = 3", "do not fit together"),
         ("high = 1", "high = 1, size = 1000000000", "limit of 100,000"),
-        (UNIFORM, "3.5", "belongs in the simulator"),
+        (UNIFORM, "3.5", "nothing to infer"),
         (UNIFORM, '{ distribution = "beta", a = -1, b = 1 }', "invalid arguments"),
         (f"x = {UNIFORM}", "", "prior is empty"),
         pytest.param("[1, 2]", "[" * 40 + "]" * 40, "32 levels", id="deep"),
