@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.model.errors import InputError, SimulationFailed
+from subsim_ray.model.layout import Layout
 from subsim_ray.model.noise import LogDensity, Noise
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.model.user_code import check_arguments
@@ -54,6 +55,25 @@ class Likelihood:
             raise SimulationFailed(f"The log density of the noise is {total}.")
         return total
 
+    def logs(self, summaries: Floats, values: Floats, layout: Layout) -> Floats:
+        """The log-likelihood of each row of flat summaries, and -inf where it has none."""
+        if isinstance(self.noise, Noise):
+            found = self.noise.log_densities(summaries, self.observed, layout.arrays(values))
+            return np.where(found < np.inf, found, -np.inf)
+        found, present = np.full(len(values), -np.inf), ~np.isnan(self.observed)
+        with np.errstate(all="ignore"):
+            for index, (flat, row) in enumerate(zip(summaries, values, strict=True)):
+                summary = np.full(present.shape, np.nan)
+                summary[present] = flat
+                output = None if self.parts is None else _in_parts(summary, self.parts)
+                try:
+                    found[index] = self.log(output, summary, layout.params(row))
+                except InputError:
+                    raise
+                except (SimulationFailed, ArithmeticError, ValueError):
+                    continue  # An estimated output may be one that the solver never gives.
+        return found
+
     def check_drawable(self) -> None:
         if not hasattr(self.noise, "draw"):
             raise InputError(
@@ -69,5 +89,10 @@ class Likelihood:
             return draw(output, params, rng)
         parts = {key: np.asarray(output[key]) for key in self.parts}
         flat = draw(np.concatenate([part.ravel() for part in parts.values()]), params, rng)
-        pieces = np.split(flat, np.cumsum([part.size for part in parts.values()])[:-1])
-        return {key: p.reshape(parts[key].shape) for key, p in zip(parts, pieces, strict=True)}
+        return _in_parts(flat, parts)
+
+
+def _in_parts(flat: Floats, parts: Mapping[Any, Any]) -> dict[Any, Floats]:
+    """A flat vector as a dict with the keys and shapes of `parts`."""
+    pieces = np.split(flat, np.cumsum([np.size(part) for part in parts.values()])[:-1])
+    return {key: p.reshape(np.shape(parts[key])) for key, p in zip(parts, pieces, strict=True)}

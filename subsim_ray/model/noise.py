@@ -30,6 +30,8 @@ class Noise(ABC):
     """Base of the built-in models, whose errors are independent from point to point."""
 
     name: ClassVar[str]
+    signed: ClassVar[bool] = True
+    """Whether the output may be negative."""
 
     def __call__(self, output: Any, observed: Any, params: Params) -> float:
         """The log density of `observed`, without the places where it is NaN."""
@@ -38,6 +40,25 @@ class Noise(ABC):
         settings = self._settings(params, present)
         with np.errstate(all="ignore"):  # Far from the data the density is zero, and that is all.
             return float(self._log_density(output[present], observed[present], *settings).sum())
+
+    def log_densities(self, outputs: Floats, observed: Floats, params: Params) -> Floats:
+        """The log density for each row of `outputs`, which are flat and without missing places.
+
+        `params` has a row for each. These outputs are estimates, so one that is negative where it
+        may not be counts as zero.
+        """
+        present, settings = ~np.isnan(observed), []
+        for setting in self._stated().values():
+            parts = _parts(setting)
+            rows = [params[p] if isinstance(p, str) else np.asarray(p, float)[None] for p in parts]
+            value = rows[0] if len(rows) == 1 else np.stack(np.broadcast_arrays(*rows), axis=1)
+            places = np.arange(value[0].size).reshape(value.shape[1:])
+            columns = np.broadcast_to(places, present.shape)[present] if places.size > 1 else [0]
+            settings.append(value.reshape(len(value), -1)[:, columns].astype(float))
+        with np.errstate(all="ignore"):
+            means = outputs if self.signed else np.maximum(outputs, 0.0)
+            found: Floats = self._log_density(means, observed[present], *settings).sum(axis=1)
+        return found
 
     def draw(self, output: Any, params: Params, rng: np.random.Generator) -> Floats:
         """Data as they might be measured, given the simulator's `output`."""
@@ -139,6 +160,7 @@ class LogNormal(Noise):
     """
 
     name: ClassVar[str] = "lognormal"
+    signed: ClassVar[bool] = False
     sigma: Setting
 
     def check(self, observed: Floats, params: Params) -> None:
@@ -185,6 +207,8 @@ class StudentT(Noise):
 
 @dataclass(frozen=True, eq=False)
 class _Counts(Noise):
+    signed: ClassVar[bool] = False
+
     def check(self, observed: Floats, params: Params) -> None:
         super().check(observed, params)
         if (wrong := (observed < 0) | (observed % 1 > 0)).any():

@@ -162,6 +162,11 @@ class Problem:
             raise SimulationFailed("The distance is NaN.")
         return Score(flat, float(distance))
 
+    def log_likelihoods(self, summaries: Floats, values: Floats) -> Floats:
+        """Under the noise model, for rows of `Score.summary` and of flat parameter values."""
+        assert self._likelihood is not None
+        return self._likelihood.logs(summaries, values, self.prior.layout)
+
     def _summarise(self, output: Any, subject: str) -> Floats:
         if self.summary is not None:
             output, subject = self.summary(output), f"The summary of {subject.lower()}"

@@ -1,0 +1,1 @@
+"""A posterior from few runs of a deterministic solver: search, emulate, and test the emulator."""

@@ -1,0 +1,67 @@
+"""Which parameters the solver reads, and whether it repeats itself: tested, not assumed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subsim_ray.method.emulate.density import read_by_noise
+from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.emulate.scales import discrete_columns
+from subsim_ray.method.prior_draws import allowed
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Bools, Floats, Ints
+
+_MOST_PROBES = 4  # More of the noise's parameters are tested in groups.
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of the scores, by their use."""
+
+    solver: Ints
+    noise: Ints
+    """Those that only the noise model reads. They cost no runs."""
+    discrete: Bools
+    """For every column."""
+
+
+def presumed(problem: Problem, u: Floats, output: Floats) -> Columns:
+    """As they are if the solver ignores all that the noise model reads."""
+    noise = read_by_noise(problem, u, output)
+    if len(noise) == len(u):  # The solver must read something.
+        noise = noise[:0]
+    return _with_noise(noise, discrete_columns(problem.prior))
+
+
+def probes(problem: Problem, u: Floats, columns: Columns) -> Floats:
+    """The run at `u` again, and then with each group of the noise's parameters changed."""
+    found = [u]
+    for group in _groups(columns):
+        trials = np.tile(u, (7, 1))
+        trials[:, group] += np.array([1, -1, 0.2, -0.2, 0.02, -0.02, 0])[:, None]
+        found.append(trials[np.argmax(allowed(problem, trials))])
+    return np.array(found)
+
+
+def tested(problem: Problem, runs: Runs, columns: Columns, rows: Ints) -> tuple[Columns, float]:
+    """The columns, and how much the log-likelihood changed when the run was repeated.
+
+    `rows` are those of the first run and of its `probes`.
+    """
+    first, again, *changed = runs.outputs[rows]
+    chance = 3 * np.linalg.norm(np.nan_to_num(again - first))
+    groups = zip(_groups(columns), changed, strict=True)
+    base = first if np.isnan(again).any() else again
+    ignored = [group for group, output in groups if np.linalg.norm(output - base) <= chance]
+    noise = np.concatenate([columns.noise[:0], *ignored])
+    logs = problem.log_likelihoods(np.array([first, base]), runs.values[rows[[0, 0]]])
+    return _with_noise(noise, columns.discrete), float(np.abs(logs[1] - logs[0]))
+
+
+def _groups(columns: Columns) -> list[Ints]:
+    count = min(len(columns.noise), _MOST_PROBES)
+    return np.array_split(columns.noise, count) if count else []
+
+
+def _with_noise(noise: Ints, discrete: Bools) -> Columns:
+    return Columns(np.setdiff1d(np.arange(len(discrete)), noise), noise, discrete)

@@ -1,0 +1,88 @@
+"""The posterior density at given outputs, which costs no solver run, and its shape."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.refine.proposal import log_prior
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats, Ints
+
+_CELLS = 200_000  # numbers in one block of outputs, so that it stays in the processor's cache
+_MOST_CROSSED = 64  # directions whose mixed derivatives are taken: their cost is its square
+_ZOOMS = 5  # each four times finer, down to a thousandth of the prior's sd
+
+
+def log_likelihoods(problem: Problem, u: Floats, outputs: Callable[[slice], Floats]) -> Floats:
+    """At rows of scores. `outputs` gives those of some of the rows, since all may not fit."""
+    values, size = problem.prior.values(u), max(_CELLS // problem.observed_summary.size, 1)
+    blocks = [slice(start, start + size) for start in range(0, len(u), size)]
+    return np.concatenate([[], *(problem.log_likelihoods(outputs(b), values[b]) for b in blocks)])
+
+
+def at_best_noise(
+    problem: Problem, u: Floats, outputs: Floats, columns: Ints
+) -> tuple[Floats, Floats]:
+    """The scores with `columns`, which the solver ignores, at their best; and the log density."""
+    fine = np.flatnonzero(~np.isnan(outputs).any(axis=1))
+    best, heights = u.copy(), np.full(len(u), -np.inf)
+    if not len(fine):
+        return best, heights
+
+    def improve(column: int, offsets: Floats) -> None:
+        rows = np.repeat(fine, len(offsets))
+        trials = best[rows]
+        trials[:, column] += np.tile(offsets, len(fine))
+        found = log_likelihoods(problem, trials, lambda block: outputs[rows[block]])
+        found = np.where(allowed(problem, trials), found + log_prior(trials), -np.inf)
+        chosen = found.reshape(len(fine), -1).argmax(axis=1) + len(offsets) * np.arange(len(fine))
+        better = chosen[found[chosen] > heights[fine]]
+        best[rows[better]], heights[rows[better]] = trials[better], found[better]
+
+    improve(0, np.zeros(1))
+    for column in columns:
+        improve(column, np.arange(-7.0, 8.0))
+    for zoom in range(1, _ZOOMS + 1):
+        for column in columns:
+            improve(column, np.array([-3, -2, -1, 1, 2, 3]) / 4**zoom)
+    return best, heights
+
+
+def read_by_noise(problem: Problem, u: Floats, output: Floats) -> Ints:
+    """The columns of the scores that change the likelihood of a fixed output."""
+    steps = np.eye(len(u))
+    trials = u + np.vstack([0 * u, steps, -steps])
+    found = log_likelihoods(problem, trials, lambda block: np.tile(output, (len(trials[block]), 1)))
+    return np.flatnonzero((found[1:] != found[0]).reshape(2, -1).any(axis=0))
+
+
+def derivatives(
+    function: Callable[[Floats], Floats], centre: Floats, axes: Floats, crossed: int
+) -> tuple[Floats, Floats]:
+    """The gradient and minus the Hessian of a log-likelihood, along the rows of `axes`.
+
+    Mixed derivatives are taken among the first `crossed`. The differences span a good part of the
+    posterior's width, so that a kink or a heavy tail gives a curvature that is of use.
+    """
+
+    def along(steps: Floats) -> tuple[Floats, Floats]:
+        found = function(centre + np.vstack([0 * centre, steps, -steps]))
+        ahead, behind = found[1:].reshape(2, -1)
+        with np.errstate(invalid="ignore"):
+            return (ahead - behind) / 2, 2 * found[0] - ahead - behind
+
+    lengths = np.full(len(axes), 1e-4)
+    for _ in range(2):
+        bend = np.abs(along(axes * lengths[:, None])[1]) / lengths**2
+        lengths = np.where(np.isfinite(bend), 0.3 / np.sqrt(9 + bend), lengths / 100)
+        lengths = np.maximum(np.nan_to_num(lengths), 1e-12)
+    steps = axes * lengths[:, None]
+    first, second = np.triu_indices(min(crossed, _MOST_CROSSED), 1)
+    slopes, bends = along(np.vstack([steps, steps[first] + steps[second]]))
+    hessian = np.diag(bends[: len(axes)])
+    with np.errstate(invalid="ignore"):
+        mixed = (bends[len(axes) :] - bends[first] - bends[second]) / 2
+    hessian[first, second] = hessian[second, first] = mixed
+    gradient, hessian = slopes[: len(axes)] / lengths, hessian / np.outer(lengths, lengths)
+    return np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(hessian, posinf=0, neginf=0)

@@ -1,0 +1,104 @@
+"""The posterior near one run, if the outputs were linear in the normal scores."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subsim_ray.method.emulate.density import derivatives, log_likelihoods
+from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.emulate.scales import OutputScale
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A log density by its gradient, and the eigenvalues and eigenvectors of its precision."""
+
+    gradient: Floats
+    precisions: Floats
+    axes: Floats
+    """As columns."""
+
+    def step(self, damping: float = 0.0) -> Floats:
+        """Levenberg and Marquardt's step. Without damping it leads to the top."""
+        found: Floats = self.axes @ (self.gradient @ self.axes / (self.precisions + damping))
+        return found
+
+    def step_of(self, length: float) -> Floats:
+        """The best step that is at most this long."""
+        along = self.gradient @ self.axes
+        dampings = np.append(0.0, np.geomspace(1e-2, np.linalg.norm(along) / length + 1, 200))
+        lengths = np.linalg.norm(along / (self.precisions + dampings[:, None]), axis=1)
+        return self.step(float(dampings[np.argmax(lengths <= length)]))
+
+    @property
+    def gain(self) -> float:
+        """How much higher the top is."""
+        return float(self.gradient @ self.step()) / 2
+
+    @property
+    def root(self) -> Floats:
+        """A matrix that turns offsets, as rows, into standard deviations."""
+        found: Floats = self.axes * np.sqrt(self.precisions)
+        return found
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Outputs as a linear function of the scores in `columns`, about the scores `u`."""
+
+    problem: Problem
+    u: Floats
+    columns: Ints
+    scale: OutputScale
+    output: Floats
+    slopes: Floats
+    """A row for each of the columns."""
+
+    @classmethod
+    def through(
+        cls, problem: Problem, runs: Runs, u: Floats, row: int, near: Ints, columns: Ints
+    ) -> "Linear":
+        """Through the run `row`, whose scores are `u`, with the slopes to the runs `near` it."""
+        near = near[~runs.failed[near]]
+        offsets = (runs.u[near] - u)[:, columns]
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-300
+        outputs = runs.outputs[np.append(row, near)]
+        scale = _more_quadratic_scale(problem, u, outputs)
+        scaled = scale.forward(outputs)
+        slopes = np.linalg.pinv(offsets / lengths, 1e-6) @ ((scaled[1:] - scaled[0]) / lengths)
+        return cls(problem, u, columns, scale, scaled[0], slopes)
+
+    def log_likelihoods(self, u: Floats) -> Floats:
+        offsets = (u - self.u)[:, self.columns]
+        return log_likelihoods(
+            self.problem, u, lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes)
+        )
+
+    def quadratic(self, noise: Ints) -> Quadratic:
+        """The log posterior over `columns` and then `noise`; with its curvature, Gauss-Newton's."""
+        both = np.append(self.columns, noise)
+        count, extra = len(self.columns), len(noise)
+        sizes = np.abs(self.slopes).max(axis=0, initial=1e-300)
+        basis = np.zeros((len(both), len(both)))
+        basis[:extra, count:] = np.eye(extra)
+        relative = self.slopes / sizes
+        basis[extra:, :count] = np.linalg.eigh(relative @ relative.T)[1].T[::-1]
+        axes = basis @ np.eye(len(self.u))[both]
+        crossed = extra + min(self.slopes.shape)
+        gradient, hessian = derivatives(self.log_likelihoods, self.u, axes, crossed)
+        bends, turned = np.linalg.eigh(hessian)
+        # Far from the data a heavy tail bends the wrong way; its size still gives the right step.
+        return Quadratic(gradient @ basis - self.u[both], np.abs(bends) + 1, basis.T @ turned)
+
+
+def _more_quadratic_scale(problem: Problem, u: Floats, outputs: Floats) -> OutputScale:
+    """Logarithms, if the log-likelihood is nearer to a parabola in them: as for lognormal noise."""
+    scales = [OutputScale.of(outputs, logs=logs) for logs in (False, True)]
+    factors = np.exp(np.outer([-0.3, -0.1, 0.1, 0.3], scales[1].logged))
+    lines = outputs[0] * np.vstack([1 + np.log(factors), factors])
+    found = log_likelihoods(problem, np.tile(u, (8, 1)), lambda rows: lines[rows]).reshape(2, 4)
+    with np.errstate(invalid="ignore"):
+        cubic = np.abs(np.diff(found, 3)[:, 0])
+    return scales[int(cubic[1] < cubic[0])]

@@ -1,0 +1,112 @@
+"""Every solver run that is known: those reused from elsewhere, and then the run's own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from subsim_ray.method.emulate.density import at_best_noise
+from subsim_ray.method.records import SimulationTable
+from subsim_ray.model.prior import Prior
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Bools, Floats, Ints
+
+_FARTHEST = 8.0  # normal score; most priors' quantiles end just beyond it
+_HALVINGS = 48  # from that range down to the rounding of a float
+
+
+@dataclass(frozen=True)
+class EarlierRuns:
+    """Runs of the same solver that were paid for elsewhere.
+
+    Attributes
+    ----------
+    values
+        Flat parameter values in the order of this problem's prior, a row for each run. NaN
+        stands for a parameter that the solver does not read, such as a new noise scale.
+    outputs
+        As in `Score.summary`: flat, and without the places where this problem's data are missing.
+        A row that holds NaN is a failed run.
+    """
+
+    values: Floats
+    outputs: Floats
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Solver runs as rows."""
+
+    u: Floats
+    values: Floats
+    outputs: Floats
+    heights: Floats
+    """The log posterior density at the best noise parameters; -inf for a failed run."""
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    @property
+    def failed(self) -> Bools:
+        return np.asarray(np.isnan(self.outputs).any(axis=1))
+
+
+def known_runs(
+    problem: Problem,
+    reused: tuple[Floats, Floats],
+    table: SimulationTable,
+    noise: Ints,
+    heights: Floats,
+) -> Runs:
+    """The reused scores and outputs, and the table. `heights` are those of the first rows."""
+    u, outputs = np.vstack([reused[0], table.u]), np.vstack([reused[1], table.summary])
+    values = np.vstack([problem.prior.values(reused[0]), table.values])
+    new = slice(len(heights), None)
+    more = at_best_noise(problem, u[new], outputs[new], noise)[1]
+    return Runs(u, values, outputs, np.append(heights, more))
+
+
+def within_prior(prior: Prior, earlier: EarlierRuns) -> tuple[Floats, Floats]:
+    """The normal scores and outputs of those earlier runs that this prior could have drawn."""
+    u = scores_of(prior, earlier.values)
+    same = np.isclose(prior.values(u), earlier.values, rtol=1e-7, atol=1e-9 * _widths(prior))
+    kept = (same | np.isnan(earlier.values)).all(axis=1)
+    outputs = np.where(np.isfinite(earlier.outputs).all(axis=1)[:, None], earlier.outputs, np.nan)
+    return u[kept], outputs[kept]
+
+
+def scores_of(prior: Prior, values: Floats) -> Floats:
+    """Normal scores that give `values`, or the nearest that the prior has; 0 for NaN."""
+    u = np.zeros(values.shape)
+    # A value depends on its own score and on those before it, so sweeps settle them in order.
+    for _ in range(prior.dimension):
+        before = u.copy()
+        for columns in _independent_groups(prior):
+            u[:, columns] = np.mean(cell(prior, u, columns, values[:, columns]), axis=0)
+        u[np.isnan(values)] = 0.0
+        if np.allclose(u, before, rtol=0, atol=1e-9):
+            break
+    return u
+
+
+def cell(prior: Prior, u: Floats, columns: Ints, values: Floats) -> Floats:
+    """The least and the greatest scores of some columns that give `values`, by bisection."""
+    low, high = np.full((2, 2, *values.shape), -_FARTHEST) * [[[[1]]], [[[-1]]]]
+    trial = np.stack([u, u])
+    for _ in range(_HALVINGS):
+        trial[..., columns] = middle = (low + high) / 2
+        found = prior.values(trial.reshape(-1, u.shape[1])).reshape(trial.shape)[..., columns]
+        below = np.stack([found[0] < values, found[1] <= values])
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    ends: Floats = (low + high) / 2
+    return ends
+
+
+def _independent_groups(prior: Prior) -> list[Ints]:
+    moved = prior.values(np.eye(prior.dimension)) != prior.values(np.zeros(prior.dimension))
+    linked = (moved & ~np.eye(prior.dimension, dtype=bool)).any(axis=0)
+    return [np.flatnonzero(~linked), *np.flatnonzero(linked)[:, None]]
+
+
+def _widths(prior: Prior) -> Floats:
+    ends = prior.values(np.outer([-1.0, 1.0], np.ones(prior.dimension)))
+    return np.asarray(np.abs(ends[1] - ends[0]))

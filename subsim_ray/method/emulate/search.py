@@ -1,0 +1,237 @@
+"""The search for every optimum that has weight: descents from several starts, side by side.
+
+The constants are judgements. docs/emulation.md has what they cost and what they find.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from subsim_ray.method.emulate import columns as roles
+from subsim_ray.method.emulate import starts
+from subsim_ray.method.emulate.columns import Columns
+from subsim_ray.method.emulate.descent import Descent, advance, begin, next_runs, no_rows
+from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats, Ints
+
+NEGLIGIBLE = 10.0
+"""An optimum whose mass is this many log units below the greatest has no weight."""
+_AGREEING = 5  # starts that find the best: an equal optimum then escapes them once in 16 times
+_WAVE = 6  # starts at once
+_MOST_STARTS = 64
+_MOST_STEPS = 40
+_USUAL_STEPS = 5
+_SHARE = 0.5  # of the budget, for starts that confirm
+_SHARE_IN_NEED = 0.75  # for the best descent, and for starts while no two agree
+_DRAWS_A_START = 6
+_IMAGE_WITHIN = 0.5
+
+
+@dataclass(frozen=True)
+class Search:
+    """The state of the search. Rows are those of `Runs`."""
+
+    draws: Ints
+    """The runs that a descent may start from."""
+    columns: Columns | None = None
+    """None until a run has had a likelihood."""
+    descents: tuple[Descent, ...] = ()
+    probes: Ints = field(default_factory=no_rows)
+    """A run and its probes, while they are pending."""
+    jitter: float | None = None
+    """How much the log-likelihood changed when a run was repeated."""
+    images: Ints = field(default_factory=no_rows)
+    """Mirror images of the best optimum, until they have been looked at."""
+    mirrored: float = -np.inf
+    """The height of the last optimum that was mirrored."""
+    drawn_for: int = 0
+    """How many descents there were when draws were last made."""
+    due: int = 0
+    """The starts that those draws were made for."""
+    spent: int = 0
+
+    def leader(self, index: int) -> int:
+        """The descent that stands for this one."""
+        while self.descents[index].state == "joined":
+            index = self.descents[index].leader
+        return index
+
+    def starts(self, index: int) -> int:
+        """How many starts have led to the optimum of this descent."""
+        return sum(self.leader(other) == index for other in range(len(self.descents)))
+
+    def is_lonely(self) -> bool:
+        """Whether half of the starts that found an optimum with weight were alone in it.
+
+        Their share estimates the chance that a further one finds a new optimum (Good, 1953).
+        """
+        found = [self.starts(index) for index in self.optima()]
+        return 2 * found.count(1) >= sum(found)
+
+    def optima(self) -> list[int]:
+        """The descents that stand for an optimum with weight, the greatest first."""
+        masses = {i: _log_mass(d) for i, d in enumerate(self.descents) if d.state != "joined"}
+        ranked = sorted(masses, key=lambda index: -masses[index])
+        return [index for index in ranked if masses[index] > masses[ranked[0]] - NEGLIGIBLE]
+
+
+def first_draws(problem: Problem, budget: int, reused: int, rng: np.random.Generator) -> Floats:
+    """Draws from the prior to choose the first starts from."""
+    wanted = min(max(budget // 15, 4), 100)
+    return starts.spread_draws(problem, max(wanted - reused, 1), rng)
+
+
+def with_columns(problem: Problem, runs: Runs, search: Search) -> Search:
+    """The search with presumed columns, as soon as a run has a likelihood."""
+    if search.columns is not None or not np.isfinite(runs.heights).any():
+        return search
+    best = int(np.argmax(runs.heights))
+    return replace(search, columns=roles.presumed(problem, runs.u[best], runs.outputs[best]))
+
+
+def taken_in(problem: Problem, runs: Runs, search: Search) -> Search:
+    """The search after the runs that were pending."""
+    if search.columns is None:
+        return search
+    columns = search.columns
+    if len(search.probes):
+        columns, jitter = roles.tested(problem, runs, columns, search.probes)
+        changed = len(columns.noise) < len(search.columns.noise)
+        search = replace(search, columns=columns, probes=no_rows(), jitter=jitter)
+        if changed:
+            return replace(search, descents=())
+    descents = [advance(problem, runs, d, columns) if d.waiting else d for d in search.descents]
+    for index in np.argsort([descent.height for descent in descents], kind="stable"):
+        descents[index] = _judged(descents, int(index), columns)
+    return replace(search, descents=tuple(descents))
+
+
+def next_round(
+    problem: Problem, runs: Runs, search: Search, budget: int, rng: np.random.Generator
+) -> tuple[Search, Floats]:
+    """The search with its next runs pending, and their scores: none if it is over, for now."""
+    queue = _Queue(len(runs), [np.zeros((0, problem.prior.dimension))])
+    room = int(_SHARE_IN_NEED * budget) - search.spent
+    if search.columns is None:
+        rows = queue.add(starts.spread_draws(problem, max(len(runs) // 2, 4), rng), room)
+        search = replace(search, draws=np.append(search.draws, rows))
+    elif not any(descent.going for descent in search.descents):
+        search = _drawn(problem, search, search.columns, budget, queue, rng)
+        if not len(queue):
+            search = _begun(problem, runs, search, budget, queue)
+    descents = list(search.descents)
+    for index in np.argsort([-descent.height for descent in descents], kind="stable"):
+        descent, columns = descents[index], search.columns
+        assert columns is not None
+        while descent.going and not len(u := next_runs(problem, descent, columns)):
+            descent = advance(problem, runs, descent, columns)
+        descents[index] = replace(descent, pending=queue.add(u, room)) if descent.going else descent
+    spent = search.spent + len(queue)
+    return replace(search, descents=tuple(descents), spent=spent), np.vstack(queue.parts)
+
+
+@dataclass(frozen=True)
+class _Queue:
+    """The runs of one round, which will have the rows from `first` on."""
+
+    first: int
+    parts: list[Floats]
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def add(self, u: Floats, room: int) -> Ints:
+        """The rows of these runs; none, if the round would then have more than `room`."""
+        if len(self) + len(u) > room:
+            return no_rows()
+        self.parts.append(u)
+        return self.first + np.arange(len(self) - len(u), len(self))
+
+
+def _drawn(
+    problem: Problem,
+    search: Search,
+    columns: Columns,
+    budget: int,
+    queue: _Queue,
+    rng: np.random.Generator,
+) -> Search:
+    """After a wave of descents: draws for the next, and the images of a new best optimum."""
+    descents, room = search.descents, int(_SHARE_IN_NEED * budget) - search.spent
+    if not descents:
+        return search
+    optima = search.optima()
+    if descents[optima[0]].height > search.mirrored + 1:
+        images = queue.add(starts.mirror_images(problem, descents[optima[0]], columns, rng), room)
+        search = replace(search, images=images, mirrored=descents[optima[0]].height)
+    if search.drawn_for < len(descents) and (count := _starts_wanted(search, columns, budget)):
+        ends = [d for i, d in enumerate(descents) if d.state != "joined" and i not in optima]
+        rows = queue.add(starts.later_draws(problem, ends, _DRAWS_A_START * count, rng), room)
+        draws = np.append(search.draws, rows)
+        search = replace(search, draws=draws, drawn_for=len(descents), due=count)
+    return search
+
+
+def _begun(problem: Problem, runs: Runs, search: Search, budget: int, queue: _Queue) -> Search:
+    """With the next wave of descents. The first brings the test of the columns with it."""
+    columns, descents, images = search.columns, search.descents, search.images
+    assert columns is not None
+    count = search.due if descents else _starts_wanted(search, columns, budget)
+    rows = starts.chosen(runs, search.draws, descents, columns, count)
+    # An image is followed up if it has come most of the way from the first start to the top.
+    if len(images):
+        best = descents[search.optima()[0]]
+        images = images[starts.is_apart(runs.u[images], [best], columns)]
+        bar = best.height - _IMAGE_WITHIN * (best.height - descents[0].heights[0]) - 1
+        rows += [int(r) for r in images[np.argsort(-runs.heights[images])[:2]] if runs.heights[r] > bar]
+    if rows and search.jitter is None:
+        probes = queue.add(roles.probes(problem, runs.u[rows[0]], columns), budget - search.spent)
+        search = replace(search, probes=np.append(rows[0], probes) if len(probes) else probes)
+    new = [begin(problem, runs, columns, row) for row in rows]
+    return replace(search, descents=(*descents, *new), images=no_rows(), due=0)
+
+
+def _judged(descents: list[Descent], index: int, columns: Columns) -> Descent:
+    """End a descent that is bound for another's optimum, or that will not catch up."""
+    descent = descents[index]
+    if descent.shape is None or descent.state in ("slopes", "joined", "abandoned"):
+        return descent
+    top, near = descent.top(columns), 1 + np.sqrt(len(columns.solver))
+    for number, other in enumerate(descents):
+        ahead = (other.height, -number) > (descent.height, -index)
+        if not ahead or other.shape is None or other.state in ("joined", "abandoned"):
+            continue
+        gaps = np.array([top, descent.u[columns.solver]]) - other.top(columns)
+        there, here = np.linalg.norm(gaps @ other.shape.root, axis=1)
+        bound = max(there, np.linalg.norm(gaps[0] @ descent.shape.root)) < near
+        if bound and here < 4 * near and other.shape.gain < near**2 / 2:
+            return replace(descent, state="joined", leader=number)
+    behind = max(other.height for other in descents) - descent.height - NEGLIGIBLE
+    slow = len(descent.heights) > 2 and 3 * (descent.height - descent.heights[-3]) < behind
+    if descent.going and slow:
+        return replace(descent, state="abandoned")
+    if descent.going and len(descent.heights) > _MOST_STEPS:
+        return replace(descent, state="stuck")
+    return descent
+
+
+def _log_mass(descent: Descent) -> float:
+    """By Laplace's approximation, but for a constant."""
+    if descent.shape is None:
+        return -1e300 if descent.height == -np.inf else descent.height - 1e6
+    return descent.height - float(np.log(descent.shape.precisions).sum()) / 2
+
+
+def _starts_wanted(search: Search, columns: Columns, budget: int) -> int:
+    """How many descents to begin now."""
+    cost = _USUAL_STEPS * (len(columns.solver) + 3)
+    if not search.descents:
+        return int(np.clip((_SHARE * budget) // cost, 1, _WAVE))
+    found = [search.starts(index) for index in search.optima()]
+    if sum(found) >= _AGREEING * len(found):
+        return 0
+    share, least = (_SHARE_IN_NEED, 1) if search.is_lonely() else (_SHARE, 3)
+    affordable = (share * budget - search.spent) // (search.spent / len(search.descents))
+    count = int(min(affordable, 2 * _WAVE, _MOST_STARTS - len(search.descents)))
+    return min(count, max(_WAVE, len(search.descents) // 2)) if count >= least else 0
