@@ -12,6 +12,7 @@ from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.weights import equal_weights
 
 _PATIENCE = 100_000
+_MOST_ATTEMPTS = 1000  # for each draw that meets the constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,17 @@ def draw_prior(problem: Problem, count: int, rng: np.random.Generator) -> Floats
                 "few to sample. Narrow the prior to the region, or state it as conditional priors."
             )
     return np.concatenate(batches)[:count]
+
+
+def constraint_trials(problem: Problem, wanted: int, rng: np.random.Generator) -> tuple[int, int]:
+    """How many draws from the prior meet the constraint, and of how many: it costs no call."""
+    if problem.constraint is None:
+        return wanted, wanted
+    met = tried = 0
+    while met < wanted and tried < _MOST_ATTEMPTS * wanted:
+        met += int(allowed(problem, rng.standard_normal((wanted, problem.prior.dimension))).sum())
+        tried += wanted
+    return met, tried
 
 
 def prior_population(history: History) -> Population:

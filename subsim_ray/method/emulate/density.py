@@ -10,14 +10,15 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
 _CELLS = 200_000  # numbers in one block of outputs, so that it stays in the processor's cache
+_ROWS = 250  # the same for an emulator's kernel
 _MOST_CROSSED = 64  # directions whose mixed derivatives are taken: their cost is its square
 _ZOOMS = 5  # each four times finer, down to a thousandth of the prior's sd
 
 
-def log_likelihoods(problem: Problem, u: Floats, outputs: Callable[[slice], Floats]) -> Floats:
-    """At rows of scores. `outputs` gives those of some of the rows, since all may not fit."""
-    values, size = problem.prior.values(u), max(_CELLS // problem.observed_summary.size, 1)
-    blocks = [slice(start, start + size) for start in range(0, len(u), size)]
+def log_likelihoods(problem: Problem, values: Floats, outputs: Callable[[slice], Floats]) -> Floats:
+    """At rows of values. `outputs` gives those of some of the rows, since all may not fit."""
+    size = int(np.clip(_CELLS // problem.observed_summary.size, 1, _ROWS))
+    blocks = [slice(start, start + size) for start in range(0, len(values), size)]
     return np.concatenate([[], *(problem.log_likelihoods(outputs(b), values[b]) for b in blocks)])
 
 
@@ -34,7 +35,8 @@ def at_best_noise(
         rows = np.repeat(fine, len(offsets))
         trials = best[rows]
         trials[:, column] += np.tile(offsets, len(fine))
-        found = log_likelihoods(problem, trials, lambda block: outputs[rows[block]])
+        values = problem.prior.values(trials)
+        found = log_likelihoods(problem, values, lambda block: outputs[rows[block]])
         found = np.where(allowed(problem, trials), found + log_prior(trials), -np.inf)
         chosen = found.reshape(len(fine), -1).argmax(axis=1) + len(offsets) * np.arange(len(fine))
         better = chosen[found[chosen] > heights[fine]]
@@ -52,7 +54,7 @@ def at_best_noise(
 def read_by_noise(problem: Problem, u: Floats, output: Floats) -> Ints:
     """The columns of the scores that change the likelihood of a fixed output."""
     steps = np.eye(len(u))
-    trials = u + np.vstack([0 * u, steps, -steps])
+    trials = problem.prior.values(u + np.vstack([0 * u, steps, -steps]))
     found = log_likelihoods(problem, trials, lambda block: np.tile(output, (len(trials[block]), 1)))
     return np.flatnonzero((found[1:] != found[0]).reshape(2, -1).any(axis=0))
 

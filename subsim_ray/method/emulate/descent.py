@@ -66,6 +66,10 @@ class Descent:
     def waiting(self) -> bool:
         return bool(len(self.pending))
 
+    @property
+    def has_converged(self) -> bool:
+        return self.state in ("arrived", "stuck") and self.shape is not None
+
     def top(self, columns: Columns) -> Floats:
         """Where the solver's columns have their optimum, by the latest slopes."""
         fresh = self.shape is not None and self.state != "slopes"

@@ -73,7 +73,7 @@ class Linear:
     def log_likelihoods(self, u: Floats) -> Floats:
         offsets = (u - self.u)[:, self.columns]
         return log_likelihoods(
-            self.problem, u, lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes)
+            self.problem, self.problem.prior.values(u), lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes)
         )
 
     def quadratic(self, noise: Ints) -> Quadratic:
@@ -98,7 +98,7 @@ def _more_quadratic_scale(problem: Problem, u: Floats, outputs: Floats) -> Outpu
     scales = [OutputScale.of(outputs, logs=logs) for logs in (False, True)]
     factors = np.exp(np.outer([-0.3, -0.1, 0.1, 0.3], scales[1].logged))
     lines = outputs[0] * np.vstack([1 + np.log(factors), factors])
-    found = log_likelihoods(problem, np.tile(u, (8, 1)), lambda rows: lines[rows]).reshape(2, 4)
+    found = log_likelihoods(problem, np.tile(problem.prior.values(u), (8, 1)), lambda rows: lines[rows]).reshape(2, 4)
     with np.errstate(invalid="ignore"):
         cubic = np.abs(np.diff(found, 3)[:, 0])
     return scales[int(cubic[1] < cubic[0])]

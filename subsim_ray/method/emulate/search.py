@@ -51,6 +51,10 @@ class Search:
     """The starts that those draws were made for."""
     spent: int = 0
 
+    @property
+    def noise(self) -> Ints:
+        return no_rows() if self.columns is None else self.columns.noise
+
     def leader(self, index: int) -> int:
         """The descent that stands for this one."""
         while self.descents[index].state == "joined":
@@ -76,24 +80,13 @@ class Search:
         return [index for index in ranked if masses[index] > masses[ranked[0]] - NEGLIGIBLE]
 
 
-def first_draws(problem: Problem, budget: int, reused: int, rng: np.random.Generator) -> Floats:
-    """Draws from the prior to choose the first starts from."""
-    wanted = min(max(budget // 15, 4), 100)
-    return starts.spread_draws(problem, max(wanted - reused, 1), rng)
-
-
-def with_columns(problem: Problem, runs: Runs, search: Search) -> Search:
-    """The search with presumed columns, as soon as a run has a likelihood."""
-    if search.columns is not None or not np.isfinite(runs.heights).any():
-        return search
-    best = int(np.argmax(runs.heights))
-    return replace(search, columns=roles.presumed(problem, runs.u[best], runs.outputs[best]))
-
-
 def taken_in(problem: Problem, runs: Runs, search: Search) -> Search:
     """The search after the runs that were pending."""
     if search.columns is None:
-        return search
+        if not np.isfinite(runs.heights).any():
+            return search
+        best = int(np.argmax(runs.heights))
+        return replace(search, columns=roles.presumed(problem, runs.u[best], runs.outputs[best]))
     columns = search.columns
     if len(search.probes):
         columns, jitter = roles.tested(problem, runs, columns, search.probes)
@@ -108,15 +101,17 @@ def taken_in(problem: Problem, runs: Runs, search: Search) -> Search:
 
 
 def next_round(
-    problem: Problem, runs: Runs, search: Search, budget: int, rng: np.random.Generator
+    problem: Problem, runs: Runs, search: Search, budget: int, left: int, rng: np.random.Generator
 ) -> tuple[Search, Floats]:
     """The search with its next runs pending, and their scores: none if it is over, for now."""
-    queue = _Queue(len(runs), [np.zeros((0, problem.prior.dimension))])
-    room = int(_SHARE_IN_NEED * budget) - search.spent
-    if search.columns is None:
-        rows = queue.add(starts.spread_draws(problem, max(len(runs) // 2, 4), rng), room)
+    room = min(int(_SHARE_IN_NEED * budget) - search.spent, left - budget // 10)
+    queue = _Queue(len(runs), room, [np.zeros((0, problem.prior.dimension))])
+    if search.columns is None and left > 0:
+        count = min(max(budget // 15, min(budget // 4, 12), len(runs) // 2, 1), 100, left)
+        queue = replace(queue, room=left)
+        rows = queue.add(starts.spread_draws(problem, count, rng))
         search = replace(search, draws=np.append(search.draws, rows))
-    elif not any(descent.going for descent in search.descents):
+    elif search.columns is not None and not any(descent.going for descent in search.descents):
         search = _drawn(problem, search, search.columns, budget, queue, rng)
         if not len(queue):
             search = _begun(problem, runs, search, budget, queue)
@@ -126,7 +121,7 @@ def next_round(
         assert columns is not None
         while descent.going and not len(u := next_runs(problem, descent, columns)):
             descent = advance(problem, runs, descent, columns)
-        descents[index] = replace(descent, pending=queue.add(u, room)) if descent.going else descent
+        descents[index] = replace(descent, pending=queue.add(u)) if descent.going else descent
     spent = search.spent + len(queue)
     return replace(search, descents=tuple(descents), spent=spent), np.vstack(queue.parts)
 
@@ -136,14 +131,15 @@ class _Queue:
     """The runs of one round, which will have the rows from `first` on."""
 
     first: int
+    room: int
     parts: list[Floats]
 
     def __len__(self) -> int:
         return sum(map(len, self.parts))
 
-    def add(self, u: Floats, room: int) -> Ints:
+    def add(self, u: Floats) -> Ints:
         """The rows of these runs; none, if the round would then have more than `room`."""
-        if len(self) + len(u) > room:
+        if len(self) + len(u) > self.room:
             return no_rows()
         self.parts.append(u)
         return self.first + np.arange(len(self) - len(u), len(self))
@@ -158,16 +154,16 @@ def _drawn(
     rng: np.random.Generator,
 ) -> Search:
     """After a wave of descents: draws for the next, and the images of a new best optimum."""
-    descents, room = search.descents, int(_SHARE_IN_NEED * budget) - search.spent
+    descents = search.descents
     if not descents:
         return search
     optima = search.optima()
     if descents[optima[0]].height > search.mirrored + 1:
-        images = queue.add(starts.mirror_images(problem, descents[optima[0]], columns, rng), room)
+        images = queue.add(starts.mirror_images(problem, descents[optima[0]], columns, rng))
         search = replace(search, images=images, mirrored=descents[optima[0]].height)
     if search.drawn_for < len(descents) and (count := _starts_wanted(search, columns, budget)):
         ends = [d for i, d in enumerate(descents) if d.state != "joined" and i not in optima]
-        rows = queue.add(starts.later_draws(problem, ends, _DRAWS_A_START * count, rng), room)
+        rows = queue.add(starts.later_draws(problem, ends, _DRAWS_A_START * count, rng))
         draws = np.append(search.draws, rows)
         search = replace(search, draws=draws, drawn_for=len(descents), due=count)
     return search
@@ -186,7 +182,7 @@ def _begun(problem: Problem, runs: Runs, search: Search, budget: int, queue: _Qu
         bar = best.height - _IMAGE_WITHIN * (best.height - descents[0].heights[0]) - 1
         rows += [int(r) for r in images[np.argsort(-runs.heights[images])[:2]] if runs.heights[r] > bar]
     if rows and search.jitter is None:
-        probes = queue.add(roles.probes(problem, runs.u[rows[0]], columns), budget - search.spent)
+        probes = queue.add(roles.probes(problem, runs.u[rows[0]], columns))
         search = replace(search, probes=np.append(rows[0], probes) if len(probes) else probes)
     new = [begin(problem, runs, columns, row) for row in rows]
     return replace(search, descents=(*descents, *new), images=no_rows(), due=0)

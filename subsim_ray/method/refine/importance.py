@@ -12,7 +12,7 @@ import numpy as np
 
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.machine import Draws
-from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.prior_draws import allowed, constraint_trials
 from subsim_ray.method.records import History
 from subsim_ray.method.refine.answer import Reweighting
 from subsim_ray.method.refine.proposal import (
@@ -30,7 +30,6 @@ from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.weights import kish_ess
 
 _FARTHEST_SCORE = 37.0  # Beyond it the prior's tail underflows, and a quantile is infinite.
-_MOST_ATTEMPTS = 1000  # for each draw that meets the constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,7 @@ def draw_round(
         own[:], tried = _draw_allowed(problem, proposal, len(own), rng)
         attempts.append(tried)
     met, tried = rounds[-1].constraint_trials if rounds else (0, 0)
-    more = _try_constraint(problem, size, rng)
+    more = constraint_trials(problem, size, rng)
     label, trials = f"round {len(rounds) + 1}", (met + more[0], tried + more[1])
     return Round(label, target.tolerance, aim, asked, u, target, proposals, tuple(attempts), trials)
 
@@ -157,14 +156,3 @@ def _draw_allowed(
         attempts += int(kept[-1]) + 1 if len(kept) == missing else len(u)
         found = np.vstack([found, u[kept]])
     return found, attempts
-
-
-def _try_constraint(problem: Problem, wanted: int, rng: np.random.Generator) -> tuple[int, int]:
-    """How many draws from the prior meet the constraint, and of how many: it costs no call."""
-    if problem.constraint is None:
-        return wanted, wanted
-    met = tried = 0
-    while met < wanted and tried < _MOST_ATTEMPTS * wanted:
-        met += int(allowed(problem, rng.standard_normal((wanted, problem.prior.dimension))).sum())
-        tried += wanted
-    return met, tried

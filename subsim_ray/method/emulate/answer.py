@@ -1,0 +1,151 @@
+"""The emulated posterior as an answer: its samples, its errors, and the reasons to doubt it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from subsim_ray.method.emulate.batch import Errors
+from subsim_ray.method.emulate.records import (
+    BatchStage,
+    Diagnosis,
+    Doubt,
+    Estimate,
+    Optimum,
+)
+from subsim_ray.method.emulate.regions import MOST_REGIONS, Sampled, stakes
+from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.emulate.search import Search
+from subsim_ray.method.prior_draws import constraint_trials
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Floats
+from subsim_ray.stats.moments import moments
+from subsim_ray.stats.weights import log_sum_exp, resample
+
+CONFIRMED = 0.05
+"""The error of a mean (in sd), an sd (relative) or the log evidence, at which a run may stop."""
+DOUBTFUL = 0.2
+"""The same, above which an answer is in doubt. It is that of the emulator before the last."""
+_FEWEST_TESTS = 8
+_JITTER = 0.05  # log units between two runs at one point, as from a solver's threads
+_ROUGH = 0.3  # of the noise
+_SHOWN_OUTPUTS = 200_000  # numbers
+_FAINT = 0.01  # The search's faults at an optimum with less of the weight do not matter.
+
+
+def estimate(
+    problem: Problem,
+    parts: Sequence[Sampled],
+    errors: Errors | None,
+    size: int,
+    rng: np.random.Generator,
+) -> Estimate:
+    """About `size` of the regions' samples at most. `errors` are the emulator's."""
+    samples, shares = [part.sample for part in parts], _shares(parts)
+    u = np.vstack([sample.points for sample in samples])
+    weights = np.concatenate([s.weights * share for s, share in zip(samples, shares, strict=True)])
+    region = np.repeat(np.arange(len(parts)), [len(sample.weights) for sample in samples])
+    groups = np.concatenate([sample.groups for sample in samples]) * len(parts) + region
+    # The tails are thinned least, since the standard deviations rest on them.
+    merits = weights * stakes(u, weights, u)
+    chances = np.minimum(merits * size / merits.sum(), 1.0)
+    kept = np.flatnonzero(weights)
+    if len(kept) > size:
+        kept = np.unique(resample(chances, round(chances.sum()), rng))
+        weights = weights / np.maximum(chances, 1e-300)
+    u, weights, region, groups = u[kept], weights[kept] / weights[kept].sum(), region[kept], groups[kept]
+
+    values, logs = problem.prior.values(u), np.empty(len(u))
+    width = problem.observed_summary.size
+    shown = resample(weights, int(np.clip(_SHOWN_OUTPUTS // width, 20, size // 10)), rng)
+    outputs = np.empty((len(shown), width))
+    for index, part in enumerate(parts):
+        own, seen = region == index, shown[region[shown] == index]
+        logs[own] = part.patch.log_likelihoods(u[own], values[own])
+        outputs[region[shown] == index] = part.patch.emulator.outputs(u[seen], values[seen])
+
+    found = moments(values, weights, groups)
+    sizes = shares * [sample.log_integral_se for sample in samples]
+    # The regions' weights are estimates too.
+    pulls = np.array([weights[region == i] @ (values[region == i] - found.mean) for i in range(len(parts))])
+    between = np.array([sample.log_integral_se for sample in samples]) ** 2 @ pulls**2
+    own = np.full(len(found.sd), np.nan) if errors is None else errors.means * found.sd
+    met, tried = constraint_trials(problem, size, rng)
+    total = float(log_sum_exp(np.array([sample.log_integral for sample in samples])))
+    variance = sizes @ sizes + 1 / max(met, 1) - 1 / tried
+    return Estimate(
+        u,
+        values,
+        weights,
+        groups,
+        logs,
+        shown,
+        outputs,
+        errors=np.sqrt(found.error**2 + between + own**2),
+        log_evidence=total - math.log(max(met, 1) / tried),
+        log_evidence_se=math.sqrt(variance + (errors.log_evidence**2 if errors else math.nan)),
+    )
+
+
+def latest_errors(batches: Sequence[BatchStage], now: Estimate) -> Errors | None:
+    """Those by the last batch, or the change that its runs made to the answer if that is larger.
+
+    Only the second shows mass that the new emulator has, and that no run has tested.
+    """
+    tests = [batch for batch in batches if len(batch.real) >= _FEWEST_TESTS]
+    if not tests:
+        return None
+    found, before = tests[-1].errors, tests[-1].estimate
+
+    def moved(old: Floats, new: Floats) -> Floats:
+        first = moments(old, before.weights, before.groups)
+        second = moments(new, now.weights, now.groups)
+        chance = 3 * np.nan_to_num(np.hypot(first.error, second.error))
+        beyond = np.maximum(np.abs(first.mean - second.mean) - chance, 0)
+        return np.divide(beyond, second.sd, out=np.zeros(len(beyond)), where=second.sd > 0)
+
+    return replace(
+        found,
+        means=np.maximum(found.means, moved(before.values, now.values)),
+        scores=max(found.scores, float(moved(before.u, now.u).max())),
+    )
+
+
+def is_confirmed(batches: Sequence[BatchStage], errors: Errors | None) -> bool:
+    """By two batches running, since one may miss a small region by chance."""
+    if errors is None or len(batches) < 2:
+        return False
+    return errors.worst < CONFIRMED and batches[-2].errors.worst < 3 * CONFIRMED
+
+
+def diagnosis(
+    problem: Problem, runs: Runs, search: Search, parts: Sequence[Sampled], errors: Errors | None
+) -> Diagnosis:
+    optima, shares = [], _shares(parts)
+    for part, share in zip(parts, shares, strict=True):
+        descent = search.descents[part.region.descent]
+        values = problem.prior.values(descent.u)
+        log = float(problem.log_likelihoods(runs.outputs[[descent.row]], values[None])[0])
+        starts = search.starts(part.region.descent)
+        optima.append(Optimum(values, log, starts, float(share), descent.has_converged))
+    optima.sort(key=lambda optimum: -optimum.weight)
+    roughness = float(shares @ [part.patch.emulator.process.nugget for part in parts])
+    jitter, accurate = search.jitter or 0.0, errors is not None and errors.worst <= DOUBTFUL
+    weighty = [optimum for optimum in optima if optimum.weight > _FAINT]
+    found: dict[Doubt, bool] = {
+        "untested": errors is None,
+        "inaccurate": errors is not None and not accurate,
+        "unconverged": not accurate and not all(optimum.converged for optimum in weighty),
+        "lonely": search.is_lonely(),
+        "crowded": len(search.optima()) > MOST_REGIONS and optima[-1].weight > _FAINT / 10,
+        "random": jitter > _JITTER,
+        "rough": jitter <= _JITTER and roughness > _ROUGH,
+    }
+    doubts = tuple(doubt for doubt, holds in found.items() if holds)
+    return Diagnosis(doubts, errors, tuple(optima), len(search.descents), jitter, roughness)
+
+
+def _shares(parts: Sequence[Sampled]) -> Floats:
+    logs = np.array([part.sample.log_integral for part in parts])
+    return np.asarray(np.exp(logs - log_sum_exp(logs)))

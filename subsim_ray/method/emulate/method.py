@@ -1,0 +1,126 @@
+"""The phases of an emulated run: the search, batches that test and train, and the answer."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from subsim_ray.method.emulate import answer, batch, regions, search
+from subsim_ray.method.emulate.records import (
+    Answer,
+    AnswerStage,
+    Batch,
+    BatchStage,
+    Reuse,
+    ReuseStage,
+    SearchRound,
+    SearchStage,
+    State,
+)
+from subsim_ray.method.emulate.runs import EarlierRuns, Runs, known_runs, within_prior
+from subsim_ray.method.machine import Limits, Method, Plan, Stop
+from subsim_ray.method.records import History
+from subsim_ray.method.streams import stream
+
+_GROWTH = 0.3  # A batch adds at least this share to those before, so a long run has few rounds.
+_MOST_TESTS = 2500  # runs in batches; an emulator cannot learn from many more
+_SAMPLES, _FINAL_SAMPLES, _KEPT_SAMPLES = 3000, 40_000, 10_000
+_WORK = 1e7  # emulated outputs in one pass of the sampler, which bounds its time for long ones
+
+
+@dataclass(frozen=True, eq=False)
+class Emulation(Method):
+    """The posterior of a deterministic solver with a noise model, from an emulator of its outputs.
+
+    Attributes
+    ----------
+    batch_size
+        The fewest runs in a batch, while the budget lasts. None suits it to the problem.
+    earlier
+        Runs to learn from for free. They are stored with the first stage, so a run that is resumed
+        does not look at them again.
+    """
+
+    name: ClassVar[str] = "emulate"
+    batch_size: int | None = None
+    earlier: EarlierRuns | None = None
+
+    def settings(self) -> dict[str, Any]:
+        return {"seed": self.seed, "batch_size": self.batch_size}
+
+    def plan(self, history: History, limits: Limits) -> Plan | Stop:
+        problem, rng = self.problem, stream(self.seed, len(history.stages))
+        if self.earlier is not None and not history.stages:
+            kept = within_prior(problem.prior, self.earlier)
+            return Reuse("earlier runs", None, *kept, len(self.earlier.values))
+        budget = limits.max_simulations or usual_budget(problem.prior.dimension)
+        left = budget - len(history.table)
+        runs, state = self._taken_in(history)
+        found, u = search.next_round(problem, runs, state.search, budget, left, rng)
+        state = replace(state, search=found)
+        if len(u):
+            return SearchRound(f"search {len(history.of(SearchStage)) + 1}", None, u, state)
+        if not found.descents:
+            return Stop("stalled")
+        last = history.stages[-1]
+        if isinstance(last, AnswerStage) and (left < 1 or last.stop_reason != "simulations"):
+            return Stop(last.stop_reason)
+        plan = self._emulated(history, runs, state, left, rng)
+        if isinstance(plan, Answer) and plan.stop_reason == "simulations":
+            return plan if limits.max_simulations else replace(plan, stop_reason="unconfirmed")
+        return plan
+
+    def _taken_in(self, history: History) -> tuple[Runs, State]:
+        """Every run, and the state after the last stage's."""
+        problem, table, none = self.problem, history.table, np.zeros(0)
+        reused = history.of(ReuseStage)
+        earlier = (reused[0].u, reused[0].outputs) if reused else (table.u[:0], table.summary[:0])
+        own = [s for s in history.stages if isinstance(s, SearchStage | BatchStage | AnswerStage)]
+        first = search.Search(np.arange(len(earlier[0]) + len(table)), spent=len(table))
+        state = own[-1].state if own else State(first, none)
+        found = state.search
+        runs = known_runs(problem, earlier, table, found.noise, state.heights)
+        found = search.taken_in(problem, runs, found)
+        if not np.array_equal(found.noise, state.search.noise):
+            runs = known_runs(problem, earlier, table, found.noise, none)
+        return runs, State(found, runs.heights, state.regions)
+
+    def _emulated(
+        self, history: History, runs: Runs, state: State, left: int, rng: np.random.Generator
+    ) -> Plan | Stop:
+        problem, columns, batches = self.problem, state.search.columns, history.of(BatchStage)
+        assert columns is not None
+        tests = np.zeros(len(runs), dtype=bool)
+        tests[len(runs) - len(history.table) + history.rows_of(BatchStage)] = True
+        laid_out = regions.laid_out(problem, runs, state.search, state.regions)
+        most = max(int(_WORK / problem.observed_summary.size), _SAMPLES // 3)
+        parts = regions.emulated(problem, runs, columns, laid_out, tests, min(_SAMPLES, most), rng)
+        state = replace(state, regions=tuple(part.region for part in parts))
+        if not (parts := [part for part in parts if part.sample.log_integral > -np.inf]):
+            return Stop("stalled")
+        rough = answer.estimate(problem, parts, batches[-1].errors if batches else None, 1000, rng)
+        errors = answer.latest_errors(batches, rough)
+
+        if answer.is_confirmed(batches, errors):
+            reason = "confirmed"
+        elif left < 1 or tests.sum() >= _MOST_TESTS:
+            reason = "simulations" if tests.sum() < _MOST_TESTS else "unconfirmed"
+        else:
+            size = self._size(len(columns.solver), len(parts), int(tests.sum()), left)
+            u, said = batch.choose(parts, size, rng)
+            return Batch(f"batch {len(batches) + 1}", None, u, state, rough, said)
+        parts = regions.resampled(parts, min(_FINAL_SAMPLES, 4 * most), rng)
+        final = answer.estimate(problem, parts, errors, _KEPT_SAMPLES, rng)
+        diagnosis = answer.diagnosis(problem, runs, state.search, parts, errors)
+        return Answer("answer", None, state, final, diagnosis, reason)
+
+    def _size(self, dimension: int, optima: int, so_far: int, left: int) -> int:
+        """Of the next batch. A small budget is spread over three, and a remainder is taken in."""
+        usual = min((3 * dimension + 12) * optima**0.5, max((so_far + left) / 3, 10))
+        size = max(self.batch_size or usual, _GROWTH * so_far)
+        return left if left < 1.5 * size else round(size)
+
+
+def usual_budget(dimension: int) -> int:
+    """What a run without a budget spends at most."""
+    return int(np.clip(250 * dimension, 1000, 5000))

@@ -1,0 +1,204 @@
+"""The emulated posterior: a region about each optimum, with an emulator and samples of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subsim_ray.method.emulate import emulator as emulators
+from subsim_ray.method.emulate.columns import Columns
+from subsim_ray.method.emulate.density import log_likelihoods
+from subsim_ray.method.emulate.descent import Descent, linear
+from subsim_ray.method.emulate.emulator import Emulator, Form
+from subsim_ray.method.emulate.runs import Runs, cell
+from subsim_ray.method.emulate.search import Search
+from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.refine.proposal import log_prior, tempered
+from subsim_ray.model.problem import Problem
+from subsim_ray.model.types import Bools, Floats, Ints
+from subsim_ray.stats import smc
+from subsim_ray.stats.mixture import Mixture, fit_mixture
+from subsim_ray.stats.weights import kish_ess, resample
+
+MOST_REGIONS = 8
+_FARTHEST = 8.0  # normal score
+_MOST_COMPONENTS = 6
+_DEFENCE = ((1.0, 0.8), (0.45, 0.15), (0.12, 0.05))  # powers of the likelihood, and their shares
+_FEW_DIMENSIONS = 16  # in which a mixture of several components can be fitted
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where the posterior about one optimum lies, as far as is known."""
+
+    descent: int
+    row: int
+    """The run at which the descent stood when the region was laid out."""
+    outline: Mixture
+    """A little wider than the posterior."""
+    form: Form | None = None
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The emulated posterior in one region: where its outline is higher than any other."""
+
+    problem: Problem
+    index: int
+    outlines: Sequence[Mixture]
+    emulator: Emulator
+
+    def contains(self, u: Floats) -> Bools:
+        inside = (np.abs(u).max(axis=1) < _FARTHEST) & (_owners(self.outlines, u) == self.index)
+        inside[inside] = allowed(self.problem, u[inside])
+        return np.asarray(inside)
+
+    def log_likelihoods(self, u: Floats, values: Floats) -> Floats:
+        """Were the solver not to fail."""
+        return log_likelihoods(
+            self.problem, values, lambda rows: self.emulator.outputs(u[rows], values[rows])
+        )
+
+    def log_density(self, u: Floats) -> Floats:
+        """The prior times the emulated likelihood."""
+        found, inside = np.full(len(u), -np.inf), self.contains(u)
+        u = u[inside]
+        values = self.problem.prior.values(u)
+        success = self.emulator.log_success(u, values)
+        found[inside] = log_prior(u) + self.log_likelihoods(u, values) + success
+        return found
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A region after its emulator has been fitted and sampled."""
+
+    region: Region
+    patch: Patch
+    sample: smc.Sample
+
+
+def laid_out(problem: Problem, runs: Runs, search: Search, known: Sequence[Region]) -> list[Region]:
+    """A region for each optimum with weight. A new one has the outline of Laplace's normal."""
+    assert search.columns is not None
+    old, regions = {(region.descent, region.row): region for region in known}, []
+    for index in search.optima()[:MOST_REGIONS]:
+        descent = search.descents[index]
+        region = old.get((index, descent.row))
+        regions.append(
+            region or Region(index, descent.row, _laplace(problem, runs, descent, search.columns))
+        )
+    return regions
+
+
+def emulated(
+    problem: Problem,
+    runs: Runs,
+    columns: Columns,
+    regions: Sequence[Region],
+    tests: Bools,
+    size: int,
+    rng: np.random.Generator,
+) -> list[Sampled]:
+    """Fit each region's emulator, and draw up to `size` samples of it."""
+    outlines = [defended(region.outline) for region in regions]
+    owners, found = _owners(outlines, runs.u), []
+    for index, region in enumerate(regions):
+        cloud = region.outline.sample(1000 + 10 * problem.prior.dimension, rng)
+        cloud = np.clip(cloud, -_FARTHEST, _FARTHEST)
+        # Regions that touch share their runs. The search's have any noise parameters.
+        own = _marginal(outlines[index], columns.solver)
+        edge = own.log_density(cloud[:, columns.solver]).min() - 3
+        near = (owners == index) | (own.log_density(runs.u[:, columns.solver]) > edge)
+        near[region.row] = True
+        emulator = emulators.fit(problem, runs, columns, near, tests, cloud, region.form)
+        patch = Patch(problem, index, outlines, emulator)
+        found.append(_settled(replace(region, form=emulator.form), patch, size, rng))
+    return found
+
+
+def resampled(parts: Sequence[Sampled], size: int, rng: np.random.Generator) -> list[Sampled]:
+    """With up to `size` samples in the greatest region. Chains cost far more, and give fewer."""
+    top, found = max(part.sample.log_integral for part in parts), []
+    for part in parts:
+        own = size * np.exp(part.sample.log_integral - top) / (4 if part.sample.tempered else 1)
+        if own > len(part.sample.weights):
+            like = defended(part.region.outline)
+            part = replace(part, sample=smc.sample(part.patch.log_density, like, int(own), rng))
+        found.append(part)
+    return found
+
+
+def defended(outline: Mixture, parts: Sequence[tuple[float, float]] = _DEFENCE) -> Mixture:
+    """The outline, and wider copies that reach into the tails."""
+    copies = [tempered(outline, power) for power, _ in parts]
+    return Mixture(
+        np.concatenate([copy.weights * share for copy, (_, share) in zip(copies, parts, strict=True)]),
+        np.concatenate([copy.means for copy in copies]),
+        np.concatenate([copy.factors for copy in copies]),
+    )
+
+
+def stakes(points: Floats, weights: Floats, at: Floats) -> Floats:
+    """How much a point counts for the means and variances of some samples: 2 on average."""
+    centre = weights @ points
+    found: Floats = 1 + np.mean((at - centre) ** 2 / (weights @ (points - centre) ** 2 + 1e-300), 1)
+    return found
+
+
+def _settled(region: Region, patch: Patch, size: int, rng: np.random.Generator) -> Sampled:
+    """Sample, and fit the outline to the samples, until that gains little."""
+    dimension = patch.problem.prior.dimension
+    for attempt in range(3 if dimension <= _FEW_DIMENSIONS else 1):
+        sample = smc.sample(patch.log_density, defended(region.outline), size, rng)
+        if sample.log_integral == -np.inf:
+            break
+        region = replace(region, outline=_outline(sample, rng))
+        if not sample.tempered and (attempt or kish_ess(sample.weights) > size / 4):
+            break
+    return Sampled(region, patch, sample)
+
+
+def _outline(sample: smc.Sample, rng: np.random.Generator) -> Mixture:
+    """Fitted with more weight on the tails, which it would otherwise never grow into."""
+    points, dimension = sample.points, sample.points.shape[1]
+    weights = sample.weights * stakes(points, sample.weights, points)
+    weights /= weights.sum()
+    if dimension > _FEW_DIMENSIONS:
+        return _with_prior_across(fit_mixture(points, weights, rng, 1), len(set(sample.groups)))
+    rows, counts = np.unique(resample(weights, 1500, rng), return_counts=True)
+    components = int(np.clip(kish_ess(weights) // (4 * dimension + 20), 1, _MOST_COMPONENTS))
+    return fit_mixture(points[rows], counts / counts.sum(), rng, components)
+
+
+def _with_prior_across(outline: Mixture, count: int) -> Mixture:
+    """With the prior's variance along axes where `count` samples cannot tell the two apart."""
+    variances, axes = np.linalg.eigh(outline.covariances[0])
+    chance = np.sqrt(len(variances) / count)
+    variances[np.abs(np.sqrt(variances) - 1) < min(chance, 0.4)] = 1.0
+    return Mixture.of(outline.weights, outline.means, ((axes * variances) @ axes.T)[None])
+
+
+def _laplace(problem: Problem, runs: Runs, descent: Descent, columns: Columns) -> Mixture:
+    shape = linear(problem, runs, descent, columns).quadratic(columns.noise)
+    order = np.argsort(np.append(columns.solver, columns.noise))
+    root = (shape.axes / np.sqrt(shape.precisions))[order]
+    # A discrete parameter fills its cell, however sharply the data fix it.
+    whole = np.flatnonzero(columns.discrete)
+    ends = cell(problem.prior, descent.u[None], whole, problem.prior.values(descent.u)[None, whole])
+    cells = np.zeros((len(order), len(whole)))
+    cells[whole, np.arange(len(whole))] = np.minimum((ends[1, 0] - ends[0, 0]) / 3, 1.0)
+    factor = np.linalg.qr(np.hstack([root, cells]).T, mode="r").T
+    return Mixture(np.ones(1), descent.u[None], (factor * np.sign(np.diag(factor)))[None])
+
+
+def _owners(outlines: Sequence[Mixture], u: Floats) -> Ints:
+    if len(outlines) == 1:
+        return np.zeros(len(u), dtype=np.int64)
+    return np.asarray(np.argmax([outline.log_density(u) for outline in outlines], axis=0))
+
+
+def _marginal(mixture: Mixture, columns: Ints) -> Mixture:
+    roots = np.linalg.qr(mixture.factors[:, columns].transpose(0, 2, 1), mode="r")
+    signs = np.sign(np.diagonal(roots, axis1=1, axis2=2))[:, None, :]
+    return Mixture(mixture.weights, mixture.means[:, columns], roots.transpose(0, 2, 1) * signs)
