@@ -38,14 +38,28 @@ def sample(
     """At most `size` points. The integral's log is -inf if none was found where the density is."""
     points = like.sample(size, rng)
     ratios = log_density(points) - like.log_density(points)
-    if ratios.max() == -np.inf:
-        return Sample(points, equal_weights(size), np.arange(size), -math.inf, 0.0)
-    weights, log_mean, variance = _weighed(ratios)
-    if kish_ess(weights) >= _ENOUGH_FOR_IMPORTANCE * size:
-        return Sample(points, weights, np.arange(size), log_mean, math.sqrt(variance))
+    if ratios.max() > -np.inf:
+        weights, log_mean, variance = _weighed(ratios)
+        if kish_ess(weights) >= _ENOUGH_FOR_IMPORTANCE * size:
+            return Sample(points, weights, np.arange(size), log_mean, math.sqrt(variance))
+    return _annealed(_Chains(log_density, like, points, ratios), rng)
 
-    chains, power, log_integral, variance = _Chains(log_density, like, points, ratios), 0.0, 0.0, 0.0
-    count, moves = size // _STATES_A_CHAIN, 3 + points.shape[1] // 25
+
+def tempered(
+    log_density: Callable[[Floats], Floats], like: Mixture, size: int, rng: np.random.Generator
+) -> Sample:
+    """The same, always by chains."""
+    points = like.sample(size, rng)
+    ratios = log_density(points) - like.log_density(points)
+    return _annealed(_Chains(log_density, like, points, ratios), rng)
+
+
+def _annealed(chains: "_Chains", rng: np.random.Generator) -> Sample:
+    size, dimension = chains.points.shape
+    if chains.ratios.max() == -np.inf:
+        return Sample(chains.points, equal_weights(size), np.arange(size), -math.inf, 0.0)
+    count, moves = size // _STATES_A_CHAIN, 3 + dimension // 25
+    power = log_integral = variance = 0.0
     for left in range(_MOST_TEMPERATURES, 0, -1):
         rise = _rise(chains.ratios, 1 - power) if left > 1 else 1 - power
         weights, log_mean, more = _weighed(rise * chains.ratios)

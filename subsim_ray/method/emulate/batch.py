@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsim_ray.method.emulate.regions import Sampled, defended, stakes
+from subsim_ray.method.emulate.regions import Sampled, stakes
 from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.weights import log_sum_exp, resample
 
 _WIDE_POWER = 0.4  # of the likelihood
-_WIDER = ((0.7, 0.3), (0.35, 0.35), (0.12, 0.25), (0.03, 0.1))  # powers, and their shares
 _CANDIDATES = 500  # from a region's posterior, and thrice as many from its wider outlines
 
 
@@ -96,7 +95,7 @@ def _candidates(
     part: Sampled, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Scores, the three columns of `Predictions`, and merits that sum to 1."""
-    patch, sample, wide = part.patch, part.sample, defended(part.region.outline, _WIDER)
+    patch, sample, wide = part.patch, part.sample, part.region.proposal((0.05, 0.6, 0.35))
     drawn = wide.sample(3 * count, rng)
     posterior = sample.points[resample(sample.weights, count, rng)]
     u, repeats = np.unique(

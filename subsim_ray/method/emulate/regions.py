@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,8 +23,9 @@ from subsim_ray.stats.weights import kish_ess, resample
 
 MOST_REGIONS = 8
 _FARTHEST = 8.0  # normal score
-_MOST_COMPONENTS = 6
-_DEFENCE = ((1.0, 0.8), (0.45, 0.15), (0.12, 0.05))  # powers of the likelihood, and their shares
+_MOST_COMPONENTS = 10
+WIDE = 0.5
+_DEFENCE = 0.25
 _FEW_DIMENSIONS = 16  # in which a mixture of several components can be fitted
 
 
@@ -36,7 +38,18 @@ class Region:
     """The run at which the descent stood when the region was laid out."""
     outline: Mixture
     """A little wider than the posterior."""
+    reach: Mixture
+    """The same for the likelihood to the power `WIDE`, whose bulk is the posterior's tails."""
     form: Form | None = None
+
+    def proposal(self, shares: tuple[float, float, float] = (0.6, 0.3, 0.1)) -> Mixture:
+        """The outline, the reach, and a wider copy of that."""
+        parts = self.outline, self.reach, tempered(self.reach, _DEFENCE)
+        return Mixture(
+            np.concatenate([part.weights * s for part, s in zip(parts, shares, strict=True)]),
+            np.concatenate([part.means for part in parts]),
+            np.concatenate([part.factors for part in parts]),
+        )
 
 
 @dataclass(frozen=True)
@@ -59,13 +72,13 @@ class Patch:
             self.problem, values, lambda rows: self.emulator.outputs(u[rows], values[rows])
         )
 
-    def log_density(self, u: Floats) -> Floats:
-        """The prior times the emulated likelihood."""
+    def log_density(self, u: Floats, power: float = 1.0) -> Floats:
+        """The prior times a power of the emulated likelihood."""
         found, inside = np.full(len(u), -np.inf), self.contains(u)
         u = u[inside]
         values = self.problem.prior.values(u)
         success = self.emulator.log_success(u, values)
-        found[inside] = log_prior(u) + self.log_likelihoods(u, values) + success
+        found[inside] = log_prior(u) + power * self.log_likelihoods(u, values) + success
         return found
 
 
@@ -84,10 +97,10 @@ def laid_out(problem: Problem, runs: Runs, search: Search, known: Sequence[Regio
     old, regions = {(region.descent, region.row): region for region in known}, []
     for index in search.optima()[:MOST_REGIONS]:
         descent = search.descents[index]
-        region = old.get((index, descent.row))
-        regions.append(
-            region or Region(index, descent.row, _laplace(problem, runs, descent, search.columns))
-        )
+        if (region := old.get((index, descent.row))) is None:
+            outline = _laplace(problem, runs, descent, search.columns)
+            region = Region(index, descent.row, outline, tempered(outline, WIDE))
+        regions.append(region)
     return regions
 
 
@@ -101,7 +114,7 @@ def emulated(
     rng: np.random.Generator,
 ) -> list[Sampled]:
     """Fit each region's emulator, and draw up to `size` samples of it."""
-    outlines = [defended(region.outline) for region in regions]
+    outlines = [region.proposal() for region in regions]
     owners, found = _owners(outlines, runs.u), []
     for index, region in enumerate(regions):
         cloud = region.outline.sample(1000 + 10 * problem.prior.dimension, rng)
@@ -123,20 +136,10 @@ def resampled(parts: Sequence[Sampled], size: int, rng: np.random.Generator) -> 
     for part in parts:
         own = size * np.exp(part.sample.log_integral - top) / (4 if part.sample.tempered else 1)
         if own > len(part.sample.weights):
-            like = defended(part.region.outline)
+            like = part.region.proposal()
             part = replace(part, sample=smc.sample(part.patch.log_density, like, int(own), rng))
         found.append(part)
     return found
-
-
-def defended(outline: Mixture, parts: Sequence[tuple[float, float]] = _DEFENCE) -> Mixture:
-    """The outline, and wider copies that reach into the tails."""
-    copies = [tempered(outline, power) for power, _ in parts]
-    return Mixture(
-        np.concatenate([copy.weights * share for copy, (_, share) in zip(copies, parts, strict=True)]),
-        np.concatenate([copy.means for copy in copies]),
-        np.concatenate([copy.factors for copy in copies]),
-    )
 
 
 def stakes(points: Floats, weights: Floats, at: Floats) -> Floats:
@@ -147,16 +150,33 @@ def stakes(points: Floats, weights: Floats, at: Floats) -> Floats:
 
 
 def _settled(region: Region, patch: Patch, size: int, rng: np.random.Generator) -> Sampled:
-    """Sample, and fit the outline to the samples, until that gains little."""
-    dimension = patch.problem.prior.dimension
-    for attempt in range(3 if dimension <= _FEW_DIMENSIONS else 1):
-        sample = smc.sample(patch.log_density, defended(region.outline), size, rng)
+    """Sample, and fit the outlines to the samples, until that gains little."""
+    few = patch.problem.prior.dimension <= _FEW_DIMENSIONS
+    for _ in range(3 if few else 0):
+        # Chains follow a bent ridge beyond the last outline, where no draw from it would land.
+        like = region.proposal((0.1, 0.7, 0.2))
+        wide = smc.tempered(partial(patch.log_density, power=WIDE), like, size, rng)
+        if wide.log_integral == -np.inf:
+            break
+        region = replace(region, reach=_outline(wide, rng))
+        if _grown(like, region.reach, wide) < 0.6:
+            break
+    for attempt in range(3 if few else 1):
+        sample = smc.sample(patch.log_density, region.proposal(), size, rng)
         if sample.log_integral == -np.inf:
             break
-        region = replace(region, outline=_outline(sample, rng))
-        if not sample.tempered and (attempt or kish_ess(sample.weights) > size / 4):
+        outline = _outline(sample, rng)
+        region = replace(region, outline=outline, reach=region.reach if few else tempered(outline, WIDE))
+        if not sample.tempered and (attempt or kish_ess(sample.weights) > size / 5):
             break
     return Sampled(region, patch, sample)
+
+
+def _grown(old: Mixture, new: Mixture, sample: smc.Sample) -> float:
+    """How much better the new outline fits the samples, in log units."""
+    weights = sample.weights * stakes(sample.points, sample.weights, sample.points)
+    gains = new.log_density(sample.points) - old.log_density(sample.points)
+    return float(weights @ gains / weights.sum())
 
 
 def _outline(sample: smc.Sample, rng: np.random.Generator) -> Mixture:
