@@ -82,9 +82,6 @@ def lynx_hare(path: Path, digits: int | None = None) -> Case:
     return Case(problem, 500, exact.mean, exact.sd, -146.686)
 
 
-
-
-
 def influenza() -> Case:
     exact = exact_likelihood.school()
     return Case(exact.problem, 150, exact.mean, exact.sd, exact.log_evidence)

@@ -118,6 +118,7 @@ SETTINGS = {
     "max_levels": Option("whole", "The most levels.", low=0),
     "max_simulations": Option("whole", "The budget, never exceeded.", low=1),
     "refine": Option("switch", "Follow levels by importance sampling.", negatable=True),
+    "emulate": Option("switch", "Emulate a deterministic solver.", negatable=True),
     "target_ess": Option("number", "Refine up to this effective size.", low=1),
     "step": Option("steps"),
     "min_acceptance": Option("number", low=0, high=1),

@@ -7,6 +7,7 @@ from typing_extensions import Unpack
 from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
 from subsim_ray.api.settings import chosen_seed, least_tolerance, level_shape, step_rule
+from subsim_ray.method.emulate.method import Emulation
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.refine.pacing import DEFAULT_ESS, level_size
@@ -29,6 +30,7 @@ def sample(
     max_simulations: int | None = None,
     refine: bool = False,
     target_ess: float | None = None,
+    emulate: bool = False,
     step: Step = "auto",
     min_acceptance: float | None = None,
     stable: bool | Quantity = False,
@@ -59,6 +61,9 @@ def sample(
         or `target_ess`. A problem with `noise` is always refined.
     target_ess
         Refine until every parameter has this effective sample size: 400 if there is no budget.
+    emulate
+        For a deterministic simulator with `noise`: sample an emulator of its outputs, which takes
+        hundreds of simulations and not thousands. It stops when fresh ones confirm the answer.
     step
         "auto" (from the seeds' spread), "paper" (tuned to an acceptance rate of 0.2 to 0.4), or
         standard deviations in the parameters' units: one, one for each level, or a dict of those.
@@ -104,6 +109,11 @@ def sample(
         max_simulations=optional("max_simulations", max_simulations),
         min_acceptance=optional("min_acceptance", min_acceptance),
     )
+    if checked("emulate", emulate):
+        of_levels = {"n_samples": n_samples, "tolerance": tolerance, "max_levels": max_levels}
+        of_levels |= {"target_ess": target_ess, "min_acceptance": min_acceptance}
+        _check_emulation(problem, [name for name, value in of_levels.items() if value is not None])
+        return execute(Emulation(problem, chosen_seed(seed)), goal, options, seed=seed)
     goal = _with_refinement(goal, problem, refine, target_ess)
     size = n_samples
     if n_samples is None and goal.refine:
@@ -115,6 +125,19 @@ def sample(
     rule = step_rule(step, problem.prior)
     method = Refinement.of(SubSim(problem, chosen_seed(seed), size, share, rule, quantity))
     return execute(method, goal, options, seed=seed, n_samples=n_samples)
+
+
+def _check_emulation(problem: Problem, given: list[str]) -> None:
+    if problem.noise is None:
+        raise InputError(
+            "emulate needs a deterministic simulator and a noise model. Give the Problem a "
+            "`noise`, such as subsim_ray.noise.Gaussian(sd), or leave emulate out."
+        )
+    if given:
+        raise InputError(
+            f"An emulated run has no levels and no refinement. Leave out {', '.join(given)}; "
+            "max_simulations bounds it."
+        )
 
 
 def _with_refinement(

@@ -27,6 +27,11 @@ STOPS = {
     "threshold": Reason("enough samples lie beyond it"),
     "stable": Reason("the estimate of h(θ) is stable"),
     "ess": Reason("target_ess was reached"),
+    "confirmed": Reason("fresh runs confirmed the emulator"),
+    "unconfirmed": Reason(
+        "further runs are unlikely to confirm the emulator",
+        "Run without emulate for an exact answer.",
+    ),
     "samples": Reason("it has the samples asked for"),
     "levels": Reason(
         "max_levels was reached",

@@ -8,6 +8,7 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
 from subsim_ray.results.calibration import Calibration
+from subsim_ray.results.emulated import EmulatedResult
 from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
@@ -16,6 +17,7 @@ from subsim_ray.store.run import Run, read_run
 
 _CLASSES: dict[str, type[Result]] = {
     "subsim": SubsimResult,
+    "emulate": EmulatedResult,
     "rejection": RejectionResult,
     "mcmc": McmcResult,
     "failure_probability": FailureResult,

@@ -50,6 +50,8 @@ class GaussianProcess:
     factor: Floats
     """Cholesky's, of the points' covariance."""
     coefficients: Floats
+    loss: float
+    """Minus the log marginal likelihood, but for a constant."""
 
     @classmethod
     def of(
@@ -63,7 +65,8 @@ class GaussianProcess:
             diagonal *= 1 + 1e-7  # Only far outside any sensible range.
         factor = factored[0]
         coefficients = linalg.cho_solve((factor, True), outputs, check_finite=False)
-        return cls(hyperparameters, points, factor, coefficients)
+        loss = np.vdot(outputs, coefficients) / 2 + np.log(np.diag(factor)).sum()
+        return cls(hyperparameters, points, factor, coefficients, float(loss))
 
     def precision(self) -> Floats:
         """The inverse of the points' covariance."""
@@ -91,7 +94,8 @@ class GaussianProcess:
         curved, flat = np.exp(self.hyperparameters[:2])
         between = _covariance(self.hyperparameters, at, self.points)
         prior = curved + flat * (np.sum(at.plane**2, axis=1) + at.plane.shape[1])
-        explained = np.sum(linalg.solve_triangular(self.factor, between.T, lower=True) ** 2, axis=0)
+        solved = linalg.blas.dtrsm(1.0, self.factor, between.T, lower=True, overwrite_b=True)
+        explained = np.einsum("nm,nm->m", solved, solved)
         return np.asarray(np.sqrt(np.maximum(prior - explained, 0) + self.nugget**2))
 
     def held_out_errors(self) -> Floats:
@@ -118,9 +122,8 @@ def tuned(points: Inputs, outputs: Floats, slack: Floats, start: Floats, steps: 
         pull *= near
         spread = pull.sum(axis=1) @ scaled**2 - np.sum(scaled * (pull @ scaled), axis=0)
         gradient = np.concatenate([[by_curved, by_flat, by_nugget], -4 * curved * spread])
-        value = np.vdot(outputs, fit.coefficients) / 2 + np.log(np.diag(fit.factor)).sum()
         away = hyperparameters - guess
-        return value + _PULL * away @ away, gradient + 2 * _PULL * away
+        return fit.loss + _PULL * float(away @ away), gradient + 2 * _PULL * away
 
     low, high = guess - 7, guess + 5
     low[:3], high[:3] = np.log([[1e-6, 1e-4, 1e-8], [1e7, 1e6, 1e6]])

@@ -41,6 +41,13 @@ class Mixture:
         """Normal components with the given covariances, shape (k, d, d)."""
         return cls(weights, means, np.asarray(np.linalg.cholesky(covariances), dtype=float))
 
+    @classmethod
+    def of_roots(cls, weights: Floats, means: Floats, roots: Floats) -> "Mixture":
+        """The same from any R whose covariance is R Rᵀ, which keeps a very thin direction."""
+        factors = np.asarray(np.linalg.qr(roots.transpose(0, 2, 1), mode="r")).transpose(0, 2, 1)
+        signs = np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None, :]
+        return cls(weights, means, factors * signs)
+
     @property
     def covariances(self) -> Floats:
         """Shape (k, d, d). For Student-t components these are the scale matrices."""

@@ -54,7 +54,12 @@ def estimate(
     if len(kept) > size:
         kept = np.unique(resample(chances, round(chances.sum()), rng))
         weights = weights / np.maximum(chances, 1e-300)
-    u, weights, region, groups = u[kept], weights[kept] / weights[kept].sum(), region[kept], groups[kept]
+    u, weights, region, groups = (
+        u[kept],
+        weights[kept] / weights[kept].sum(),
+        region[kept],
+        groups[kept],
+    )
 
     values, logs = problem.prior.values(u), np.empty(len(u))
     width = problem.observed_summary.size
@@ -68,7 +73,9 @@ def estimate(
     found = moments(values, weights, groups)
     sizes = shares * [sample.log_integral_se for sample in samples]
     # The regions' weights are estimates too.
-    pulls = np.array([weights[region == i] @ (values[region == i] - found.mean) for i in range(len(parts))])
+    pulls = np.array(
+        [weights[region == i] @ (values[region == i] - found.mean) for i in range(len(parts))]
+    )
     between = np.array([sample.log_integral_se for sample in samples]) ** 2 @ pulls**2
     own = np.full(len(found.sd), np.nan) if errors is None else errors.means * found.sd
     met, tried = constraint_trials(problem, size, rng)
@@ -103,7 +110,7 @@ def latest_errors(batches: Sequence[BatchStage], now: Estimate) -> Errors | None
         second = moments(new, now.weights, now.groups)
         chance = 3 * np.nan_to_num(np.hypot(first.error, second.error))
         beyond = np.maximum(np.abs(first.mean - second.mean) - chance, 0)
-        return np.divide(beyond, second.sd, out=np.zeros(len(beyond)), where=second.sd > 0)
+        return np.asarray(beyond / np.where(second.sd > 0, second.sd, np.inf))
 
     return replace(
         found,

@@ -43,17 +43,17 @@ class Predictions:
     """What the emulator said of some runs before they were made."""
 
     log_likelihoods: Floats
-    log_success: Floats
-    """The log of the chance that the solver does not fail."""
+    log_factors: Floats
+    """What the posterior had besides: the chance of no failure, and the trust in the emulator."""
     log_shares: Floats
     """The log of the share of the prior that each run stands for."""
 
     def errors(self, real: Floats, scores: Floats, values: Floats) -> Errors:
-        """From the `real` log-likelihoods of a batch, and its runs in the posterior's sd from its mean.
+        """From a batch's `real` log-likelihoods, and its runs in posterior sd from the mean.
 
         Each is the change that the runs call for, or that estimate's own error if it is larger.
         """
-        logs = self.log_shares + np.array([self.log_likelihoods + self.log_success, real])
+        logs = self.log_shares + np.array([self.log_likelihoods + self.log_factors, real])
         totals = log_sum_exp(logs, axis=1)
         if not np.isfinite(totals).all():
             return Errors(np.full(values.shape[1], np.inf), np.inf, np.inf, np.inf, np.inf)
@@ -61,7 +61,9 @@ class Predictions:
         moved = weights[1] - weights[0]
 
         def effect(quantities: Floats) -> Floats:
-            return np.asarray(np.maximum(np.abs(moved @ quantities), np.sqrt(moved**2 @ quantities**2)))
+            return np.asarray(
+                np.maximum(np.abs(moved @ quantities), np.sqrt(moved**2 @ quantities**2))
+            )
 
         both = np.isfinite(logs).all(axis=0)
         misses = np.minimum(np.abs(real[both] - self.log_likelihoods[both]), 1e6)
@@ -82,13 +84,13 @@ def choose(
     # By the root of its mass, so that a minor region's weight is tested too.
     shares = np.exp((masses - masses.max()) / 2) + 0.01
     found = [_candidates(part, _CANDIDATES + size, rng) for part in parts]
-    u, logs, success, log_shares, merits = map(np.concatenate, zip(*found, strict=True))
+    u, logs, factors, log_shares, merits = map(np.concatenate, zip(*found, strict=True))
     merits *= np.repeat(shares, [len(part[0]) for part in found])
     chances = np.zeros(len(u))
     while (missing := size - chances.sum()) > 1e-6 and merits[chances < 1].any():
         chances = np.minimum(chances + missing * merits / merits[chances < 1].sum(), 1.0)
     rows = np.unique(resample(chances, round(chances.sum()), rng))
-    return u[rows], Predictions(logs[rows], success[rows], log_shares[rows] - np.log(chances[rows]))
+    return u[rows], Predictions(logs[rows], factors[rows], log_shares[rows] - np.log(chances[rows]))
 
 
 def _candidates(
@@ -103,23 +105,25 @@ def _candidates(
     )
     values = patch.problem.prior.values(u)
     logs, success = patch.log_likelihoods(u, values), patch.emulator.log_success(u, values)
-    densities = logs + success - sample.log_integral, np.log(3) + wide.log_density(u) - log_prior(u)
+    error = patch.emulator.error(u, values)
+    factors = success + patch.emulator.log_trust(error)
+    densities = logs + factors - sample.log_integral, np.log(3) + wide.log_density(u) - log_prior(u)
     log_shares = np.log(repeats / count) - np.logaddexp(*densities)
 
     # Were the outputs two expected errors nearer to the data, this much mass would be missing.
-    top = logs[log_shares + logs + success > sample.log_integral - np.log(100 * count)].max()
+    top = patch.log_likelihoods(posterior, patch.problem.prior.values(posterior)).max()
     misfit = np.sqrt(2 * np.clip(top - logs, 0, 1e12) + 1)
-    nearer = np.maximum(misfit - 2 * patch.emulator.error(u, values), 0)
+    nearer = np.maximum(misfit - 2 * error, 0)
     hoped = np.log(-np.expm1((nearer**2 - misfit**2) / 2 - 1e-9)) - np.maximum(nearer, 1) ** 2 / 2
     unsure = np.log(-np.expm1(success) + 1e-300) / 2 - misfit**2 / 2 + success / 2
     at_stake = np.log(stakes(sample.points, sample.weights, u))
     merits = log_shares + np.array(
         [
-            logs + success,
-            _WIDE_POWER * (logs + success),
+            logs + factors,
+            _WIDE_POWER * (logs + factors),
             np.logaddexp(hoped + success, unsure) + at_stake,
         ]
     )
     merit = np.exp(merits - log_sum_exp(merits, axis=1)[:, None]).mean(axis=0)
     order = np.argsort(logs, kind="stable")  # Systematic sampling then spreads over the depths.
-    return u[order], logs[order], success[order], log_shares[order], merit[order]
+    return u[order], logs[order], factors[order], log_shares[order], merit[order]

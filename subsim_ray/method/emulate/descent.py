@@ -37,7 +37,8 @@ class Descent:
     """Where one start stands. Rows are those of `Runs`."""
 
     first: int
-    row: int
+    path: tuple[int, ...]
+    """The runs that it has stood at since its slopes were last taken."""
     u: Floats
     """The scores of `row`, with the best noise parameters."""
     heights: tuple[float, ...]
@@ -53,6 +54,10 @@ class Descent:
     misses: int = 0
     leader: int = -1
     """The descent that it has joined."""
+
+    @property
+    def row(self) -> int:
+        return self.path[-1]
 
     @property
     def height(self) -> float:
@@ -78,7 +83,7 @@ class Descent:
 
 def begin(problem: Problem, runs: Runs, columns: Columns, row: int) -> Descent:
     u, height = at_best_noise(problem, runs.u[[row]], runs.outputs[[row]], columns.noise)
-    return Descent(row, row, _centred(problem, u, columns)[0], (float(height[0]),))
+    return Descent(row, (row,), _centred(problem, u, columns)[0], (float(height[0]),))
 
 
 def next_runs(problem: Problem, descent: Descent, columns: Columns) -> Floats:
@@ -92,17 +97,23 @@ def advance(problem: Problem, runs: Runs, descent: Descent, columns: Columns) ->
     """Take in the runs that were `pending`."""
     rows, descent = descent.pending, replace(descent, pending=no_rows())
     if descent.state == "slopes":
-        descent = replace(descent, near=rows)
+        descent = replace(descent, near=rows, path=(descent.row,))
         shape = linear(problem, runs, descent, columns).quadratic(no_rows())
         state: State = "arrived" if shape.gain < _CLOSE_ENOUGH else "steps"
         return replace(descent, shape=shape, state=state)
     if len(rows) and runs.heights[rows].max() > descent.height + 0.01:
         moved = begin(problem, runs, columns, int(rows[np.argmax(runs.heights[rows])]))
         length = float(np.linalg.norm((moved.u - descent.u)[columns.solver]))
-        heights = (*descent.heights, moved.height)
-        return replace(
-            descent, row=moved.row, u=moved.u, heights=heights, state="slopes", length=length, misses=0
-        )
+        path, heights = (*descent.path, moved.row), (*descent.heights, moved.height)
+        descent = replace(descent, path=path, u=moved.u, heights=heights, length=length, misses=0)
+        # The dearer new slopes are, the longer the old ones are used.
+        if len(path) <= 2 + len(columns.solver) // 25:
+            shape = linear(problem, runs, descent, columns).quadratic(no_rows())
+            if shape.gain > 1 and heights[-1] - heights[-2] > 1:
+                return replace(descent, shape=shape)
+        return replace(descent, state="slopes")
+    if len(descent.path) > 1:
+        return replace(descent, state="slopes")
     tried = np.linalg.norm((runs.u[rows] - descent.u)[:, columns.solver], axis=1)
     if not descent.misses:
         return replace(descent, length=float(tried.min(initial=descent.length)) / 8, misses=1)
@@ -112,7 +123,9 @@ def advance(problem: Problem, runs: Runs, descent: Descent, columns: Columns) ->
 
 
 def linear(problem: Problem, runs: Runs, descent: Descent, columns: Columns) -> Linear:
-    return Linear.through(problem, runs, descent.u, descent.row, descent.near, columns.solver)
+    return Linear.through(
+        problem, runs, descent.u, np.array(descent.path), descent.near, columns.solver
+    )
 
 
 def _neighbours(problem: Problem, descent: Descent, columns: Columns) -> Floats:
@@ -135,7 +148,7 @@ def _neighbours(problem: Problem, descent: Descent, columns: Columns) -> Floats:
     inward = ((ahead - behind) @ u <= 0)[:, None]
     first, second = np.where(inward, ahead, behind), np.where(inward, behind, ahead)
     found = np.where(allowed(problem, first)[:, None], first, second)
-    return found[allowed(problem, found)]
+    return np.asarray(found[allowed(problem, found)])
 
 
 def _trials(problem: Problem, descent: Descent, columns: Columns) -> Floats:

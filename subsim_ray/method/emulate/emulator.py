@@ -1,6 +1,7 @@
 """An emulator of the solver's outputs near one optimum, on the scales that predict best."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
@@ -9,13 +10,19 @@ import numpy as np
 
 from subsim_ray.method.emulate.columns import Columns
 from subsim_ray.method.emulate.runs import Runs
-from subsim_ray.method.emulate.scales import INPUTS, Frame, OutputScale, Packing
+from subsim_ray.method.emulate.scales import (
+    INPUTS,
+    Frame,
+    OutputScale,
+    Packing,
+    more_quadratic_scale,
+)
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.classifier import Classifier
 from subsim_ray.stats.gaussian_process import GaussianProcess, first_guess, tuned
 
-_MOST_RUNS = 1200  # A fit costs their cube, and a prediction their number.
+_MOST_RUNS = 400  # and eight more for each parameter: a prediction costs their square
 _RUNS_TO_TUNE = 160  # and three more for each parameter
 _FIRST_STEPS, _LATER_STEPS = 25, 12
 _TOO_FAR = 6.0  # depths of the posterior; a run of the search that lies lower is left out
@@ -30,7 +37,7 @@ class Form:
     logs: bool
     """Whether positive outputs are emulated as logarithms."""
     hyperparameters: Floats
-    held_out: float = np.inf
+    held_out: float = 0.0
     """The mean error at runs in the posterior that were left out, in units of the noise."""
     fits: int = 0
 
@@ -52,6 +59,12 @@ class Emulator:
         """The expected size of the outputs' error, in units of the noise."""
         return self.process.error(self.frame.inputs(u, values))
 
+    def log_trust(self, errors: Floats) -> Floats:
+        """What keeps a sampler from where no run has been: the expected log-likelihood is lower
+        by half the squared error. Errors like those within the posterior cost nothing."""
+        usual = max(1.0, 3 * self.form.held_out)
+        return np.asarray(-(np.maximum(errors - usual, 0) ** 2) / 2)
+
     def log_success(self, u: Floats, values: Floats) -> Floats:
         if self.success is None:
             return np.zeros(len(u))
@@ -60,7 +73,7 @@ class Emulator:
 
 def depth(dimension: int) -> float:
     """How far below its top a normal posterior has next to all of its mass, in log units."""
-    return dimension / 2 + 2.5 * (dimension / 2) ** 0.5 + 3
+    return dimension / 2 + 2.5 * math.sqrt(dimension / 2) + 3
 
 
 def fit(
@@ -97,24 +110,36 @@ def fit(
         packing, outputs = packing.compressed(outputs, slack)
         return packing, outputs, slack
 
-    def emulator(form: Form, some: slice, steps: int) -> Emulator:
-        packing, outputs, slack = packed(form.logs)
+    def process(form: Form, some: slice, steps: int) -> GaussianProcess:
+        _, outputs, slack = packed(form.logs)
         points = frame(form.inputs).inputs(runs.u[rows[some]], runs.values[rows[some]])
         data = points, outputs[some], slack[some]
         found = tuned(*data, form.hyperparameters, steps) if steps else form.hyperparameters
-        process = GaussianProcess.of(*data, found)
-        if steps:
-            errors = process.held_out_errors()
-            judged = tests[rows[some]] if tests[rows[some]].sum() > dimension else inside[some]
-            error = np.average(errors / (1 + 4 * slack[some]), weights=judged + 1e-9)
-            form = replace(form, hyperparameters=found, held_out=float(error))
-        return Emulator(form, frame(form.inputs), packing, process)
+        return GaussianProcess.of(*data, found)
 
-    forms = _rivals(before, frame, packed(True)[0].scale.logged.any())
-    steps = _FIRST_STEPS if before is None else _LATER_STEPS
-    chosen = min((emulator(form, few, steps).form for form in forms), key=lambda f: f.held_out)
-    found = emulator(replace(chosen, fits=before.fits + 1 if before else 1), slice(None), 0)
-    return replace(found, success=_success(found.frame, runs, near, tests, rows))
+    def held_out(form: Form, fitted: GaussianProcess) -> float:
+        count, slack = len(fitted.coefficients), packed(form.logs)[2]
+        errors = fitted.held_out_errors() / (1 + 4 * slack[:count])
+        return float(np.average(errors, weights=tests[rows[:count]] + 1e-9))
+
+    if tests[rows].any():
+        forms = _rivals(before, frame, bool(packed(True)[0].scale.logged.any()))
+    else:
+        logs = more_quadratic_scale(problem, runs.u[best], runs.outputs[[best]]).logged.any()
+        forms = [form for form in _rivals(None, frame, True) if form.logs == logs]
+    steps = _LATER_STEPS if before and before.fits > 1 else _FIRST_STEPS
+    fits = [process(form, few, steps) for form in forms]
+    # The search's runs lie in clusters, so that leaving one out would prove nothing.
+    losses = [
+        held_out(*pair) if tests[rows].any() else pair[1].loss
+        for pair in zip(forms, fits, strict=True)
+    ]
+    place = int(np.argmin(losses))
+    form = replace(forms[place], hyperparameters=fits[place].hyperparameters)
+    whole = process(form, slice(None), 0)
+    form = replace(form, held_out=held_out(form, whole), fits=before.fits + 1 if before else 1)
+    success = _success(frame(form.inputs), runs, near, tests, rows)
+    return Emulator(form, frame(form.inputs), packed(form.logs)[0], whole, success)
 
 
 def _training_rows(runs: Runs, near: Bools, tests: Bools, dimension: int) -> tuple[Ints, Floats]:
@@ -126,7 +151,9 @@ def _training_rows(runs: Runs, near: Bools, tests: Bools, dimension: int) -> tup
     rows, below = rows[kept], below[kept]
     # The latest tests, and then the best of the others.
     order = np.lexsort((np.where(tests[rows], -rows, below), ~tests[rows]))
-    order = np.append(np.argmin(below), order[order != np.argmin(below)])[:_MOST_RUNS]
+    order = np.append(np.argmin(below), order[order != np.argmin(below)])[
+        : _MOST_RUNS + 8 * dimension
+    ]
     return rows[order], below[order]
 
 
@@ -141,7 +168,10 @@ def _rivals(before: Form | None, frame: Callable[[str], Frame], positive: bool) 
         return [Form(*pair, first_guess(frame(pair[0]).width)) for pair in pairs]
     others = [(i, logs) for i, logs in pairs if (i != before.inputs) != (logs != before.logs)]
     turn = [others[(before.fits + k) % len(others)] for k in range(len(others))]
-    return [before, *(Form(*pair, before.hyperparameters) for pair in turn[: 1 + 2 * (before.fits < 3)])]
+    return [
+        before,
+        *(Form(*pair, before.hyperparameters) for pair in turn[: 1 + 2 * (before.fits < 3)]),
+    ]
 
 
 def _success(frame: Frame, runs: Runs, near: Bools, tests: Bools, rows: Ints) -> Classifier | None:
@@ -150,6 +180,6 @@ def _success(frame: Frame, runs: Runs, near: Bools, tests: Bools, rows: Ints) ->
     points = frame.inputs(runs.u[rows], runs.values[rows]).plane
     reach = np.linalg.norm(points, axis=1) < 2 * np.sqrt(2 * depth(points.shape[1]))
     kept = np.flatnonzero(reach | tests[rows])
-    kept = kept[np.argsort(-rows[kept])][: _MOST_RUNS // 2]
+    kept = kept[np.argsort(-rows[kept])][:_MOST_RUNS]
     failed = runs.failed[rows[kept]]
     return Classifier.of(points[kept], ~failed) if failed.any() else None

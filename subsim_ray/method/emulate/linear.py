@@ -6,7 +6,7 @@ import numpy as np
 
 from subsim_ray.method.emulate.density import derivatives, log_likelihoods
 from subsim_ray.method.emulate.runs import Runs
-from subsim_ray.method.emulate.scales import OutputScale
+from subsim_ray.method.emulate.scales import OutputScale, more_quadratic_scale
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
@@ -58,22 +58,31 @@ class Linear:
 
     @classmethod
     def through(
-        cls, problem: Problem, runs: Runs, u: Floats, row: int, near: Ints, columns: Ints
+        cls, problem: Problem, runs: Runs, u: Floats, path: Ints, near: Ints, columns: Ints
     ) -> "Linear":
-        """Through the run `row`, whose scores are `u`, with the slopes to the runs `near` it."""
+        """Through the last run of a `path`, whose scores are `u`.
+
+        The slopes are those from its first run to the runs `near` that, with Broyden's update for
+        each step since.
+        """
         near = near[~runs.failed[near]]
-        offsets = (runs.u[near] - u)[:, columns]
+        offsets = (runs.u[near] - runs.u[path[0]])[:, columns]
         lengths = np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-300
-        outputs = runs.outputs[np.append(row, near)]
-        scale = _more_quadratic_scale(problem, u, outputs)
-        scaled = scale.forward(outputs)
-        slopes = np.linalg.pinv(offsets / lengths, 1e-6) @ ((scaled[1:] - scaled[0]) / lengths)
-        return cls(problem, u, columns, scale, scaled[0], slopes)
+        outputs = runs.outputs[np.append(path[::-1], near)]
+        scale = more_quadratic_scale(problem, u, outputs)
+        along, about = scale.forward(runs.outputs[path]), scale.forward(runs.outputs[near])
+        slopes = np.linalg.pinv(offsets / lengths, 1e-6) @ ((about - along[0]) / lengths)
+        steps = np.diff(runs.u[path][:, columns], axis=0)
+        for step, change in zip(steps, np.diff(along, axis=0), strict=True):
+            slopes += np.outer(step / (step @ step + 1e-300), change - step @ slopes)
+        return cls(problem, u, columns, scale, along[-1], slopes)
 
     def log_likelihoods(self, u: Floats) -> Floats:
         offsets = (u - self.u)[:, self.columns]
         return log_likelihoods(
-            self.problem, self.problem.prior.values(u), lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes)
+            self.problem,
+            self.problem.prior.values(u),
+            lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes),
         )
 
     def quadratic(self, noise: Ints) -> Quadratic:
@@ -91,14 +100,3 @@ class Linear:
         bends, turned = np.linalg.eigh(hessian)
         # Far from the data a heavy tail bends the wrong way; its size still gives the right step.
         return Quadratic(gradient @ basis - self.u[both], np.abs(bends) + 1, basis.T @ turned)
-
-
-def _more_quadratic_scale(problem: Problem, u: Floats, outputs: Floats) -> OutputScale:
-    """Logarithms, if the log-likelihood is nearer to a parabola in them: as for lognormal noise."""
-    scales = [OutputScale.of(outputs, logs=logs) for logs in (False, True)]
-    factors = np.exp(np.outer([-0.3, -0.1, 0.1, 0.3], scales[1].logged))
-    lines = outputs[0] * np.vstack([1 + np.log(factors), factors])
-    found = log_likelihoods(problem, np.tile(problem.prior.values(u), (8, 1)), lambda rows: lines[rows]).reshape(2, 4)
-    with np.errstate(invalid="ignore"):
-        cubic = np.abs(np.diff(found, 3)[:, 0])
-    return scales[int(cubic[1] < cubic[0])]

@@ -183,7 +183,7 @@ def standardised(points: Floats, samples: Floats, weights: Floats) -> Floats:
     """In the samples' sd from their mean; 0 for a column that they hold constant."""
     centre = samples[0] + weights @ (samples - samples[0])
     sd = np.sqrt(weights @ (samples - centre) ** 2)
-    return np.divide(points - centre, sd, out=np.zeros(points.shape), where=sd > 0)
+    return np.asarray((points - centre) / np.where(sd > 0, sd, np.inf))
 
 
 def _best_run(history: History) -> Population:

@@ -77,8 +77,10 @@ class Patch:
         found, inside = np.full(len(u), -np.inf), self.contains(u)
         u = u[inside]
         values = self.problem.prior.values(u)
-        success = self.emulator.log_success(u, values)
-        found[inside] = log_prior(u) + power * self.log_likelihoods(u, values) + success
+        logs = self.log_likelihoods(u, values) + self.emulator.log_trust(
+            self.emulator.error(u, values)
+        )
+        found[inside] = log_prior(u) + power * logs + self.emulator.log_success(u, values)
         return found
 
 
@@ -166,7 +168,9 @@ def _settled(region: Region, patch: Patch, size: int, rng: np.random.Generator) 
         if sample.log_integral == -np.inf:
             break
         outline = _outline(sample, rng)
-        region = replace(region, outline=outline, reach=region.reach if few else tempered(outline, WIDE))
+        region = replace(
+            region, outline=outline, reach=region.reach if few else tempered(outline, WIDE)
+        )
         if not sample.tempered and (attempt or kish_ess(sample.weights) > size / 5):
             break
     return Sampled(region, patch, sample)
@@ -208,8 +212,7 @@ def _laplace(problem: Problem, runs: Runs, descent: Descent, columns: Columns) -
     ends = cell(problem.prior, descent.u[None], whole, problem.prior.values(descent.u)[None, whole])
     cells = np.zeros((len(order), len(whole)))
     cells[whole, np.arange(len(whole))] = np.minimum((ends[1, 0] - ends[0, 0]) / 3, 1.0)
-    factor = np.linalg.qr(np.hstack([root, cells]).T, mode="r").T
-    return Mixture(np.ones(1), descent.u[None], (factor * np.sign(np.diag(factor)))[None])
+    return Mixture.of_roots(np.ones(1), descent.u[None], np.hstack([root, cells])[None])
 
 
 def _owners(outlines: Sequence[Mixture], u: Floats) -> Ints:
@@ -219,6 +222,4 @@ def _owners(outlines: Sequence[Mixture], u: Floats) -> Ints:
 
 
 def _marginal(mixture: Mixture, columns: Ints) -> Mixture:
-    roots = np.linalg.qr(mixture.factors[:, columns].transpose(0, 2, 1), mode="r")
-    signs = np.sign(np.diagonal(roots, axis1=1, axis2=2))[:, None, :]
-    return Mixture(mixture.weights, mixture.means[:, columns], roots.transpose(0, 2, 1) * signs)
+    return Mixture.of_roots(mixture.weights, mixture.means[:, columns], mixture.factors[:, columns])

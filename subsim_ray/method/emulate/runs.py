@@ -60,9 +60,10 @@ def known_runs(
     """The reused scores and outputs, and the table. `heights` are those of the first rows."""
     u, outputs = np.vstack([reused[0], table.u]), np.vstack([reused[1], table.summary])
     values = np.vstack([problem.prior.values(reused[0]), table.values])
-    new = slice(len(heights), None)
-    more = at_best_noise(problem, u[new], outputs[new], noise)[1]
-    return Runs(u, values, outputs, np.append(heights, more))
+    heights = np.append(heights, np.full(len(u) - len(heights), -np.inf))
+    new = heights == -np.inf  # with those that had failed, and may have been made again since
+    heights[new] = at_best_noise(problem, u[new], outputs[new], noise)[1]
+    return Runs(u, values, outputs, heights)
 
 
 def within_prior(prior: Prior, earlier: EarlierRuns) -> tuple[Floats, Floats]:
@@ -70,7 +71,7 @@ def within_prior(prior: Prior, earlier: EarlierRuns) -> tuple[Floats, Floats]:
     u = scores_of(prior, earlier.values)
     same = np.isclose(prior.values(u), earlier.values, rtol=1e-7, atol=1e-9 * _widths(prior))
     kept = (same | np.isnan(earlier.values)).all(axis=1)
-    outputs = np.where(np.isfinite(earlier.outputs).all(axis=1)[:, None], earlier.outputs, np.nan)
+    outputs = np.where(np.isfinite(earlier.outputs).all(1, keepdims=True), earlier.outputs, np.nan)
     return u[kept], outputs[kept]
 
 

@@ -103,6 +103,19 @@ class OutputScale:
         return np.where(self.logged, np.exp(np.clip(scaled, -700, 700)), scaled)
 
 
+def more_quadratic_scale(problem: Problem, u: Floats, outputs: Floats) -> OutputScale:
+    """Logarithms, if the log-likelihood is nearer to a parabola in them: as for lognormal noise."""
+    scales = [OutputScale.of(outputs, logs=logs) for logs in (False, True)]
+    factors = np.exp(np.outer([-0.3, -0.1, 0.1, 0.3], scales[1].logged))
+    lines = outputs[0] * np.vstack([1 + np.log(factors), factors])
+    found = log_likelihoods(
+        problem, np.tile(problem.prior.values(u), (8, 1)), lambda rows: lines[rows]
+    ).reshape(2, 4)
+    with np.errstate(invalid="ignore"):
+        cubic = np.abs(np.diff(found, 3)[:, 0])
+    return scales[int(cubic[1] < cubic[0])]
+
+
 @dataclass(frozen=True)
 class Packing:
     """Outputs as offsets from those of the best run, in units of the noise."""
@@ -138,7 +151,9 @@ class Packing:
         return cls(scale, centre, units)
 
     def packed(self, outputs: Floats) -> Floats:
-        return np.asarray(np.clip((self.scale.forward(outputs) - self.centre) / self.units, -1e9, 1e9))
+        return np.asarray(
+            np.clip((self.scale.forward(outputs) - self.centre) / self.units, -1e9, 1e9)
+        )
 
     def compressed(self, packed: Floats, slack: Floats) -> tuple["Packing", Floats]:
         """In the principal components that the noise does not drown."""

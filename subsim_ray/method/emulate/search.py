@@ -17,15 +17,14 @@ from subsim_ray.model.types import Floats, Ints
 
 NEGLIGIBLE = 10.0
 """An optimum whose mass is this many log units below the greatest has no weight."""
-_AGREEING = 5  # starts that find the best: an equal optimum then escapes them once in 16 times
-_WAVE = 6  # starts at once
+_AGREEING = 7  # starts that find the best: an equal optimum then escapes them once in 64 times
+_WAVE = 8  # starts at once
 _MOST_STARTS = 64
 _MOST_STEPS = 40
-_USUAL_STEPS = 5
+_USUAL_STEPS = 3.4
 _SHARE = 0.5  # of the budget, for starts that confirm
 _SHARE_IN_NEED = 0.75  # for the best descent, and for starts while no two agree
 _DRAWS_A_START = 6
-_IMAGE_WITHIN = 0.5
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,7 @@ def next_round(
     if search.columns is None and left > 0:
         count = min(max(budget // 15, min(budget // 4, 12), len(runs) // 2, 1), 100, left)
         queue = replace(queue, room=left)
-        rows = queue.add(starts.spread_draws(problem, count, rng))
+        rows = queue.add(starts.first_draws(problem, count, rng, middle=not len(runs)))
         search = replace(search, draws=np.append(search.draws, rows))
     elif search.columns is not None and not any(descent.going for descent in search.descents):
         search = _drawn(problem, search, search.columns, budget, queue, rng)
@@ -171,16 +170,14 @@ def _drawn(
 
 def _begun(problem: Problem, runs: Runs, search: Search, budget: int, queue: _Queue) -> Search:
     """With the next wave of descents. The first brings the test of the columns with it."""
-    columns, descents, images = search.columns, search.descents, search.images
+    columns, descents = search.columns, search.descents
     assert columns is not None
     count = search.due if descents else _starts_wanted(search, columns, budget)
     rows = starts.chosen(runs, search.draws, descents, columns, count)
-    # An image is followed up if it has come most of the way from the first start to the top.
-    if len(images):
-        best = descents[search.optima()[0]]
-        images = images[starts.is_apart(runs.u[images], [best], columns)]
-        bar = best.height - _IMAGE_WITHIN * (best.height - descents[0].heights[0]) - 1
-        rows += [int(r) for r in images[np.argsort(-runs.heights[images])[:2]] if runs.heights[r] > bar]
+    if len(search.images):
+        rows += starts.promising(
+            problem, runs, search.images, descents[search.optima()[0]], columns
+        )
     if rows and search.jitter is None:
         probes = queue.add(roles.probes(problem, runs.u[rows[0]], columns))
         search = replace(search, probes=np.append(rows[0], probes) if len(probes) else probes)

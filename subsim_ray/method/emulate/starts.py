@@ -13,7 +13,8 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
 _MOST_IMAGES = 12
-_APART = 10.0  # posterior sd, within which an image is the same optimum
+_MANY_DIMENSIONS = 16
+_APART = 5.0  # posterior sd, within which an image is the same optimum
 
 
 def spread_draws(problem: Problem, count: int, rng: np.random.Generator) -> Floats:
@@ -22,6 +23,15 @@ def spread_draws(problem: Problem, count: int, rng: np.random.Generator) -> Floa
     if not (kept := allowed(problem, u)).all():
         u[~kept] = draw_prior(problem, int((~kept).sum()), rng)
     return np.asarray(u)
+
+
+def first_draws(problem: Problem, count: int, rng: np.random.Generator, *, middle: bool) -> Floats:
+    """With `middle` and many dimensions, one is near the prior's middle, where no draw comes."""
+    u = spread_draws(problem, count, rng)
+    # Not at it: there, a symmetric solver has no slope.
+    if middle and u.shape[1] > _MANY_DIMENSIONS and allowed(problem, u[:1] / 10)[0]:
+        u[0] /= 10
+    return u
 
 
 def later_draws(
@@ -57,18 +67,31 @@ def mirror_images(
                 images.append(optimum.u.copy())
                 images[-1][[first, second]] = optimum.u[[second, first]]
     u = np.reshape(images, (-1, len(optimum.u)))
-    u = rng.permutation(u[is_apart(u, [optimum], columns)])[:_MOST_IMAGES]
+    u = rng.permutation(u[_distances(u, optimum, columns) > _APART])[:_MOST_IMAGES]
     return u[allowed(problem, u)]
 
 
-def is_apart(u: Floats, descents: Sequence[Descent], columns: Columns) -> np.ndarray:
-    """Which rows lie well outside the posterior about each of the descents."""
-    apart = np.ones(len(u), dtype=bool)
-    for descent in descents:
-        if descent.shape is not None:
-            offsets = (u - descent.u)[:, columns.solver] @ descent.shape.root
-            apart &= np.linalg.norm(offsets, axis=1) > _APART
-    return apart
+def promising(
+    problem: Problem, runs: Runs, images: Ints, optimum: Descent, columns: Columns
+) -> list[int]:
+    """The best images that fit far better than the optimum's own slopes would have it."""
+    images = images[np.isfinite(runs.heights[images])]
+    rows = np.append(optimum.row, images)
+    values = np.tile(problem.prior.values(optimum.u), (len(rows), 1))
+    logs = problem.log_likelihoods(runs.outputs[rows], values)
+    expected = _distances(runs.u[images], optimum, columns) ** 2 / 2
+    below = optimum.height - runs.heights[images]
+    good = (logs[0] - logs[1:] < expected / 20) & (
+        below < (optimum.height - optimum.heights[0]) / 2 + 5
+    )
+    return [int(row) for row in images[good][np.argsort(below[good])][:2]]
+
+
+def _distances(u: Floats, optimum: Descent, columns: Columns) -> Floats:
+    """In posterior sd."""
+    assert optimum.shape is not None
+    offsets = (u - optimum.u)[:, columns.solver] @ optimum.shape.root
+    return np.asarray(np.linalg.norm(offsets, axis=1))
 
 
 def chosen(
@@ -77,7 +100,8 @@ def chosen(
     """Good draws that lie far from the earlier starts, and from where those have led."""
     rows = np.setdiff1d(draws[np.isfinite(runs.heights[draws])], [d.first for d in descents])
     rows = rows[np.argsort(-runs.heights[rows], kind="stable")][: max(len(rows) // 3, 2 * count)]
-    u, found = runs.u[rows][:, columns.solver], []
+    u = runs.u[rows][:, columns.solver]
+    found: list[int] = []
     gaps = np.full(len(rows), 1e6)
     for row in [row for descent in descents for row in (descent.first, descent.row)]:
         gaps = np.minimum(gaps, np.linalg.norm(u - runs.u[row, columns.solver], axis=1))
