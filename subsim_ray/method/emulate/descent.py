@@ -168,7 +168,7 @@ def _trials(problem: Problem, descent: Descent, columns: Columns) -> Floats:
         outside = ~allowed(problem, u)
         u[outside] = (u[outside] + descent.u) / 2
     u = np.unique(u[allowed(problem, u)], axis=0)
-    return u[(u != descent.u).any(axis=1)]
+    return np.asarray(u[(u != descent.u).any(axis=1)])
 
 
 def _centred(problem: Problem, u: Floats, columns: Columns) -> Floats:

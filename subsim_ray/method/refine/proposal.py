@@ -132,12 +132,9 @@ def tempered(mixture: Mixture, power: float) -> Mixture:
     gain = 1 / (power + (1 - power) * np.minimum(spreads**2, 1.0))
     along = np.einsum("kd,kde->ke", mixture.means, axes)
     means = np.einsum("kde,ke->kd", axes, along * power * gain)
-    # Not by the covariances, in which a very thin direction would be lost to rounding.
-    roots = (axes * (spreads * np.sqrt(gain))[:, None, :]).transpose(0, 2, 1)
-    factors = np.asarray(np.linalg.qr(roots, mode="r")).transpose(0, 2, 1)
-    factors = factors * np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None, :]
+    roots = axes * (spreads * np.sqrt(gain))[:, None, :]
     weights = mixture.weights ** min(power, _FLATTENING)
-    return Mixture(weights / weights.sum(), means, factors)
+    return Mixture.of_roots(weights / weights.sum(), means, roots)
 
 
 def _cross_fitted(training: TrainingSample, folds: int, rng: np.random.Generator) -> list[Mixture]:
