@@ -23,7 +23,7 @@ from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Calibrate
 from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import InputError, InputWarning, ResultWarning, SimulationFailed
-from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.results.calibration import Calibration, trial_record
@@ -31,7 +31,7 @@ from subsim_ray.results.result import Result
 from subsim_ray.stats.ranks import ranks_of
 from subsim_ray.store.manifest import MANIFEST
 
-_HANDED_ON = ("on_failure", "allow_changed_simulator")
+_HANDED_ON = ("on_failure", "allow_changed", "allow_changed_simulator")
 
 
 def calibrate(
@@ -86,11 +86,16 @@ def calibrate(
         "inference": method,
         "inference_settings": json.loads(json.dumps(stated, default=digest)),
         "adjust": adjust,
+        "missing": np.flatnonzero(~problem.present).tolist(),
+        # Only a folder of format 1 is checked by these two.
         "comparison": digest([problem.summary, problem.distance, problem.noise, problem.present]),
         "data_from": None if data_from is None else digest([source.simulator, source.noise]),
     }
     blank = np.zeros(problem.prior.dimension)
-    recording = Recording(problem, trial, trial_record(blank, blank, blank, 0, False))
+    code = problem.code()
+    if data_from is not None:
+        code["data_from"] = [source.simulator, source.noise]
+    recording = Recording(problem, trial, trial_record(blank, blank, blank, 0, False), code)
     repeats = Calibrate(recording, chosen_seed(seed), fixed)
     return cast(Calibration, execute(repeats, Limits(n_draws=count), options, seed=seed))
 
@@ -160,6 +165,7 @@ def _source(problem: Problem, data_from: Problem | Simulator | None) -> Problem:
         source = problem
     elif isinstance(data_from, Problem):
         source = data_from
+        source.refresh()
         if source.prior.layout != problem.prior.layout:
             raise InputError("data_from must have the problem's parameters, in the same order.")
     else:

@@ -21,7 +21,7 @@ from subsim_ray.engine.ray import connect
 from subsim_ray.engine.request import Policy, Request
 from subsim_ray.engine.serial import run_serial, run_without_simulating
 from subsim_ray.method.machine import Limits, Method
-from subsim_ray.model.description import describe
+from subsim_ray.model.description import Description, described
 from subsim_ray.model.errors import (
     InputError,
     InputWarning,
@@ -32,7 +32,6 @@ from subsim_ray.model.errors import (
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.shipping import pack
 from subsim_ray.model.types import Checkable
-from subsim_ray.model.user_code import held_generators
 from subsim_ray.results.loading import result_of
 from subsim_ray.results.result import Result
 from subsim_ray.store.run import Run, read_run
@@ -60,6 +59,7 @@ def check_problem(problem: Any) -> None:
         raise InputError(
             f"The first argument must be a Problem, and is a {type(problem).__name__}."
         )
+    problem.refresh()
 
 
 def preflight(problem: Problem) -> None:
@@ -69,7 +69,7 @@ def preflight(problem: Problem) -> None:
         params = prior.layout.params(prior.values(np.zeros(prior.dimension)))
         ready: Any = problem.simulate  # It knows the data's shape.
         ready.preflight(params, problem.spare_parameters())
-    if names := held_generators(simulator):
+    if names := problem.fingerprint_of("simulator").generators:
         warnings.warn(
             f"The simulator holds a random generator of its own ({', '.join(names)}). Every worker "
             "gets a copy in the same state, so their noise repeats, and the seed does not fix the "
@@ -84,7 +84,15 @@ def execute(method: Method, goal: Limits, options: RunOptions, **inheritable: An
     options = completed(options)
     preflight(method.problem)
     inherited = [name for name, value in inheritable.items() if value is None]
-    request = _request(method, goal, options, inherited)
+    with described(method.problem) as description:
+        result = _carry_out(_request(method, goal, description, options, inherited), options)
+    for warning in result.warnings:
+        warnings.warn(warning, ResultWarning, stacklevel=3)
+    return result
+
+
+def _carry_out(request: Request, options: RunOptions) -> Result:
+    problem = request.method.problem
     display, signals = Display(options["progress"]), [int(signal.SIGINT)]
     try:
         with contextlib.closing(display), _term_interrupts(signals):
@@ -92,7 +100,7 @@ def execute(method: Method, goal: Limits, options: RunOptions, **inheritable: An
     except KeyboardInterrupt:
         so_far = None
         with contextlib.suppress(RunFolderError):
-            so_far = result_of(read_run(request.folder), method.problem)
+            so_far = result_of(read_run(request.folder), problem)
         message = f"Interrupted. {_how_to_resume(request) or 'No simulation had finished.'}"
         raise Interrupted(message, signals[-1], so_far) from None
     except SubsimError as error:
@@ -100,14 +108,15 @@ def execute(method: Method, goal: Limits, options: RunOptions, **inheritable: An
         if not refusal and (advice := _how_to_resume(request)):
             error.args = (f"{error}\n{advice}",)
         raise
-    result = result_of(run, method.problem)
-    for warning in result.warnings:
-        warnings.warn(warning, ResultWarning, stacklevel=3)
-    return result
+    return result_of(run, problem)
 
 
 def _request(
-    method: Method, goal: Limits, options: RunOptions, inherited: Collection[str]
+    method: Method,
+    goal: Limits,
+    description: Description,
+    options: RunOptions,
+    inherited: Collection[str],
 ) -> Request:
     run_dir, max_time = options["run_dir"], options["max_time"]
     remote = options["backend"] != "serial" and connect.is_remote(options["address"])
@@ -123,7 +132,7 @@ def _request(
     return Request(
         method=method,
         goal=goal,
-        description=describe(method.problem),
+        description=description,
         folder=folder,
         temporary=run_dir is None,
         inherited=frozenset(inherited),

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
+import numpy as np
 from typing_extensions import Unpack
 
 from subsim_ray.api.execute import execute
@@ -16,7 +17,6 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
-from subsim_ray.model.user_code import check_arguments
 from subsim_ray.results.rare_event import FailureResult
 
 _RAREST = 1e-15
@@ -105,14 +105,13 @@ def performance_problem(
     if isinstance(performance, Problem):
         raise InputError("Give the performance function and the prior, not a Problem.")
     distance = _negated if direction == "above" else _plain
-    problem = _WithoutData(prior, performance, 0.0, distance=distance, constraint=constraint)
-    if summary is not None:
-        check_arguments("summary", summary, ("output",))
-        problem.summary = summary  # Only now, since there are no data to apply it to.
-    return problem
+    return _WithoutData(prior, performance, 0.0, summary, distance, constraint)
 
 
 class _WithoutData(Problem):
+    def _observed_whole(self) -> Floats:
+        return np.zeros(1)  # There are no data to apply the summary to.
+
     def _reshape(self, summary: Floats) -> Floats:
         if summary.size != 1:
             raise InputError(

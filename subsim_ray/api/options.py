@@ -6,18 +6,28 @@ the entries here.
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, TypedDict, cast
 
 from subsim_ray.engine.progress import Progress
-from subsim_ray.model.checks import number, one_of, whole
+from subsim_ray.model.checks import changeable, number, one_of, whole
 from subsim_ray.model.errors import InputError
 
 MAX_SAMPLES = 10_000_000
 
 Kind = Literal[
-    "whole", "number", "seconds", "switch", "choice", "text", "folder", "table", "steps", "function"
+    "whole",
+    "number",
+    "seconds",
+    "switch",
+    "choice",
+    "text",
+    "folder",
+    "table",
+    "steps",
+    "function",
+    "parts",
 ]
 
 
@@ -58,6 +68,8 @@ class Option:
         if self.kind in ("number", "seconds"):
             unit = " (in seconds)" * (self.kind == "seconds")
             return number(name + unit, value, self.low, self.high)
+        if self.kind == "parts":
+            return sorted(changeable(value))
         if self.kind == "choice":
             one_of(name, value, self.choices)
         elif self.kind == "switch" and value not in (True, False):
@@ -90,6 +102,15 @@ class RunOptions(TypedDict, total=False):
             "choice",
             "Stop at any failed simulation, or count any exception as one.",
             choices=("raise", "reject"),
+        ),
+    ]
+    allow_changed: Annotated[
+        Collection[str] | str | bool,
+        Option(
+            "parts",
+            "Resume although these have changed, such as summary,constraint.",
+            default=(),
+            metavar="PARTS",
         ),
     ]
     allow_changed_simulator: Annotated[
@@ -159,4 +180,5 @@ def completed(options: RunOptions) -> RunOptions:
         raise InputError('backend="serial" runs in this process. Leave it out, or `address`.')
     if found["keep_outputs"] and found["run_dir"] is None:
         raise InputError("keep_outputs keeps them in the run folder. Give a run_dir.")
+    found["allow_changed"] = changeable(found["allow_changed"], found["allow_changed_simulator"])
     return cast(RunOptions, found)

@@ -8,14 +8,16 @@ import numpy as np
 from typing_extensions import Unpack
 
 from subsim_ray.api.execute import execute, preflight
-from subsim_ray.api.options import DEFAULTS, MAX_SAMPLES, RunOptions, checked
+from subsim_ray.api.options import DEFAULTS, MAX_SAMPLES, RunOptions, checked, completed
 from subsim_ray.api.recording import Recording, flat
 from subsim_ray.api.settings import MAX_VALUES, chosen_seed
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Predict
 from subsim_ray.model.checks import whole
+from subsim_ray.model.description import describe
 from subsim_ray.model.errors import InputError, InputWarning
-from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.identity.changes import changes
+from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.results.prediction import Prediction
@@ -59,7 +61,9 @@ def predict(
     elif shape != ():
         raise InputError("`shape` is that of another `simulator`. Give both, or neither.")
     else:
+        result.problem.refresh()
         preflight(result.problem)
+        _warn_of_edits(result, result.problem, completed(options)["allow_changed"])
         work = _Replica(result.problem, noisy=_can_draw_noise(result.problem))
     problem, observed = work.problem, work.observed()
     if count * observed.size > MAX_VALUES:
@@ -76,7 +80,8 @@ def predict(
         "noise_left_out": problem.noise is not None and not work.noisy,
     }
     like = work.row(np.nan_to_num(observed), observed * 0, problem.observed_summary)
-    recording = Recording(problem, work, np.nan_to_num(like))
+    code = {part: thing for part, thing in problem.code().items() if part != "distance"}
+    recording = Recording(problem, work, np.nan_to_num(like), code)
     method = Predict(recording, chosen_seed(seed), stated, result.u, result.weights)
     return cast(Prediction, execute(method, Limits(n_draws=count), options, seed=seed))
 
@@ -147,6 +152,20 @@ def _check_posterior(result: Result) -> None:
     if result.run.status.state != "finished" or result.stop_reason == "time":
         note = "The posterior's run is not finished, so this predicts from its result so far."
         warnings.warn(note, InputWarning, stacklevel=3)
+    for note in result.run.manifest.change_warnings():
+        warnings.warn(f"Of the posterior: {note}", InputWarning, stacklevel=3)
+
+
+def _warn_of_edits(result: Result, problem: Problem, allowed: Any) -> None:
+    """Predicting with edited code mixes nothing stored, and may be meant: so no refusal."""
+    found = changes(result.run.manifest.problem, describe(problem))
+    if edited := [str(change) for change in found if change.allowed_as not in allowed]:
+        warnings.warn(
+            f"The problem has changed since the posterior was made, in: {'; '.join(edited)}. This "
+            "predicts with the new code at the old posterior's samples.",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def _can_draw_noise(problem: Problem) -> bool:

@@ -11,8 +11,15 @@ from subsim_ray.model.types import Floats, Params, Simulator
 class Recording(Problem):
     """The prior of a problem, with a simulator that returns the very row to be recorded."""
 
-    def __init__(self, problem: Problem, work: Simulator, like: Floats) -> None:
+    def __init__(
+        self, problem: Problem, work: Simulator, like: Floats, code: dict[str, Any]
+    ) -> None:
+        """`code` has the parts of the user's code that the work calls."""
+        self._code = code
         super().__init__(problem.prior, work, like, constraint=problem.constraint)
+
+    def code(self) -> dict[str, Any]:
+        return self._code
 
     def score(self, output: Any, values: Floats) -> Score:
         return Score(output, 0.0)

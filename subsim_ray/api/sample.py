@@ -95,8 +95,11 @@ def sample(
         What one simulation needs, such as ``{"cpus": 4, "memory": "8 GB", "licence": 1}``.
     keep_outputs
         Keep raw outputs in the run folder, for `Result.outputs`.
+    allow_changed
+        Resume although these have changed: any of "simulator", "summary", "distance", "noise",
+        "constraint" and "prior", or True for all. The result says what changed.
     allow_changed_simulator
-        Resume although the simulator's code or files have changed.
+        The same as naming "simulator" there.
     retry_failed
         Make the run's failed simulations again, after a repair. It first says what that costs.
     dashboard

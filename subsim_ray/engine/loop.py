@@ -5,6 +5,7 @@ import shutil
 import time
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -24,7 +25,7 @@ from subsim_ray.store.files import writing
 from subsim_ray.store.journal import Entries
 from subsim_ray.store.lock import locked
 from subsim_ray.store.manifest import Manifest
-from subsim_ray.store.run import Run, tabulate, with_unfinished
+from subsim_ray.store.run import Run, count_breaking, tabulate, with_unfinished
 from subsim_ray.store.writer import Writer, holds_simulations, stored_manifest
 
 _MOST_OUTAGES = 2
@@ -96,8 +97,8 @@ class Loop:
             method = method.resumed(taken)
         manifest = Manifest(method.name, method.settings(), request.description)
         if stored is not None:
-            allow = request.allow_changed_simulator
-            manifest = stored.resumed_as(manifest, request.folder, allow_changed=allow)
+            breaking = partial(count_breaking, method.problem, request.folder)
+            manifest = stored.resumed_as(manifest, request.folder, request.allow_changed, breaking)
         return method, manifest
 
     def _advance(self, method: Method, writer: Writer) -> str:

@@ -45,7 +45,7 @@ class Request:
     """The user gave no run folder, so this one is kept only if the run is cut short."""
     inherited: frozenset[str] = frozenset()
     """Settings that the user left open: a resumed run takes them from its folder."""
-    allow_changed_simulator: bool = False
+    allow_changed: frozenset[str] = frozenset()
     retry_failed: bool = False
     name: str = field(default_factory=lambda: secrets.token_hex(8))
     """Tells a restarted driver from a new call, so that `retry_failed` acts once."""

@@ -46,8 +46,7 @@ def run_warnings(result: Findings, effect: str) -> Iterator[str]:
     if run.status.state != "finished":
         cure = "" if run.status.state == "running" else " Run the same again to go on."
         yield f"The run is not finished ({run.status.state}): this is the result so far.{cure}"
-    if run.manifest.simulator_changes:
-        yield "The simulator was changed during the run, which mixes its versions."
+    yield from run.manifest.change_warnings()
     if result.n_failed:
         reasons = Counter(message.partition("\n")[0] for message in run.failures)
         first = result.failures[0]

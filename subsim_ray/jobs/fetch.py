@@ -11,6 +11,7 @@ from subsim_ray.jobs import job as jobs
 from subsim_ray.jobs.client import Client, ClusterError
 from subsim_ray.jobs.transfer import END, receive
 from subsim_ray.model.errors import RunFolderError, SubsimError
+from subsim_ray.model.identity.changes import changes
 from subsim_ray.store.files import writing
 from subsim_ray.store.lock import Owner, locked
 from subsim_ray.store.manifest import MANIFEST, read_manifest, read_status, write_status
@@ -94,7 +95,8 @@ def _conflict(arrived: Path, folder: Path) -> str | None:
         here.method,
         here.settings,
     )
-    if records and (not same or there.problem.differences(here.problem)):
+    other = any(change.allowed_as is None for change in changes(here.problem, there.problem))
+    if records and (not same or other):
         return "holds another run"
     for path in records:
         twin = arrived / path.relative_to(folder)

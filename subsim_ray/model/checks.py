@@ -52,3 +52,19 @@ def parse_duration(value: object) -> float:
     if not 0 < seconds < math.inf:
         raise ValueError(f'Give seconds, or a time such as "90 min" or "12:00:00", not {value!r}')
     return seconds
+
+
+CHANGEABLE = ("simulator", "summary", "distance", "noise", "constraint", "prior")
+"""The parts of a problem that are code, for a change in which the user may vouch."""
+
+
+def changeable(stated: Any, simulator: bool = False) -> frozenset[str]:
+    """The parts that `allow_changed` names, with the simulator if its own option is set."""
+    if stated is True or stated == "all":
+        return frozenset(CHANGEABLE)
+    words = stated.replace(",", " ").split() if isinstance(stated, str) else stated or []
+    if not isinstance(words, list | tuple | set | frozenset):
+        raise InputError(f'allow_changed must be a list such as ["summary"], and is {stated!r}.')
+    for word in words:
+        one_of("A part in allow_changed", word, CHANGEABLE)
+    return frozenset([*words, *["simulator"] * bool(simulator)])

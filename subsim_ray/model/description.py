@@ -1,17 +1,25 @@
 """A problem as plain data: what a run folder knows of it without the user's code."""
 
+import contextlib
+import functools
+import warnings
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.errors import InputWarning
+from subsim_ray.model.identity.code import short
+from subsim_ray.model.identity.fingerprint import Digests, Fingerprint
+from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.layout import Layout, Parameter
 from subsim_ray.model.noise import Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
+from subsim_ray.model.user_code import is_users_module
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,10 @@ class Description:
     simulator: str
     noise: str | None = None
     """The noise model's name, or "custom". Distances are then negative log-likelihoods."""
+    code: dict[str, Digests] | None = None
+    """The fingerprint of each part that is code. Format 1 has only `identity` and `simulator`."""
+    data: str | None = None
+    """A digest of the observed data before any summary."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -45,16 +57,49 @@ class Description:
         recipes = {entry.name: self.prior[entry.name] for entry in self.layout.entries}
         return Prior.from_recipes(recipes, self.layout.known)
 
-    def differences(self, other: "Description") -> list[str]:
-        """The names of the parts, the simulator aside, in which two problems differ."""
-        names = dict.fromkeys([*self.identity, *other.identity])
-        return [name for name in names if self.identity.get(name) != other.identity.get(name)]
-
 
 def describe(problem: Problem) -> Description:
     """Describe a problem. It calls the prior and the constraint, but never the simulator."""
+    with described(problem) as description:
+        return description
+
+
+@contextlib.contextmanager
+def described(problem: Problem) -> Iterator[Description]:
+    """The description, for a block in which the problem's code is called.
+
+    Warns of what it cannot cover. What those calls change is not taken for an edit later on.
+    """
+    prints = {part: problem.fingerprint_of(part) for part in problem.code()}
+    for part, fingerprint in prints.items():
+        if uncovered := _uncovered(part, problem.code()[part], fingerprint):
+            warnings.warn(
+                f"The check for changed code cannot cover this much of the {part}: "
+                f"{'; '.join(uncovered)}. After a change there, use a new run folder.",
+                InputWarning,
+                stacklevel=5,
+            )
+    try:
+        yield _describe(problem, {part: found.digests for part, found in prints.items()})
+    finally:
+        for fingerprint in prints.values():
+            fingerprint.note_drift()
+
+
+def _uncovered(part: str, code: Any, fingerprint: Fingerprint) -> list[str]:
+    if part != "simulator":  # Whose generators have a warning of their own.
+        return [*fingerprint.unreadable, *(f"{n} (a generator)" for n in fingerprint.generators)]
+    # A library that the simulator calls is taken on trust, but not the simulator itself.
+    while isinstance(code, functools.partial):
+        code = code.func
+    module = str(getattr(code, "__module__", None) or type(code).__module__)
+    installed = not is_users_module(module) and module.partition(".")[0] != "subsim_ray"
+    return [*fingerprint.unreadable, *[f"the code in the installed {module}"] * installed]
+
+
+def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
     prior, recipes = problem.prior, problem.prior.recipes()
-    # A function is known by what it does at fixed points, which survives its being rewritten.
+    # What a function does at fixed points shows changes in what no fingerprint reaches.
     count = 256 if problem.constraint is not None else 8
     scores = np.random.RandomState(0).standard_normal((count, prior.dimension))
     probes = prior.values(scores)
@@ -91,6 +136,8 @@ def describe(problem: Problem) -> Description:
         identity=identity,
         simulator=digest(problem.simulator),
         noise=noise,
+        code=code,
+        data=short(repr(Fingerprint(problem.observed).digests)),
     )
 
 

@@ -1,5 +1,6 @@
 """An inference problem: prior, simulator, data, and how a simulation is held against the data."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping
@@ -9,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.checks import CHANGEABLE
 from subsim_ray.model.distances import Distance, find_distance
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
+from subsim_ray.model.identity.fingerprint import Digests, Fingerprint, differing
 from subsim_ray.model.likelihood import Likelihood
 from subsim_ray.model.noise import LogDensity, Noise
 from subsim_ray.model.prior import Prior
@@ -29,6 +32,9 @@ class Score:
 
 class Problem:
     """What is to be inferred, and from what.
+
+    It keeps its own copy of the prior and the data. Assigning to an attribute that is named like
+    an argument has the effect of building it with that argument.
 
     Parameters
     ----------
@@ -63,9 +69,47 @@ class Problem:
         constraint: Callable[[Params], Any] | None = None,
         noise: Noise | LogDensity | None = None,
     ) -> None:
+        self._build(prior, simulator, observed, summary, distance, constraint, noise)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Assigning to an argument builds the problem again, or leaves it as it was."""
+        if name in _STATED and "_made_from" in vars(self):
+            self._rebuild(**{name: value})
+        elif name in ("observed_summary", "present") and "_made_from" in vars(self):
+            raise AttributeError(f"`{name}` follows from the data. Assign to `observed` instead.")
+        else:
+            super().__setattr__(name, value)
+
+    def refresh(self) -> None:
+        """Catch up with edits in place: to the data, or to what the summary or simulator reads."""
+        if any(differing(old, new) for old, new in zip(self._made_from, self._now(), strict=True)):
+            self._rebuild()
+
+    def _now(self) -> list[Digests]:
+        """What the derived attributes are made from. Of simulators, only a class is built."""
+        built = self.simulator if isinstance(self.simulator, type) else None
+        return [Fingerprint(thing).digests for thing in (self.observed, self.summary, built)]
+
+    def _rebuild(self, **changed: Any) -> None:
+        fresh = object.__new__(type(self))
+        kept = vars(self).keys() - {"_made_from", "_parts", "simulate"}
+        vars(fresh).update({name: vars(self)[name] for name in kept})
+        fresh._build(**{name: getattr(self, name) for name in _STATED} | changed)
+        self.__dict__ = vars(fresh)
+
+    def _build(
+        self,
+        prior: Mapping[str, Any] | Prior,
+        simulator: Simulator | type,
+        observed: Any,
+        summary: Callable[[Any], Any] | None,
+        distance: str | Distance,
+        constraint: Callable[[Params], Any] | None,
+        noise: Noise | LogDensity | None,
+    ) -> None:
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.simulator = simulator
-        self.observed = observed
+        self.observed = _own_copy(observed)
         self.summary = summary
         self.distance = distance
         self.constraint = constraint
@@ -79,7 +123,7 @@ class Problem:
             check_arguments("constraint", constraint, ("params",))
 
         self._gaps = _gaps(observed) if summary is not None else None
-        whole = self._summarise(observed, "The observed data")
+        whole = self._observed_whole()
         self._shape = whole.shape
         self.present = ~np.isnan(whole)
         """Which places of the observed summary hold a value."""
@@ -90,6 +134,26 @@ class Problem:
         """Flat, and without the missing values, as `Score.summary` is."""
         self._check_observed()
         self._likelihood = None if noise is None else self._bind_noise(noise, whole)
+        self._made_from = self._now()
+
+    def _observed_whole(self) -> Floats:
+        before = Fingerprint(self.summary)
+        # Another copy, since a summary may sort or centre its argument in place.
+        whole = self._summarise(_own_copy(self.observed), "The observed data")
+        before.note_drift()
+        return whole
+
+    def code(self) -> dict[str, Any]:
+        """The parts that are code, by the names that messages give them."""
+        parts = {name: getattr(self, name) for name in CHANGEABLE if name != "prior"}
+        priors = [name for name, recipe in self.prior.recipes().items() if recipe is None]
+        parts |= {f"prior of {name!r}": self.prior[name] for name in priors}
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def fingerprint_of(self, part: str) -> Fingerprint:
+        """That of one part of `code()`."""
+        takes_params = part not in ("summary", "distance", "noise")
+        return Fingerprint(self.code()[part], list(self.prior) if takes_params else ())
 
     def with_observed(self, observed: Any) -> "Problem":
         """The same problem on other data."""
@@ -114,6 +178,10 @@ class Problem:
     def allows(self, values: Floats) -> bool:
         """Whether the constraint holds at a flat vector of parameter values."""
         return self.constraint is None or bool(self.constraint(self.prior.layout.params(values)))
+
+    def count_breaking(self, values: Floats) -> int:
+        """How many rows of parameter values the constraint rules out."""
+        return 0 if self.constraint is None else sum(not self.allows(row) for row in values)
 
     def spare_parameters(self) -> list[str]:
         """The parameters that have a use even if the simulator ignores them."""
@@ -221,7 +289,7 @@ class Problem:
                 f"{gaps.sum()} of {gaps.size} observed values are missing (NaN), and are left "
                 "out of the comparison.",
                 InputWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _bind_noise(self, noise: Noise | LogDensity, whole: Floats) -> Likelihood:
@@ -235,12 +303,26 @@ class Problem:
         likelihood.check([self.prior.layout.params(row) for row in trials if self.allows(row)])
         return likelihood
 
+    def __copy__(self) -> "Problem":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))  # With the simulator, if it has been built.
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         # Each process builds its own instance of a simulator class.
         return {name: value for name, value in vars(self).items() if name != "simulate"}
 
 
 _CALL = ("params", "rng")
+_STATED = ("prior", "simulator", "observed", "summary", "distance", "constraint", "noise")
+
+
+def _own_copy(observed: Any) -> Any:
+    """So that the caller may fill the same array again."""
+    try:
+        return copy.deepcopy(observed)
+    except Exception:  # Such as an open data set, which a summary can still read.
+        return observed
 
 
 def _gaps(observed: Any) -> Any:

@@ -6,24 +6,41 @@ import pickle
 import sys
 import threading
 from collections.abc import Mapping
-from types import CodeType, ModuleType
+from types import CodeType, MethodType, ModuleType
 from typing import Any
 
 import cloudpickle
 
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.user_code import is_users_module, references
+from subsim_ray.model.identity.objects import take_apart
+from subsim_ray.model.identity.parts import global_generators
+from subsim_ray.model.identity.scope import variables
+from subsim_ray.model.user_code import is_users_function, is_users_module
 
 _registry_lock = threading.Lock()
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Keeps the file names in code, which cloudpickle drops and the user's tracebacks need."""
+    """Keeps the file names in code, which cloudpickle drops and the user's tracebacks need.
+
+    A global generator arrives as the other process's own. A copy would never be seeded there.
+    """
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self._generators = global_generators()
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, CodeType):
             return marshal.loads, (marshal.dumps(thing),)
+        for index, generator in enumerate(self._generators):
+            if thing is generator:
+                return _global_generator, (index,)
         return super().reducer_override(thing)
+
+
+def _global_generator(index: int) -> Any:
+    return global_generators()[index]
 
 
 def pack(thing: Any, name: str = "simulator") -> bytes:
@@ -79,8 +96,12 @@ def _culprit(thing: Any, path: str, own: list[ModuleType], seen: set[int]) -> tu
         parts = dict(thing)
     elif isinstance(thing, list | tuple):
         parts = dict(enumerate(thing))
+    elif is_users_function(thing):
+        parts = {variable.path: variable.value for variable in variables(thing)}
+    elif isinstance(thing, MethodType):
+        parts = {"self": thing.__self__}
     else:
-        parts = references(thing) or getattr(thing, "__dict__", {})
+        parts = getattr(thing, "__dict__", None) or take_apart(thing).attributes
     for name, part in parts.items():
         if id(part) in seen or name == "__builtins__":
             continue

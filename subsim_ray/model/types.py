@@ -45,5 +45,6 @@ class Fingerprinted(Protocol):
     def fingerprint(self) -> Any:
         """Plain values, bytes, arrays or functions, nested in lists and dicts.
 
-        A run refuses to resume when they change, so they leave out where files lie.
+        A run refuses to resume when they change, so they leave out where files lie. Folders
+        store their digest, so what an existing class returns must stay as it is.
         """

@@ -158,8 +158,11 @@ def _settings(result: Findings) -> Html:
         "state": f"{run.status.state}, as of {_moment(run.status.updated)}",
         "jobs sent again": f"{run.status.retries:,}",
     }
-    if run.manifest.simulator_changes:
+    if run.manifest.simulator_changes and not run.manifest.changes:
         record["simulator changed"] = ", ".join(map(_moment, run.manifest.simulator_changes))
+    for change in run.manifest.changes:
+        if change.when is not None:
+            record[f"{change.part}, changed {_moment(change.when)}"] = change.details or "yes"
     parts = map(definitions, (settings, record, run.manifest.versions))
     return _section("Settings and versions", *parts)
 

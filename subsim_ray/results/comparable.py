@@ -1,10 +1,12 @@
 """Evidences can be compared only if they are probabilities of one and the same event."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.identity.changes import Change, changes, override_for
+from subsim_ray.model.identity.format1 import digest
 from subsim_ray.results.result import Result
 
 _CURES = {
@@ -18,25 +20,35 @@ _CURES = {
 }
 
 
-def check_comparable(results: Mapping[str, Result]) -> None:
-    """Raise `InputError`, with the cure, unless the results' evidences can be compared."""
+def check_comparable(results: Mapping[str, Result], allowed: Collection[str] = ()) -> list[str]:
+    """Raise `InputError`, with the cure, unless the results' evidences can be compared.
+
+    Returns a warning for each difference that is `allowed`.
+    """
     for name, result in results.items():
         _check_has_evidence(name, result)
-    (first, reference), *others = ((name, _event(result)) for name, result in results.items())
-    for name, event in others:
-        for part, cure in _CURES.items():
-            if event[part] == reference[part]:
+    (first, reference), *others = results.items()
+    notes = []
+    for name, result in others:
+        for change in _differences(reference, result):
+            pair, cure = f"The runs {first!r} and {name!r}", _CURES[change.part]
+            if change.allowed_as in allowed:
+                notes.append(
+                    f"{pair} differ in their {change}, and are compared as if they did not."
+                )
                 continue
             fitted = [n for n in (first, name) if results[n].fitted_distance is not None]
-            if part == "distance" and fitted:
+            if change.part == "distance" and fitted:
                 cure = (
                     f"That of {fitted[0]!r} was fitted to its own simulations. Run the other "
                     "models with that result's `fitted_distance` as their distance."
                 )
+            elif override := override_for([change]):
+                cure += f" If both give the same answers, add {override}."
             raise InputError(
-                f"The runs {first!r} and {name!r} cannot be compared, since they differ in their "
-                f"{part}. {cure}"
+                f"{pair} cannot be compared, since they differ in their {change}. {cure}"
             )
+    return notes
 
 
 def _check_has_evidence(name: str, result: Result) -> None:
@@ -52,11 +64,24 @@ def _check_has_evidence(name: str, result: Result) -> None:
         )
 
 
-def _event(result: Result) -> dict[str, Any]:
-    identity, fitted = result.run.manifest.problem.identity, result.fitted_distance
-    return {
-        "use of a noise model": result.has_noise,
-        "summary": identity["summary"],
-        "observed data": identity["observed data"],
-        "distance": identity["distance"] if fitted is None else digest(fitted),
-    }
+def _differences(one: Result, other: Result) -> list[Change]:
+    if one.has_noise != other.has_noise:
+        return [Change("use of a noise model")]
+    problems = one.run.manifest.problem, other.run.manifest.problem
+    found = {change.part: change for change in changes(*problems)}
+    if (
+        "summary" in found
+        and problems[0].identity["observed data"] != problems[1].identity["observed data"]
+    ):
+        found["summary"] = replace(found["summary"], allowed_as=None)  # They do not do the same.
+    if one.fitted_distance is not None or other.fitted_distance is not None:
+        found.pop("distance", None)
+        if _fitted(one) != _fitted(other):
+            found["distance"] = Change("distance")
+    return [found[part] for part in _CURES if part in found]
+
+
+def _fitted(result: Result) -> Any:
+    """A fitted distance is the same whether a run fitted it or was given it."""
+    fitted = result.fitted_distance
+    return result.run.manifest.problem.identity["distance"] if fitted is None else digest(fitted)

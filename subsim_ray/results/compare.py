@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +14,7 @@ from scipy import special
 from subsim_ray.findings.curves import ModelCurve
 from subsim_ray.findings.summary import Rows, Summary, rows_of
 from subsim_ray.findings.verdict import Judged
-from subsim_ray.model.checks import number
+from subsim_ray.model.checks import changeable, number
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 from subsim_ray.report.files import Where
@@ -55,6 +55,7 @@ class Comparison(Judged):
     results: dict[str, Result]
     prior: dict[str, float]
     tolerance: float | None
+    _allowed: tuple[str, ...] = ()
 
     @property
     def probabilities(self) -> dict[str, float]:
@@ -123,7 +124,7 @@ class Comparison(Judged):
                     f"{name}: its evidence here rests on few simulations or none, so its "
                     "probability is rough. Run it further, or compare at a larger tolerance."
                 )
-        return notes + self._drift()
+        return [*self._allowed, *notes, *self._drift()]
 
     @property
     def advice(self) -> list[str]:
@@ -224,6 +225,8 @@ def compare(
     results: Mapping[str, Result | str | os.PathLike[str]],
     prior_odds: Mapping[str, float] | None = None,
     tolerance: float | None = None,
+    *,
+    allow_changed: Collection[str] | str | bool = (),
 ) -> Comparison:
     """Weigh models of the same data against each other. It costs no simulation.
 
@@ -237,11 +240,13 @@ def compare(
     tolerance
         Unless given, the lowest that every run reached. Runs with a noise model have none, and
         are compared by their marginal likelihoods.
+    allow_changed
+        "summary" or "distance", if the runs' functions are written differently and do the same.
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise InputError('Give at least two models by name, as in compare({"a": a, "b": b}).')
     found = {str(name): _result(name, result) for name, result in results.items()}
-    check_comparable(found)
+    notes = check_comparable(found, changeable(allow_changed))
     if next(iter(found.values())).has_noise:
         if tolerance is not None:
             raise InputError("Runs with a noise model have no tolerance. Leave it out.")
@@ -249,7 +254,7 @@ def compare(
         tolerance = max(result.tolerance for result in found.values())
     else:
         tolerance = number("tolerance", tolerance)
-    comparison = Comparison(found, _prior(list(found), prior_odds), tolerance)
+    comparison = Comparison(found, _prior(list(found), prior_odds), tolerance, tuple(notes))
     comparison.probabilities  # noqa: B018 (an error belongs to this call, not to a later look)
     return comparison
 

@@ -1,10 +1,16 @@
 """From a recorded run to the result of its method."""
 
+import copy
 import os
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from subsim_ray.model.description import describe
+from subsim_ray.model.checks import changeable
+from subsim_ray.model.description import described
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.identity.changes import override_for
 from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
 from subsim_ray.results.calibration import Calibration
@@ -28,10 +34,17 @@ _CLASSES: dict[str, type[Result]] = {
 
 
 def result_of(run: Run, problem: Problem | None = None) -> Result:
-    return _CLASSES.get(run.manifest.method, Result).of(run, problem)
+    # A copy, so that assigning to the user's problem later on leaves the result as it is.
+    return _CLASSES.get(run.manifest.method, Result).of(run, copy.copy(problem))
 
 
-def load(run_dir: str | os.PathLike[str], problem: Problem | None = None) -> Result:
+def load(
+    run_dir: str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    allow_changed: Collection[str] | str | bool = (),
+    allow_changed_simulator: bool = False,
+) -> Result:
     """The result so far of a finished, running or killed run. It needs neither Ray nor your code.
 
     Parameters
@@ -41,11 +54,25 @@ def load(run_dir: str | os.PathLike[str], problem: Problem | None = None) -> Res
     problem
         The run's problem. Only what calls your functions needs it: simulating from the posterior,
         and adjusting or drawing under a constraint or a conditional prior.
+    allow_changed, allow_changed_simulator
+        As for `sample`. The result says what differs, and the folder is left as it is.
     """
+    allowed = changeable(allow_changed, allow_changed_simulator)
     run = read_run(Path(run_dir).expanduser().absolute())
-    if problem is not None and (differences := run.manifest.problem.differences(describe(problem))):
+    if problem is None:
+        return result_of(run)
+    if not isinstance(problem, Problem):
+        raise InputError(f"`problem` must be a Problem, and is a {type(problem).__name__}.")
+    problem.refresh()
+    manifest, breaking = run.manifest, partial(problem.count_breaking, run.history.table.values)
+    with described(problem) as description:
+        found = manifest.changes_to(description, breaking)
+    if refused := [change for change in found if change.allowed_as not in allowed]:
+        override = override_for(refused)
         raise InputError(
             f"The problem is not that of the run in {run_dir}: it differs in "
-            f"{'; '.join(differences)}. Give the run's own, or none."
+            f"{'; '.join(map(str, refused))}. Give the run's own, or none."
+            + (f" If it still gives the same answers, add {override}." if override else "")
         )
-    return result_of(run, problem)
+    manifest = replace(manifest, changes=[*manifest.changes, *found])
+    return result_of(replace(run, manifest=manifest), problem)

@@ -3,6 +3,7 @@
 import functools
 import json
 import platform
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime, timezone
 from importlib import metadata
@@ -13,11 +14,17 @@ from subsim_ray._version import __version__
 from subsim_ray.method.machine import Limits
 from subsim_ray.model.description import Description
 from subsim_ray.model.errors import InputError, RunFolderError
+from subsim_ray.model.identity.changes import Change, changes, override_for
 from subsim_ray.store.files import from_json, write_json
 
 FORMAT = 2
 MANIFEST = "manifest.json"
 STATUS = "status.json"
+# Settings in which a calibration check of format 1 keeps digests of code.
+_FORMAT1_DIGESTS = {
+    "comparison": Change("summary, distance or noise", allowed_as="summary"),
+    "data_from": Change("data_from", allowed_as="simulator"),
+}
 
 
 def now() -> str:
@@ -41,34 +48,65 @@ class Manifest:
     versions: dict[str, str] = field(default_factory=versions)
     simulator_changes: list[str] = field(default_factory=list)
     """When the user went on with a changed simulator."""
+    changes: list[Change] = field(default_factory=list)
+    """Every change that the user vouched for."""
 
-    def resumed_as(self, new: "Manifest", folder: Path, *, allow_changed: bool) -> "Manifest":
-        """The manifest to go on with. Raises `InputError` if `new` is another run."""
-        differences = self.problem.differences(new.problem)
-        if self.method != new.method:
-            differences.append(f"method ({self.method} there, {new.method} here)")
-        else:
-            differences += [
-                f"{name} ({self.settings[name]} there, {value} here)"
-                for name, value in json.loads(json.dumps(new.settings)).items()
-                if self.settings.get(name, value) != value
-            ]
-        if differences:
+    def resumed_as(
+        self, new: "Manifest", folder: Path, allowed: Collection[str], breaking: Callable[[], int]
+    ) -> "Manifest":
+        """The manifest to go on with. Raises `InputError` if `new` is another run.
+
+        `breaking` counts the stored simulations that the new constraint rules out.
+        """
+        found = self._other_settings(new) + self.changes_to(new.problem, breaking)
+        if refused := [change for change in found if change.allowed_as not in allowed]:
+            cure = "Undo the change, or choose another run folder."
+            if override := override_for(refused):
+                cure += f" If it still gives the same answers, go on with {override}."
             raise InputError(
                 f"The run in {folder} cannot be resumed, since it differs in: "
-                f"{'; '.join(differences)}. Undo the change, or choose another run folder."
+                f"{'; '.join(map(str, refused))}. {cure}"
             )
-        if self.problem.simulator == new.problem.simulator:
+        if not found and self.problem.code is not None:
             return self
-        if not allow_changed:
-            raise InputError(
-                f"The simulator (its code, constants, templates or files) has changed since the "
-                f"run in {folder} began. If it still gives the same answers where it gave any, go "
-                "on with allow_changed_simulator=True (--allow-changed-simulator). If not, choose "
-                "another run folder."
-            )
-        changes = [*self.simulator_changes, now()]
-        return replace(self, problem=new.problem, simulator_changes=changes)
+        moments = [now()] * any(change.part == "simulator" for change in found)
+        return replace(
+            self,
+            problem=new.problem,
+            simulator_changes=[*self.simulator_changes, *moments],
+            changes=[*self.changes, *(replace(change, when=now()) for change in found)],
+        )
+
+    def changes_to(self, problem: Description, breaking: Callable[[], int]) -> list[Change]:
+        """How `problem` differs from the run's, in itself or on the stored simulations."""
+        found = {change.part: change for change in changes(self.problem, problem)}
+        if all(change.allowed_as for change in found.values()):  # Or the parameters may be others.
+            known = [change.breaking for change in self.changes if change.part == "constraint"]
+            count = breaking()
+            if "constraint" in found or count > (known[-1] if known else 0):
+                change = found.get("constraint", Change("constraint", (), "constraint"))
+                found["constraint"] = replace(change, breaking=count)
+        return list(found.values())
+
+    def change_warnings(self) -> list[str]:
+        """What a result has to say of the changes that were let pass."""
+        # Format 1 kept only the times.
+        untold = len(self.simulator_changes) > sum(c.part == "simulator" for c in self.changes)
+        found = [Change("simulator", when=self.simulator_changes[0])] if untold else []
+        return list(dict.fromkeys(change.warning() for change in [*found, *self.changes]))
+
+    def _other_settings(self, new: "Manifest") -> list[Change]:
+        if self.method != new.method:
+            return [Change(f"method ({self.method} there, {new.method} here)")]
+        found = []
+        for name, value in json.loads(json.dumps(new.settings)).items():
+            if self.settings.get(name, value) == value:
+                continue
+            if name not in _FORMAT1_DIGESTS:
+                found.append(Change(f"{name} ({self.settings[name]} there, {value} here)"))
+            elif self.problem.code is None:
+                found.append(_FORMAT1_DIGESTS[name])
+        return found
 
 
 @dataclass(frozen=True)
@@ -106,6 +144,8 @@ def read_manifest(folder: Path) -> Manifest:
                 f"{folder} has format {found}, and this release reads up to {FORMAT}. "
                 "Upgrade subsim_ray."
             )
+        stated = content.get("changes", [])
+        content["changes"] = [Change(**own | {"paths": tuple(own["paths"])}) for own in stated]
         return Manifest(**(content | {"problem": Description(**content["problem"])}))
     except (FileNotFoundError, NotADirectoryError):
         raise RunFolderError(

@@ -7,6 +7,7 @@ from pathlib import Path
 from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import History, Simulation, SimulationTable
 from subsim_ray.model.description import Description
+from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.store.archive import read_arrays, record_of
 from subsim_ray.store.checkpoint import Checkpoint, read_checkpoint
@@ -133,6 +134,13 @@ def read_run(folder: Path) -> Run:
     if max(present, default=-1) >= len(run.history.stages):
         run = replace(run, damaged=checkpoint_path(folder, len(run.history.stages)).name)
     return with_unfinished(run, folder)
+
+
+def count_breaking(problem: Problem, folder: Path) -> int:
+    """How many of a folder's simulations the problem's constraint rules out."""
+    return (
+        problem.count_breaking(read_run(folder).history.table.values) if problem.constraint else 0
+    )
 
 
 def read_outputs(folder: Path, table: SimulationTable) -> list[Floats | None]:

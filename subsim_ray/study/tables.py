@@ -41,6 +41,7 @@ _WRITTEN: dict[Kind, Any] = {
     "table": dict[str, Any],
     "steps": _Steps | dict[str, _Steps] | Annotated[str, Keyword],
     "function": bool | str,
+    "parts": list[str] | str | bool,
 }
 
 

@@ -1,6 +1,7 @@
 import pytest
 
 import subsim_ray as ss
+from tests.model.test_global_generators import WAYS, every_way
 from tests.support import assert_identical, noisy, problem_with, serial
 
 
@@ -9,6 +10,9 @@ def collapsing(params, rng):
 
 
 CALLS = {
+    "global generators": lambda **how: ss.sample(
+        problem_with(every_way, [0] * WAYS), 20, max_levels=0, **how
+    ),
     "rejection": lambda **how: ss.rejection(problem_with(), 20, tolerance=0.2, **how),
     "mcmc": lambda **how: ss.mcmc(problem_with(), 100, tolerance=0.2, n_chains=5, **how),
     "failure_probability": lambda **how: ss.failure_probability(

@@ -11,7 +11,7 @@ import pytest
 from subsim_ray.external import Command, Numbers, Regex, Table
 from subsim_ray.external.child.verdict import KEPT_BYTES
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
-from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.shipping import pack, unpack
 
 

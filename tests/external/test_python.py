@@ -12,7 +12,7 @@ import pytest
 
 from subsim_ray.external import PythonSimulator
 from subsim_ray.model.errors import InputError, SimulationFailed
-from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.shipping import pack, unpack
 
 

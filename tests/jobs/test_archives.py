@@ -14,6 +14,7 @@ from subsim_ray.jobs import archives
 from subsim_ray.jobs.entry import LAYOUT
 from subsim_ray.jobs.job import check_name, default_name
 from subsim_ray.model.description import describe
+from subsim_ray.model.identity.changes import changes
 from subsim_ray.study.loading import load_study
 from subsim_ray.study.text import read_study_text
 
@@ -103,7 +104,7 @@ output = {{ function = "{tmp_path}/data/reader.py:read" }}
     moved = describe(
         load_study(Path("far", json.loads(Path("far", LAYOUT).read_text())["folder"])).problem
     )
-    assert (moved.differences(original), moved.simulator) == ([], original.simulator)
+    assert (changes(original, moved), moved.simulator) == ([], original.simulator)
 
 
 def test_too_much_is_refused_and_can_be_shared_instead(cli, write, tmp_path, monkeypatch):

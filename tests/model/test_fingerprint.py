@@ -1,64 +1,224 @@
+"""Edits that can alter an answer change a fingerprint. Calls, comments and moves do not."""
+
+import ctypes
 import functools
-import runpy
+import itertools
+import sys
+import types
+from pathlib import Path
 
 import numpy as np
 import pytest
 
-from subsim_ray.model.fingerprint import digest
+from subsim_ray.model.identity.fingerprint import Fingerprint, differing
+from subsim_ray.model.identity.reading import effects_of
+from tests.model.edits import CALLS_CHANGE, ONLY_A_RUN_SHOWS, STATE, loaded, random_model
+
+NAMES = ["x", "y"]
+
+
+@pytest.fixture(params=["file", "no source"])
+def load(request, tmp_path):
+    """Each call runs a text anew, as a fresh process would, in a folder of its own."""
+    count = itertools.count()
+    return lambda text: loaded(
+        text, tmp_path / str(next(count)) if request.param == "file" else None
+    )
+
+
+def digests(simulator):
+    found = Fingerprint(simulator, NAMES)
+    assert not found.unreadable
+    assert effects_of(simulator, NAMES).known
+    return found.digests
+
+
+def call(simulator, times=3):
+    rng = np.random.default_rng()
+    for _ in range(times):
+        simulator(dict(zip(NAMES, rng.random(2).tolist(), strict=True)), rng)
+
+
+def versions(load, text):
+    return [load(text.replace("VALUE", value)) for value in ("2.0", "2.0", "3.0")]
+
+
+@pytest.mark.parametrize("case", STATE | CALLS_CHANGE)
+def test_an_edit_counts_and_calls_do_not(load, case):
+    original, again, edited = versions(load, (STATE | CALLS_CHANGE)[case])
+    before = digests(original)
+    assert differing(before, digests(edited))
+    assert not differing(before, digests(again))
+    for simulator in (original, again, edited):
+        call(simulator)
+    for stored in (before, digests(original)):
+        assert not differing(stored, digests(again))
+        assert differing(stored, digests(edited))
+
+
+@pytest.mark.parametrize("case", ONLY_A_RUN_SHOWS | CALLS_CHANGE)
+def test_what_a_run_changes_counts_as_it_was_before(load, case):
+    original, again, edited = versions(load, (ONLY_A_RUN_SHOWS | CALLS_CHANGE)[case])
+    for _ in range(2):
+        for simulator in (original, edited):
+            taken = Fingerprint(simulator, NAMES)
+            call(simulator)
+            taken.note_drift()
+        assert not differing(digests(again), digests(original))
+        assert differing(digests(again), digests(edited))
+
+
+def test_an_edit_after_a_run_counts_although_the_run_changed_the_same_object(load):
+    simulator = load(ONLY_A_RUN_SHOWS["array at computed places"].replace("VALUE", "2.0"))
+    taken = Fingerprint(simulator, NAMES)
+    call(simulator)
+    taken.note_drift()
+    simulator.__globals__["K"][-1] = 7
+    assert differing(taken.digests, digests(simulator)) == ["K"]
+
+
+def test_every_edit_in_a_random_nesting_counts(load):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        text, count = random_model(rng)
+        values = rng.integers(1, 5, count).astype(float)
+        edited = values + np.eye(count)[rng.integers(count)]
+        original, again, other = (load(text.format(*v)) for v in (values, values, edited))
+        before = digests(original)
+        call(again)
+        assert not differing(before, digests(again)), text
+        assert differing(before, digests(other)), text
+
 
 MODEL = """
-import numpy as np
-GAIN = 2.0
-calls, buffer = 0, np.zeros(1)
-def helper(x):
-    return x + 1
-def simulate(params, rng):
-    global calls
-    calls += 1
-    buffer[:] = GAIN * helper(params["m"])
-    return buffer
+GAIN, SETUP = 2.0, {"mesh": {"cells": 10}, "steps": 3}
+pick = [lambda v: v + 1, lambda v: v + 2]
+def helper(a, b):
+    try:
+        c = a / b
+        d = pick[0](c)
+    except ZeroDivisionError:
+        d = sum(i for i in range(3))
+    return d
+def simulator(params, rng):
+    scale = GAIN * SETUP["mesh"]["cells"]
+    return scale * helper(params["x"], 2), list(SETUP.values())
 """
 
 
-def simulator(tmp_path, name, text):
-    (tmp_path / name).write_text(text)
-    return runpy.run_path(str(tmp_path / name))["simulate"]
+@pytest.mark.parametrize(
+    ("old", "new", "named"),
+    [
+        ("2.0", "2.0000000000000004", ["GAIN"]),
+        ("10", "20", ["SETUP['mesh']['cells']"]),
+        ("a / b", "b / a", ["the code of helper"]),
+        ("helper(a, b)", "helper(b, a)", ["the code of helper"]),
+        ("v + 2", "v + 3", ["the code of pick[1]"]),
+        ("range(3)", "range(4)", ["the code of helper"]),
+        ("try:\n        c = a / b", "c = a / b\n    try:", ["the code of helper"]),
+        ("scale * helper", "scale + helper", ["its code"]),
+        ('"mesh": {"cells": 10}, "steps": 3', '"steps": 3, "mesh": {"cells": 10}', ["SETUP"]),
+        ("    scale = GAIN *", "\n    # A comment.\n    scale  =  GAIN * \\\n", []),
+        ("    try:", '    """A docstring."""\n    try:', []),
+        ("helper(a, b)", "helper(a: float, b) -> float", []),
+        ("pick =", "UNUSED = 3\npick =", []),
+    ],
+)
+def test_a_difference_is_named(load, old, new, named):
+    assert old in MODEL
+    assert differing(digests(load(MODEL)), digests(load(MODEL.replace(old, new)))) == named
+
+
+def test_the_code_that_runs_counts_and_not_what_its_file_says_now(tmp_path):
+    edited = MODEL.replace("a / b", "a * b")
+    stale = loaded(MODEL, tmp_path)
+    fresh = loaded(edited, tmp_path)
+    assert differing(digests(stale), digests(fresh)) == ["the code of helper"]
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "counts"),
+    "use",
     [
-        ("GAIN = 2.0", "GAIN = 2.5", True),
-        ("x + 1", "x - 1", True),
-        ("GAIN * helper", "GAIN / helper", True),
-        ("    calls += 1", "    calls  +=  1  # counted\n", False),
-        ("    global calls", '    "A docstring."\n    global calls', False),
-        ("GAIN = 2.0", "GAIN = 2.0\nUNUSED = 3", False),
+        "import own_settings\ndef simulator(p, rng): return own_settings.GAIN",
+        "import own_settings as s\ndef simulator(p, rng): return getattr(s, 'GAIN')",
+        "import own_settings\ndef simulator(p, rng, s=own_settings): return s.gain()",
+        "def simulator(p, rng):\n    import own_settings\n    return own_settings.gain()",
+        "def simulator(p, rng):\n    from own_settings import gain\n    return gain()",
+        "def simulator(p, rng):\n    import own_folder.inner as i\n    return i.GAIN",
+        "def simulator(p, rng):\n    from own_folder import inner\n    return inner.gain()",
+        "import own_folder.inner\ndef simulator(p, rng): return own_folder.inner.GAIN",
     ],
 )
-def test_only_changes_that_can_alter_an_answer_count(tmp_path, old, new, counts):
-    before = digest(simulator(tmp_path, "a.py", MODEL))
-    assert (digest(simulator(tmp_path, "b.py", MODEL.replace(old, new))) != before) == counts
+def test_the_users_modules_are_followed(tmp_path, monkeypatch, use):
+    def taken(name, value):
+        (tmp_path / name / "own_folder").mkdir(parents=True)
+        for file in ("own_settings.py", "own_folder/inner.py"):
+            text = f"GAIN, N = {value}, 0\ndef gain():\n    global N\n    N += 1\n    return GAIN"
+            (tmp_path / name / file).write_text(text)
+        with monkeypatch.context() as patch:
+            patch.syspath_prepend(tmp_path / name)
+            simulator = loaded(use)
+            found = digests(simulator)
+            call(simulator)
+            assert not differing(found, digests(simulator))
+        for module in [module for module in sys.modules if module.startswith("own_")]:
+            del sys.modules[module]
+        return found
+
+    before = taken("a", 2.0)
+    assert not differing(before, taken("b", 2.0))
+    assert differing(before, taken("c", 3.0))
 
 
-def test_calling_a_simulator_does_not_change_it(tmp_path):
-    simulate = simulator(tmp_path, "a.py", MODEL)
-    before = digest(simulate)
-    simulate({"m": 1.0}, None)
-    assert digest(simulate) == before
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("HELD = (i for i in range(3))", "HELD (a generator)"),
+        ("HELD = {'view': memoryview(b'ab')}", "HELD['view'] (a memoryview)"),
+        ("HELD = np.frompyfunc(abs, 1, 1)", "HELD (a ufunc)"),
+        ("HELD = lambda name: globals()[name]", "what globals() finds"),
+        ("def HELD():\n    import only_on_the_cluster", "the module only_on_the_cluster"),
+    ],
+)
+def test_what_cannot_be_covered_is_named(text, named):
+    simulator = loaded(f"{text}\ndef simulator(params, rng): return HELD")
+    assert Fingerprint(simulator).unreadable == [named]
 
 
-def test_lambdas_partials_and_objects_are_told_apart_by_what_they_hold():
-    class Solver:
-        def __init__(self, mesh):
-            self.mesh, self.calls = mesh, 0
+def test_an_installed_library_is_known_by_name():
+    assert differing(digests(np.mean), digests(np.median))
+    assert differing(digests(np.sin), digests(np.cos))
+    assert differing(digests(functools.partial(max, 1)), digests(functools.partial(max, 2)))
+    assert len(digests(np.mean)) == 1
 
-        def __call__(self, params, rng):
-            self.calls += 1
 
-    used = Solver(np.ones(2))
-    used(None, None)
-    assert digest(used) == digest(Solver(np.ones(2))) != digest(Solver(np.ones(3)))
-    assert digest(lambda p: p + 1) == digest(lambda p: p + 1) != digest(lambda p: p + 2)
-    assert digest(functools.partial(max, 1)) != digest(functools.partial(max, 2))
-    assert digest(np.mean) != digest(np.median)
+def test_a_shared_library_is_known_by_its_bytes(tmp_path):
+    built = Path(np.random.mtrand.__file__).read_bytes()
+    found = []
+    for name, tail in (("a.so", b""), ("b.so", b""), ("c.so", b"\0")):
+        (tmp_path / name).write_bytes(built + tail)
+        found.append(digests(ctypes.CDLL(str(tmp_path / name))))
+    assert found[0] == found[1] != found[2]
+
+
+def test_depth_cycles_and_size_are_no_limit():
+    def chain(last):
+        first = node = types.SimpleNamespace(values=np.arange(3.0))
+        for _ in range(3000):
+            node.next = node = types.SimpleNamespace(back=node)
+        node.value, node.first = last, first
+        return node
+
+    before = digests(chain(1))
+    assert len(before) < 100
+    assert not differing(before, digests(chain(1)))
+    assert differing(before, digests(chain(2)))
+
+
+def test_an_array_is_known_by_its_values_and_not_by_their_place_in_memory():
+    values = np.arange(12.0).reshape(3, 4)
+    values[0, 0] = np.nan
+    other = np.asfortranarray(values).astype(">f8")
+    other[0, 0] = -np.nan
+    assert digests(values) == digests(other) != digests(values.reshape(4, 3))
+    assert digests(np.array([2**62])) != digests(np.array([2**62 + 1]))

@@ -6,16 +6,16 @@ from pathlib import Path
 import pytest
 
 import subsim_ray as ss
-from tests.support import problem_with, serial
+from tests.support import Counted, problem_with, serial
 
 
 def test_format_1(tmp_path):
     folder = shutil.copytree(Path(__file__).with_name("format1"), tmp_path / "run")
-    old = ss.load(folder, problem_with())
+    old = ss.load(folder, problem_with(Counted()))
     assert (old.stop_reason, old.n_simulations, len(old.weights)) == ("interrupted", 150, 54)
     assert old.mean["m"] == pytest.approx(0.3027132148028554)
     assert old.log_evidence == pytest.approx(-2.292645950556582)
     goal = {"n_samples": 20, "tolerance": 0.1, "refine": True, "max_simulations": 200}
-    resumed = serial(problem_with(), run_dir=folder, allow_changed_simulator=True, **goal)
+    resumed = serial(problem_with(Counted()), run_dir=folder, **goal)
     assert resumed.n_simulations == 200
     assert set(old.simulations["started"]) < set(resumed.simulations["started"])

@@ -32,6 +32,12 @@ _CURVE_STRIDE = 3
     metavar="FILE.html",
     help="Also write the comparison as one HTML page.",
 )
+@click.option(
+    "--allow-changed",
+    default="",
+    metavar="PARTS",
+    help="Compare although the summary or distance is written differently.",
+)
 @click.option("--strict", is_flag=True, help="Exit with 6 if there is a warning.")
 @json_option
 def command(
@@ -40,6 +46,7 @@ def command(
     tolerance: float | None,
     curve: bool,
     report: Path | None,
+    allow_changed: str,
     strict: bool,
     as_json: bool,
 ) -> None:
@@ -55,7 +62,8 @@ def command(
         raise InputError("Give at least two runs.")
     if strangers := [name for name, _ in odds if name not in folders]:
         raise InputError(f"--odds names {strangers[0]!r}, and the models are {', '.join(folders)}.")
-    comparison = compare(folders, dict.fromkeys(folders, 1.0) | dict(odds), tolerance)
+    weights = dict.fromkeys(folders, 1.0) | dict(odds)
+    comparison = compare(folders, weights, tolerance, allow_changed=allow_changed)
 
     if as_json:
         names = ["tolerance", "best", "prior", "probabilities", "errors", "intervals"]

@@ -79,7 +79,9 @@ def command(
     with running(as_json):
         study, problem = load_inference(path)
         folder = find_run(source or path)
-        result = load(folder, problem)
+        stated = with_flags(study.split_options()[1], flags)
+        allowed = {key: value for key, value in stated.items() if key.startswith("allow_changed")}
+        result = load(folder, problem, **allowed)
         # A run that has since been carried further is another posterior, with another folder.
         words = ["predict", result.n_simulations, *["adjusted"] * adjust]
         words += [Path(simulator).name.replace(":", "-")] if simulator else []

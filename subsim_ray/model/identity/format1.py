@@ -1,7 +1,13 @@
-"""Short digests that change when the user's code or data change, and not otherwise."""
+"""The digest of release 0.1.0, by which folders of format 1 know their problem.
+
+It is frozen, holes and all: any change here, or in what a `fingerprint()` method returns, refuses
+those folders. It also names plain data. Code is checked by `fingerprint.py`.
+"""
 
 import ast
 import contextlib
+import dis
+import functools
 import hashlib
 import inspect
 import textwrap
@@ -12,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.model.types import Fingerprinted
-from subsim_ray.model.user_code import instructions, is_users_module, references
+from subsim_ray.model.user_code import is_users_module
 
 
 def digest(thing: Any) -> str:
@@ -22,9 +28,11 @@ def digest(thing: Any) -> str:
     as a counter or a buffer, nor the inside of installed packages.
     """
     found = hashlib.sha256()
-    for piece in _pieces(thing, {}):
-        found.update(piece.encode() if isinstance(piece, str) else piece)
-        found.update(b"\0")
+    # What defeats this digest stopped 0.1.0 before it wrote a folder, so there is none to match.
+    with contextlib.suppress(Exception):
+        for piece in _pieces(thing, {}):
+            found.update(piece.encode() if isinstance(piece, str) else piece)
+            found.update(b"\0")
     return found.hexdigest()[:16]
 
 
@@ -121,3 +129,60 @@ def _changed_names(function: types.FunctionType) -> set[str]:
             target = target.value
         names.add(getattr(target, "id", ""))
     return names
+
+
+def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """The bytecode of a function and of those nested in it."""
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from instructions(constant)
+
+
+def references(thing: Any) -> dict[str, Any]:
+    """What a function, class or object of the user's holds or refers to, by name."""
+    if isinstance(thing, functools.partial):
+        arguments = {f"args[{i}]": value for i, value in enumerate(thing.args)}
+        return {"func": thing.func, **arguments, **thing.keywords}
+    if isinstance(thing, types.MethodType):
+        return {"self": thing.__self__}
+    if isinstance(thing, staticmethod | classmethod):
+        return {"func": thing.__func__}
+    if isinstance(thing, types.FunctionType):
+        return _function_references(thing) if is_users_module(thing.__module__) else {}
+    if isinstance(thing, type):
+        owners = [owner for owner in thing.__mro__[::-1] if is_users_module(owner.__module__)]
+        return {
+            name: value
+            for owner in owners
+            for name, value in vars(owner).items()
+            if not name.startswith("__") or name in ("__init__", "__call__")
+        }
+    if isinstance(thing, types.ModuleType):
+        return {}
+    if is_users_module(type(thing).__module__):
+        return {"class": type(thing), **getattr(thing, "__dict__", {})}
+    wrapped = getattr(thing, "__dict__", {}).get("__wrapped__")  # A cache or a compiler's wrapper.
+    return {} if wrapped is None else {"wrapped": wrapped}
+
+
+def _function_references(function: types.FunctionType) -> dict[str, Any]:
+    code = function.__code__
+    steps = list(instructions(code))
+    found = {
+        step.argval: function.__globals__[step.argval]
+        for step in steps
+        if step.opname == "LOAD_GLOBAL" and step.argval in function.__globals__
+    }
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            found[name] = cell.cell_contents
+        except ValueError:  # Not assigned yet.
+            continue
+    attributes = [step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")]
+    for name, module in list(found.items()):
+        if isinstance(module, types.ModuleType) and is_users_module(module.__name__):
+            found |= {f"{name}.{a}": vars(module)[a] for a in attributes if a in vars(module)}
+    positional = code.co_varnames[: code.co_argcount]
+    found |= dict(zip(positional[::-1], (function.__defaults__ or ())[::-1], strict=False))
+    return found | (function.__kwdefaults__ or {})

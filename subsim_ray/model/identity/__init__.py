@@ -1,0 +1,1 @@
+"""Telling whether the user's code, or anything that it can reach, has changed."""

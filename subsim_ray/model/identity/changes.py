@@ -1,0 +1,101 @@
+"""How a problem differs from that of a run, and which differences the user may vouch for."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from subsim_ray.model.checks import CHANGEABLE
+from subsim_ray.model.description import Description
+from subsim_ray.model.distances import FITTED
+from subsim_ray.model.identity.fingerprint import differing
+
+_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Change:
+    """One part of a problem that is not as it was."""
+
+    part: str
+    """Such as "summary" or "prior of 'x'"."""
+    paths: tuple[str, ...] = ()
+    """The variables and functions that differ, where that is known."""
+    allowed_as: str | None = None
+    """The word of `allow_changed` that lets it pass. None if nothing does."""
+    breaking: int = 0
+    """How many stored simulations a constraint rules out."""
+    when: str | None = None
+    """When a run went on with it. None if it was only given to `load`."""
+
+    def __str__(self) -> str:
+        return f"{self.part} ({self.details})" if self.details else self.part
+
+    @property
+    def details(self) -> str:
+        broken = [f"it rules out {self.breaking:,} stored simulations"] * bool(self.breaking)
+        return "; ".join(filter(None, [listed(self.paths), *broken]))
+
+    def warning(self) -> str:
+        """For a result, once the change has been let pass."""
+        details = f" What differs: {self.details}." if self.details else ""
+        if self.when is None:
+            return f"The {self.part} that was given is not the one that made this run.{details}"
+        return f"The {self.part} was changed during the run, which mixes its versions.{details}"
+
+
+def listed(paths: Collection[str]) -> str:
+    """The first few of some paths."""
+    more = f" and {len(paths) - _SHOWN} more" if len(paths) > _SHOWN else ""
+    return ", ".join(list(paths)[:_SHOWN]) + more
+
+
+def changes(old: Description, new: Description) -> list[Change]:
+    """The parts that differ. A run of format 1 is held to the digests that it was written with."""
+    before, after = (d.identity | {"simulator": d.simulator} for d in (old, new))
+    found = {}
+    for part in dict.fromkeys([*before, *after, *(old.code or ()), *(new.code or ())]):
+        differs, paths = before.get(part) != after.get(part), []
+        if old.code is not None and new.code is not None:
+            if part in old.code and part in new.code:
+                paths = differing(old.code[part], new.code[part])
+                # The older digests of these are of what they do, which is evidence of its own.
+                probed = part == "constraint" or part.startswith("prior of")
+                differs = bool(paths) or (probed and differs)
+            else:
+                differs = differs or part in old.code or part in new.code
+        if differs:
+            named = tuple(path for path in paths if path != "self")
+            found[part] = Change(part, named, _allowed_as(part, old, new))
+    same_data = (old.data, old.observed_shape, old.missing) == (
+        new.data,
+        new.observed_shape,
+        new.missing,
+    )
+    if same_data and "summary" in found and "observed data" in found:
+        del found["observed data"]
+        paths = ["what it makes of the data", *found["summary"].paths]
+        found["summary"] = Change("summary", tuple(paths), "summary")
+    return list(found.values())
+
+
+def _allowed_as(part: str, old: Description, new: Description) -> str | None:
+    """Code may be rewritten and do the same. Data and the kind of run are no matter of trust."""
+    if part.startswith("prior of"):
+        has_code = any(part in (d.code or ()) for d in (old, new))
+        return "prior" if has_code and old.parameters == new.parameters else None
+    if part == "noise" and (old.noise is None) != (new.noise is None):
+        return None
+    if part == "distance" and {old.distance, new.distance} & set(FITTED):
+        return None
+    return "simulator" if part == "data_from" else part if part in CHANGEABLE else None
+
+
+def override_for(refused: Iterable[Change]) -> str | None:
+    """The option that lets all of these pass, as a keyword and as a flag, if there is one."""
+    words = list(dict.fromkeys(change.allowed_as for change in refused))
+    if None in words:
+        return None
+    if words == ["simulator"]:
+        return "allow_changed_simulator=True (--allow-changed-simulator)"
+    return f"allow_changed={words!r} (--allow-changed {','.join(map(str, words))})".replace(
+        "'", '"'
+    )
