@@ -5,6 +5,7 @@ absent, and a number that touches a marker, so an output is read in both ways.
 """
 
 import codecs
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -181,6 +182,8 @@ class Instructions(Reader):
                 readings.append([value for items in self.lines for value in cursor.follow(items)])
             except Unreadable as fault:
                 faults.append(fault)
+            if readings and not self._may_differ(data):
+                break
         if not readings:
             raise faults[0]
         for name, one, other in zip(self.names, readings[0], readings[-1], strict=True):
@@ -191,6 +194,11 @@ class Instructions(Reader):
                     'instructions were written for: dialect = "pest" or "pest++".'
                 )
         return np.where(np.isnan(readings[-1]), np.nan, readings[0])
+
+    def _may_differ(self, data: bytes) -> bool:
+        """Whether both dialects could read `data`, and get different values."""
+        pairs = (pair for items in self.lines for pair in itertools.pairwise(items))
+        return b"\t" in data or any(a.text == _DUMMY and b.kind == "marker" for a, b in pairs)
 
     def fingerprint(self) -> Any:
         """What would make it a different one."""

@@ -17,6 +17,7 @@ from subsim_ray.model.numbers import parse_number
 from subsim_ray.model.prior import MAX_DIMENSION
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Params
+from subsim_ray.readers.cells import Kind, kind_of
 from subsim_ray.study.records import Record, read_records
 
 EXAMPLE = '{ distribution = "uniform", low = 0, high = 1 }'
@@ -195,7 +196,9 @@ def read_priors(path: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
 
 def _cell(record: Record, key: str) -> Any:
     text = record.cells[key]
-    if key in ("distribution", "tied") or not re.fullmatch(r"[-+]?\.?\d[-+\d.,' eEdD]*", text):
+    # "12 kg", "n/a" and "#DIV/0!" must not pass for text, as "2nd.msh" does.
+    is_file_name = re.fullmatch(r"\S+\.[a-zA-Z]{2,}\w*", text)
+    if key in ("distribution", "tied") or kind_of(text) is Kind.TEXT or is_file_name:
         return text
     return int(text) if re.fullmatch(r"[-+]?\d{1,15}", text) else record.number(key)
 

@@ -84,4 +84,6 @@ def read_records(
             raise InputError(f"{where}: there are {len(cells)} cells for {len(headings)} headings.")
         pairs = zip(headings, cells, strict=False)
         records.append(Record(where, {key: cell for key, cell in pairs if key and cell}))
+    if not records:
+        raise InputError(f"{path}: there are no rows below the headings.")
     return records

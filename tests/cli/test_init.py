@@ -4,9 +4,12 @@ import json
 import re
 import sys
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy import stats
 
+from benchmarks.pest import case
 from subsim_ray.cli.main import main
 from subsim_ray.study.loading import load_study
 
@@ -48,3 +51,30 @@ def test_nothing_is_overwritten(tmp_path):
     result = CliRunner().invoke(main, ["init"])
     assert result.exit_code == 2 and "data.csv" in result.stderr
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize(("control", "folder"), [("case.pst", "."), ("case2.pst", "my study")])
+def test_a_pest_case_gives_the_likelihood_of_its_model_written_out(control, folder, tmp_path):
+    case.write(tmp_path)
+    told = call("init", folder, "--from", control)
+    assert "45 to infer, 2 fixed, 3 tied" in told and "630 as data, 70 derived" in told
+    assert "Prior information (1 equation)" in told
+    call("check", folder, "--runs", "1")
+
+    problem, rng = load_study(folder).problem, np.random.default_rng(1)
+    u = rng.standard_normal(45)
+    values = problem.prior.values(u)
+    output = problem.simulate(problem.prior.layout.params(values), rng)
+    heads = case.heads(case.adjustable_at(stats.norm.cdf(u[None])))[0, :630]
+    expected = stats.norm(heads, case.SD).logpdf(case.measurements(0)).sum()
+    assert -problem.score(output, values).distance == pytest.approx(expected, rel=1e-6)
+
+    again = CliRunner().invoke(main, ["init", folder, "--from", control])
+    assert again.exit_code == 2 and "Nothing was written" in again.stderr
+
+
+def test_a_pest_case_that_cannot_run_yet_says_why(tmp_path):
+    case.write(tmp_path)
+    (tmp_path / "pest/aquifer.tpl").write_text("ptf ~\n~t1   ~\n")
+    result = CliRunner().invoke(main, ["init", "--from", "case.pst"])
+    assert result.exit_code == 0 and "Unused parameter: t2, t3" in result.stderr

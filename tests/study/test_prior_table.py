@@ -67,6 +67,11 @@ def test_a_table_alone_as_a_spreadsheet_saves_it(load):
         ('k = 1\nfile = "p.csv"', TABLE, "line 2: k: It has a prior already"),
         ('top = 1\nfile = "p.csv"\nk = 1', TABLE, "k is in the file too"),
         ('file = "p.csv"', "name;value\nk;0,5", "line 2: value .* decimal point"),
+        *(
+            ('file = "p.csv"', f"name,value\nk,{cell}", "value must be a number")
+            for cell in ("0.25 m", "25%", "\u22121.5", "#DIV/0!", "n/a")
+        ),
+        ('file = "p.csv"', "name,value\n", "no rows"),
         ('file = "p.csv"', "name,value\nk,0,5", "3 cells for 2"),
         ('file = "p.csv"', "parameter,value\nk,1", "no line has the headings name"),
         ('file = "q.csv"', "", "no such file"),

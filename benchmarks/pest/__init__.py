@@ -1,0 +1,1 @@
+"""A PEST case, brought over by `init --from`."""

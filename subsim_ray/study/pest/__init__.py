@@ -1,0 +1,1 @@
+"""From a PEST control file to a study."""
