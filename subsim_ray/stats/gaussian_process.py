@@ -12,6 +12,7 @@ from scipy import linalg, optimize
 from subsim_ray.model.types import Floats
 
 _JITTER = 1e-11  # of the prior variance: what keeps Cholesky's factor clear of rounding
+_BLOCK = 256  # points at a time, so that their kernel stays in the processor's cache
 _PULL = 0.01  # of the hyperparameters towards their first guess: an sd of 7 on the log scale
 
 
@@ -83,10 +84,12 @@ class GaussianProcess:
     def mean(self, at: Inputs) -> Floats:
         curved, flat = np.exp(self.hyperparameters[:2])
         lengths = np.exp(self.hyperparameters[3:])
-        near = closeness(at.features * lengths, self.points.features * lengths)
+        features, own = at.features * lengths, self.points.features * lengths
+        blocks = np.array_split(features, len(features) // _BLOCK + 1)
+        near = np.vstack([closeness(block, own) @ self.coefficients for block in blocks])
         plane = at.plane @ (self.points.plane.T @ self.coefficients)
         plane += at.plane.shape[1] * self.coefficients.sum(axis=0)
-        found: Floats = curved * (near @ self.coefficients) + flat * plane
+        found: Floats = curved * near + flat * plane
         return found
 
     def error(self, at: Inputs) -> Floats:

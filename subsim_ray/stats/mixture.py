@@ -1,6 +1,7 @@
 """Gaussian mixtures, and their fit to weighted points."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +48,15 @@ class Mixture:
         factors = np.asarray(np.linalg.qr(roots.transpose(0, 2, 1), mode="r")).transpose(0, 2, 1)
         signs = np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None, :]
         return cls(weights, means, factors * signs)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Mixture"], shares: Sequence[float] | Floats) -> "Mixture":
+        """A mixture of normal mixtures."""
+        return cls(
+            np.concatenate([part.weights * s for part, s in zip(parts, shares, strict=True)]),
+            np.concatenate([part.means for part in parts]),
+            np.concatenate([part.factors for part in parts]),
+        )
 
     @property
     def covariances(self) -> Floats:

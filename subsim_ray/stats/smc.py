@@ -15,7 +15,11 @@ from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import equal_weights, kish_ess, log_sum_exp, pick, resample
 
 _ENOUGH_FOR_IMPORTANCE = 0.08  # effective share of the draws; moves cost about as much
-_STATES_A_CHAIN = 6
+_CHAINS = 250
+# How far the chains move, in relaxation times: at each temperature, before their states count,
+# and between two states.
+_WARMING, _BURN_IN, _SPACING = 0.3, 1.0, 0.25
+_MOST_MOVES = 150  # for one relaxation time
 _ACCEPTANCE = 0.3
 _MOST_TEMPERATURES = 40
 
@@ -55,24 +59,24 @@ def tempered(
 
 
 def _annealed(chains: "_Chains", rng: np.random.Generator) -> Sample:
-    size, dimension = chains.points.shape
+    size = len(chains.points)
     if chains.ratios.max() == -np.inf:
         return Sample(chains.points, equal_weights(size), np.arange(size), -math.inf, 0.0)
-    count, moves = size // _STATES_A_CHAIN, 3 + dimension // 25
     power = log_integral = variance = 0.0
     for left in range(_MOST_TEMPERATURES, 0, -1):
         rise = _rise(chains.ratios, 1 - power) if left > 1 else 1 - power
         weights, log_mean, more = _weighed(rise * chains.ratios)
         power, log_integral, variance = power + rise, log_integral + log_mean, variance + more
-        chains.keep(resample(weights, count, rng))
-        chains.move(power, moves, rng)
+        chains.keep(resample(weights, _CHAINS, rng))
+        chains.move(power, _WARMING, rng)
         if power > 1 - 1e-12:
             break
     states = []
-    for _ in range(_STATES_A_CHAIN):
-        chains.move(1.0, moves, rng)
+    chains.move(1.0, _BURN_IN, rng)
+    for _ in range(max(size // _CHAINS, 1)):
+        chains.move(1.0, _SPACING, rng)
         states.append(chains.points.copy())
-    groups = np.tile(np.arange(count), _STATES_A_CHAIN)
+    groups = np.tile(np.arange(_CHAINS), len(states))
     error = math.sqrt(2 * variance)  # A few moves do not make the particles independent.
     return Sample(np.vstack(states), equal_weights(len(groups)), groups, log_integral, error, True)
 
@@ -105,15 +109,15 @@ class _Chains:
     def keep(self, places: Ints) -> None:
         self.points, self.ratios = self.points[places], self.ratios[places]
 
-    def move(self, power: float, times: int, rng: np.random.Generator) -> None:
+    def move(self, power: float, way: float, rng: np.random.Generator) -> None:
         """Preconditioned Crank-Nicolson steps, each within a component that the point may be of."""
         like, count = self.like, len(self.points)
         terms = like.log_terms(self.points)
-        for _ in range(times):
+        for _ in range(round(_MOST_MOVES * way)):
             own = pick(terms, rng.random(count))
-            angles = np.minimum(self.angle * np.exp(0.7 * rng.standard_normal(count)), np.pi / 2)
+            angles = np.minimum(self.angle * np.exp(0.5 * rng.standard_normal(count)), np.pi / 2)
             # Some are drawn afresh, which takes them from one component to another.
-            fresh = rng.random(count) < 0.1
+            fresh = rng.random(count) < 0.1 * min(self.angle, 1) + 0.01
             own[fresh] = pick(np.log(like.weights)[:, None], rng.random(int(fresh.sum())))
             angles[fresh] = np.pi / 2
             noise = rng.standard_normal(self.points.shape)
@@ -127,3 +131,5 @@ class _Chains:
             self.points[taken], self.ratios[taken] = trials[taken], ratios[taken]
             terms[:, taken] = there[:, taken]
             self.angle = min(self.angle * math.exp(taken[~fresh].mean() - _ACCEPTANCE), 1.5)
+            if (way := way - float(np.mean(taken * (1 - np.cos(angles))))) <= 0:
+                break

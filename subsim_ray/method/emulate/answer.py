@@ -14,7 +14,8 @@ from subsim_ray.method.emulate.records import (
     Estimate,
     Optimum,
 )
-from subsim_ray.method.emulate.regions import MOST_REGIONS, Sampled, stakes
+from subsim_ray.method.emulate.regions import MOST_REGIONS
+from subsim_ray.method.emulate.sampling import Sampled, stakes
 from subsim_ray.method.emulate.runs import Runs
 from subsim_ray.method.emulate.search import Search
 from subsim_ray.method.prior_draws import constraint_trials
@@ -131,10 +132,10 @@ def diagnosis(
 ) -> Diagnosis:
     optima, shares = [], _shares(parts)
     for part, share in zip(parts, shares, strict=True):
-        descent = search.descents[part.region.descent]
+        descent = search.descents[part.patch.region.descent]
         values = problem.prior.values(descent.u)
         log = float(problem.log_likelihoods(runs.outputs[[descent.row]], values[None])[0])
-        starts = search.starts(part.region.descent)
+        starts = search.starts(part.patch.region.descent)
         optima.append(Optimum(values, log, starts, float(share), descent.has_converged))
     optima.sort(key=lambda optimum: -optimum.weight)
     roughness = float(shares @ [part.patch.emulator.process.nugget for part in parts])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsim_ray.method.emulate.regions import Sampled, stakes
+from subsim_ray.method.emulate.sampling import Sampled, stakes
 from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.weights import log_sum_exp, resample
@@ -97,8 +97,9 @@ def _candidates(
     part: Sampled, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Scores, the three columns of `Predictions`, and merits that sum to 1."""
-    patch, sample, wide = part.patch, part.sample, part.region.proposal((0.05, 0.6, 0.35))
+    patch, sample, wide = part.patch, part.sample, part.outline.proposal((0.05, 0.6, 0.35))
     drawn = wide.sample(3 * count, rng)
+    drawn += part.move(drawn)
     posterior = sample.points[resample(sample.weights, count, rng)]
     u, repeats = np.unique(
         np.vstack([posterior, drawn[patch.contains(drawn)]]), axis=0, return_counts=True
@@ -106,8 +107,8 @@ def _candidates(
     values = patch.problem.prior.values(u)
     logs, success = patch.log_likelihoods(u, values), patch.emulator.log_success(u, values)
     error = patch.emulator.error(u, values)
-    factors = success + patch.emulator.log_trust(error)
-    densities = logs + factors - sample.log_integral, np.log(3) + wide.log_density(u) - log_prior(u)
+    factors = success + patch.emulator.log_trust(u, values)
+    densities = logs + factors - sample.log_integral, np.log(3) + wide.log_density(u - part.move(u)) - log_prior(u)
     log_shares = np.log(repeats / count) - np.logaddexp(*densities)
 
     # Were the outputs two expected errors nearer to the data, this much mass would be missing.

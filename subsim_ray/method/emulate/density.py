@@ -9,15 +9,14 @@ from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
-_CELLS = 200_000  # numbers in one block of outputs, so that it stays in the processor's cache
-_ROWS = 250  # the same for an emulator's kernel
+_CELLS = 100_000  # numbers in one block of outputs, so that it stays in the processor's cache
 _MOST_CROSSED = 64  # directions whose mixed derivatives are taken: their cost is its square
 _ZOOMS = 5  # each four times finer, down to a thousandth of the prior's sd
 
 
 def log_likelihoods(problem: Problem, values: Floats, outputs: Callable[[slice], Floats]) -> Floats:
     """At rows of values. `outputs` gives those of some of the rows, since all may not fit."""
-    size = int(np.clip(_CELLS // problem.observed_summary.size, 1, _ROWS))
+    size = max(_CELLS // problem.observed_summary.size, 1)
     blocks = [slice(start, start + size) for start in range(0, len(values), size)]
     return np.concatenate([[], *(problem.log_likelihoods(outputs(b), values[b]) for b in blocks)])
 

@@ -53,15 +53,21 @@ class Emulator:
     success: Classifier | None = None
 
     def outputs(self, u: Floats, values: Floats) -> Floats:
-        return self.packing.unpacked(self.process.mean(self.frame.inputs(u, values)))
+        return self.packing.unpacked(self.packed(u, values))
+
+    def packed(self, u: Floats, values: Floats) -> Floats:
+        return self.process.mean(self.frame.inputs(u, values))
 
     def error(self, u: Floats, values: Floats) -> Floats:
         """The expected size of the outputs' error, in units of the noise."""
         return self.process.error(self.frame.inputs(u, values))
 
-    def log_trust(self, errors: Floats) -> Floats:
+    def log_trust(self, u: Floats, values: Floats) -> Floats:
         """What keeps a sampler from where no run has been: the expected log-likelihood is lower
         by half the squared error. Errors like those within the posterior cost nothing."""
+        if len(self.frame.columns) > 30:
+            return np.zeros(len(u))
+        errors = self.error(u, values)
         usual = max(1.0, 3 * self.form.held_out)
         return np.asarray(-(np.maximum(errors - usual, 0) ** 2) / 2)
 

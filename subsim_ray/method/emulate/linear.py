@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subsim_ray.method.emulate.columns import Columns
+from subsim_ray.stats.mixture import Mixture
 from subsim_ray.method.emulate.density import derivatives, log_likelihoods
-from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.emulate.runs import Runs, cell
 from subsim_ray.method.emulate.scales import OutputScale, more_quadratic_scale
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
@@ -84,6 +86,20 @@ class Linear:
             self.problem.prior.values(u),
             lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes),
         )
+
+    def laplace(self, columns: Columns, *, stepped: bool = False) -> Mixture:
+        """The normal with the posterior's curvature, about `u` or else about the top."""
+        shape, prior = self.quadratic(columns.noise), self.problem.prior
+        order = np.argsort(np.append(self.columns, columns.noise))
+        root = (shape.axes / np.sqrt(shape.precisions))[order]
+        # A discrete parameter fills its cell, however sharply the data fix it.
+        whole = np.flatnonzero(columns.discrete)
+        cells = np.zeros((len(order), len(whole)))
+        if len(whole):
+            ends = cell(prior, self.u[None], whole, prior.values(self.u)[None, whole])[:, 0]
+            cells[whole, np.arange(len(whole))] = np.minimum((ends[1] - ends[0]) / 3, 1.0)
+        centre = self.u + shape.step()[order] * stepped
+        return Mixture.of_roots(np.ones(1), centre[None], np.hstack([root, cells])[None])
 
     def quadratic(self, noise: Ints) -> Quadratic:
         """The log posterior over `columns` and then `noise`; with its curvature, Gauss-Newton's."""

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.method.emulate import answer, batch, regions, search
+from subsim_ray.method.emulate import answer, batch, regions, sampling, search
 from subsim_ray.method.emulate.records import (
     Answer,
     AnswerStage,
@@ -94,8 +94,9 @@ class Emulation(Method):
         tests[len(runs) - len(history.table) + history.rows_of(BatchStage)] = True
         laid_out = regions.laid_out(problem, runs, state.search, state.regions)
         most = max(int(_WORK / problem.observed_summary.size), _SAMPLES // 3)
-        parts = regions.emulated(problem, runs, columns, laid_out, tests, min(_SAMPLES, most), rng)
-        state = replace(state, regions=tuple(part.region for part in parts))
+        patches = regions.patches(problem, runs, columns, laid_out, tests, rng)
+        parts = [sampling.sampled(patch, min(_SAMPLES, most), rng) for patch in patches]
+        state = replace(state, regions=tuple(part.region(rng) for part in parts))
         if not (parts := [part for part in parts if part.sample.log_integral > -np.inf]):
             return Stop("stalled")
         rough = answer.estimate(problem, parts, batches[-1].errors if batches else None, 1000, rng)
@@ -109,7 +110,7 @@ class Emulation(Method):
             size = self._size(len(columns.solver), len(parts), int(tests.sum()), left)
             u, said = batch.choose(parts, size, rng)
             return Batch(f"batch {len(batches) + 1}", None, u, state, rough, said)
-        parts = regions.resampled(parts, min(_FINAL_SAMPLES, 4 * most), rng)
+        parts = sampling.resampled(parts, min(_FINAL_SAMPLES, 4 * most), rng)
         final = answer.estimate(problem, parts, errors, _KEPT_SAMPLES, rng)
         diagnosis = answer.diagnosis(problem, runs, state.search, parts, errors)
         return Answer("answer", None, state, final, diagnosis, reason)

@@ -167,6 +167,9 @@ class Packing:
             axes = np.zeros((packed.shape[1], 1))
         return replace(self, components=axes.T), packed @ axes
 
+    def offsets(self, packed: Floats) -> Floats:
+        """From the centre, on the outputs' scale."""
+        return (packed if self.components is None else packed @ self.components) * self.units
+
     def unpacked(self, packed: Floats) -> Floats:
-        offsets = packed if self.components is None else packed @ self.components
-        return self.scale.back(self.centre + offsets * self.units)
+        return self.scale.back(self.centre + self.offsets(packed))

@@ -1,0 +1,180 @@
+"""Samples of a region's emulated posterior. They cost no solver run, so they are many."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from subsim_ray.method.emulate.linear import Linear
+from subsim_ray.method.emulate.regions import WIDE, Outline, Patch, Region
+from subsim_ray.model.types import Floats
+from subsim_ray.stats import smc
+from subsim_ray.stats.mixture import Mixture, fit_mixture
+from subsim_ray.stats.weights import kish_ess, resample
+
+FEW_DIMENSIONS = 16
+"""In which a mixture of several components can be fitted, and can follow a bent ridge."""
+_MOST_COMPONENTS = 10
+_PASSES = 3
+_SETTLED = 0.6  # log units by which a new outline must fit better for another pass to pay
+_THIN = 20.0  # times the prior's precision
+
+
+@dataclass(frozen=True)
+class Shear:
+    """Straightens a thin, bent posterior in many dimensions, and keeps volumes as they are.
+
+    It moves a point across the ridge by what makes up for the bend of the outputs along it. On the
+    benchmark's flow100 that lets importance sampling do with 10,000 draws what chains did not with
+    100,000 moves.
+    """
+
+    patch: Patch
+    centre: Floats
+    slopes: Floats
+    """Of the packed outputs, a row for each score."""
+    thin: Floats
+    """Orthonormal columns."""
+    gain: Floats
+    """From a change of the packed outputs to the move that undoes it."""
+
+    @classmethod
+    def of(cls, patch: Patch, centre: Floats) -> "Shear":
+        steps = np.diag(np.where(patch.columns.discrete, 0.5, 1e-3))
+        ahead, behind = (_packed(patch, centre + side) for side in (steps, -steps))
+        slopes = (ahead - behind) / (2 * np.diag(steps)[:, None])
+        smooth = slopes * ~patch.columns.discrete[:, None]
+        axes, sizes, outputs = np.linalg.svd(smooth, full_matrices=False)
+        thin = np.flatnonzero(sizes**2 > _THIN)[: len(centre) // 2]
+        gain = outputs[thin].T * (sizes / (1 + sizes**2))[thin] @ axes[:, thin].T
+        return cls(patch, centre, slopes, axes[:, thin], gain)
+
+    def __call__(self, points: Floats) -> Floats:
+        """The move, which is the same before and after it is made."""
+        along = points - self.centre
+        along -= along @ self.thin @ self.thin.T
+        outputs = _packed(self.patch, self.centre + np.vstack([0 * self.centre, along]))
+        found: Floats = (outputs[0] + along @ self.slopes - outputs[1:]) @ self.gain
+        return found
+
+    def laplace(self) -> Mixture:
+        """The straightened posterior, roughly."""
+        patch, packing, solver = self.patch, self.patch.emulator.packing, self.patch.columns.solver
+        output = packing.centre + packing.offsets(_packed(patch, self.centre[None]))[0]
+        slopes = packing.offsets(self.slopes[solver])
+        linear = Linear(patch.problem, self.centre, solver, packing.scale, output, slopes)
+        return linear.laplace(patch.columns, stepped=True)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """A patch with its samples. `outline` is of the points before any `shear`."""
+
+    patch: Patch
+    sample: smc.Sample
+    outline: Outline
+    shear: Shear | None = None
+
+    def region(self, rng: np.random.Generator) -> Region:
+        """The region, as these samples show it."""
+        old = replace(self.patch.region, log_mass=self.sample.log_integral)
+        if self.sample.log_integral == -np.inf:
+            return old
+        bent = self.outline if self.shear is None else Outline.about(_fitted(self.sample, rng))
+        return replace(old, outline=bent)
+
+    def move(self, points: Floats) -> Floats:
+        """From the outline's points to normal scores."""
+        return np.zeros(points.shape) if self.shear is None else self.shear(points)
+
+
+def sampled(patch: Patch, size: int, rng: np.random.Generator) -> Sampled:
+    """Sample, and fit the outline to the samples, until that gains little."""
+    outline, shear = patch.region.outline, None
+    if patch.problem.prior.dimension > FEW_DIMENSIONS:
+        shear = Shear.of(patch, outline.core.means[0])
+        outline = Outline.about(shear.laplace())
+    else:
+        outline = _with_reach(patch, outline, size, rng)
+    for attempt in range(_PASSES):
+        sample = _sample(patch, outline, shear, size, rng)
+        good = not sample.tempered and (attempt or kish_ess(sample.weights) > size / 5)
+        if sample.log_integral == -np.inf or (shear and good):
+            break
+        core = _fitted(sample, rng)
+        outline = Outline.about(core) if shear else replace(outline, core=core)
+        if good or (shear and attempt):
+            break
+    return _moved(Sampled(patch, sample, outline, shear))
+
+
+def resampled(parts: Sequence[Sampled], size: int, rng: np.random.Generator) -> list[Sampled]:
+    """With up to `size` samples in the greatest region. Chains cost far more, and give fewer."""
+    top, found = max(part.sample.log_integral for part in parts), []
+    for part in parts:
+        own = size * np.exp(part.sample.log_integral - top) / (4 if part.sample.tempered else 1)
+        if own > len(part.sample.weights):
+            sample = _sample(part.patch, part.outline, part.shear, int(own), rng)
+            part = _moved(replace(part, sample=sample))
+        found.append(part)
+    return found
+
+
+def stakes(points: Floats, weights: Floats, at: Floats) -> Floats:
+    """How much a point counts for the means and variances of some samples: 2 on average."""
+    centre = weights @ points
+    found: Floats = 1 + np.mean((at - centre) ** 2 / (weights @ (points - centre) ** 2 + 1e-300), 1)
+    return found
+
+
+def _sample(
+    patch: Patch, outline: Outline, shear: Shear | None, size: int, rng: np.random.Generator
+) -> smc.Sample:
+    def log_density(points: Floats) -> Floats:
+        return patch.log_density(points + shear(points) if shear else points)
+
+    return smc.sample(log_density, outline.proposal(), size, rng)
+
+
+def _moved(part: Sampled) -> Sampled:
+    points = part.sample.points
+    return replace(part, sample=replace(part.sample, points=points + part.move(points)))
+
+
+def _with_reach(patch: Patch, outline: Outline, size: int, rng: np.random.Generator) -> Outline:
+    """Chains follow a bent ridge beyond the last outline, where no draw from it would land."""
+    for _ in range(_PASSES):
+        like = outline.proposal((0.1, 0.7, 0.2))
+        wide = smc.tempered(partial(patch.log_density, power=WIDE), like, size, rng)
+        if wide.log_integral == -np.inf:
+            break
+        outline = replace(outline, reach=_fitted(wide, rng))
+        gains = outline.reach.log_density(wide.points) - like.log_density(wide.points)
+        if np.average(gains, weights=stakes(wide.points, wide.weights, wide.points)) < _SETTLED:
+            break
+    return outline
+
+
+def _packed(patch: Patch, u: Floats) -> Floats:
+    return patch.emulator.packed(u, patch.problem.prior.values(u))
+
+
+def _fitted(sample: smc.Sample, rng: np.random.Generator) -> Mixture:
+    """Fitted with more weight on the tails, which it would otherwise never grow into."""
+    points, dimension = sample.points, sample.points.shape[1]
+    weights = sample.weights * stakes(points, sample.weights, points)
+    weights /= weights.sum()
+    if dimension > FEW_DIMENSIONS:
+        return _with_prior_across(fit_mixture(points, weights, rng, 1), len(sample.weights) // 8)
+    rows, counts = np.unique(resample(weights, 1500, rng), return_counts=True)
+    components = int(np.clip(kish_ess(weights) // (4 * dimension + 20), 1, _MOST_COMPONENTS))
+    return fit_mixture(points[rows], counts / counts.sum(), rng, components)
+
+
+def _with_prior_across(outline: Mixture, count: int) -> Mixture:
+    """With the prior's variance along axes where `count` samples cannot tell the two apart."""
+    variances, axes = np.linalg.eigh(outline.covariances[0])
+    chance = np.sqrt(len(variances) / count)
+    variances[np.abs(np.sqrt(variances) - 1) < min(chance, 0.4)] = 1.0
+    return Mixture.of(outline.weights, outline.means, ((axes * variances) @ axes.T)[None])
