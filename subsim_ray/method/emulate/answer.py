@@ -120,11 +120,11 @@ def latest_errors(batches: Sequence[BatchStage], now: Estimate) -> Errors | None
     )
 
 
-def is_confirmed(batches: Sequence[BatchStage], errors: Errors | None) -> bool:
+def is_confirmed(batches: Sequence[BatchStage], errors: Errors | None, within: float) -> bool:
     """By two batches running, since one may miss a small region by chance."""
     if errors is None or len(batches) < 2:
         return False
-    return errors.worst < CONFIRMED and batches[-2].errors.worst < 3 * CONFIRMED
+    return errors.worst < within and batches[-2].errors.worst < 3 * within
 
 
 def diagnosis(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.records import SimulationTable
 from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
@@ -56,6 +57,16 @@ def read_by_noise(problem: Problem, u: Floats, output: Floats) -> Ints:
     trials = problem.prior.values(u + np.vstack([0 * u, steps, -steps]))
     found = log_likelihoods(problem, trials, lambda block: np.tile(output, (len(trials[block]), 1)))
     return np.flatnonzero((found[1:] != found[0]).reshape(2, -1).any(axis=0))
+
+
+def needs_only_summaries(problem: Problem, table: SimulationTable) -> bool:
+    """Whether the likelihood follows from what is emulated: the user's own might read more."""
+    some = table[np.flatnonzero(np.isfinite(table.distance))[:5]]
+    try:
+        again = log_likelihoods(problem, some.values, lambda rows: some.summary[rows])
+    except (LookupError, AttributeError, TypeError):
+        return False
+    return bool(np.allclose(again, -some.distance))
 
 
 def derivatives(

@@ -16,14 +16,18 @@ from subsim_ray.method.emulate.records import (
     SearchRound,
     SearchStage,
     State,
+    own_stages,
 )
 from subsim_ray.method.emulate.runs import EarlierRuns, Runs, known_runs, within_prior
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History
 from subsim_ray.method.streams import stream
+from subsim_ray.model.errors import InputError
+from subsim_ray.method.emulate.density import needs_only_summaries
 
 _GROWTH = 0.3  # A batch adds at least this share to those before, so a long run has few rounds.
 _MOST_TESTS = 2500  # runs in batches; an emulator cannot learn from many more
+_GUIDE, _MOST_FOR_A_GUIDE = 0.25, 8  # the error that a proposal may have, and the batches for it
 _SAMPLES, _FINAL_SAMPLES, _KEPT_SAMPLES = 3000, 40_000, 10_000
 _WORK = 1e7  # emulated outputs in one pass of the sampler, which bounds its time for long ones
 
@@ -39,44 +43,56 @@ class Emulation(Method):
     earlier
         Runs to learn from for free. They are stored with the first stage, so a run that is resumed
         does not look at them again.
+    guiding
+        Whether the answer is only to be a proposal, for which less accuracy does.
     """
 
     name: ClassVar[str] = "emulate"
     batch_size: int | None = None
     earlier: EarlierRuns | None = None
+    guiding: bool = False
 
     def settings(self) -> dict[str, Any]:
         return {"seed": self.seed, "batch_size": self.batch_size}
 
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
-        problem, rng = self.problem, stream(self.seed, len(history.stages))
+        problem = self.problem
         if self.earlier is not None and not history.stages:
             kept = within_prior(problem.prior, self.earlier)
             return Reuse("earlier runs", None, *kept, len(self.earlier.values))
+        if not needs_only_summaries(problem, history.table):
+            raise InputError(
+                "emulate predicts only those parts of the output that the data have, and the noise "
+                "function reads more. Make that a parameter, or leave emulate out."
+            )
         budget = limits.max_simulations or usual_budget(problem.prior.dimension)
-        left = budget - len(history.table)
-        runs, state = self._taken_in(history)
-        found, u = search.next_round(problem, runs, state.search, budget, left, rng)
+        plan = self.within(history, budget, budget - len(history.table))
+        if isinstance(plan, Stop) and plan.reason == "simulations" and not limits.max_simulations:
+            return Stop("unconfirmed")
+        return plan
+
+    def within(self, history: History, budget: int, left: int) -> Plan | Stop:
+        """What comes next, if the search and the batches have `left` of a `budget`."""
+        rng, (runs, state) = stream(self.seed, len(history.stages)), self._taken_in(history)
+        found, u = search.next_round(self.problem, runs, state.search, budget, left, rng)
         state = replace(state, search=found)
         if len(u):
             return SearchRound(f"search {len(history.of(SearchStage)) + 1}", None, u, state)
         if not found.descents:
             return Stop("stalled")
-        last = history.stages[-1]
-        if isinstance(last, AnswerStage) and (left < 1 or last.stop_reason != "simulations"):
-            return Stop(last.stop_reason)
-        plan = self._emulated(history, runs, state, left, rng)
-        if isinstance(plan, Answer) and plan.stop_reason == "simulations":
-            return plan if limits.max_simulations else replace(plan, stop_reason="unconfirmed")
-        return plan
+        last = own_stages(history)[-1:]
+        if last and isinstance(last[0], AnswerStage):
+            if left < 1 or last[0].stop_reason != "simulations":
+                return Stop(last[0].stop_reason)
+        return self._emulated(history, runs, state, left, rng)
 
     def _taken_in(self, history: History) -> tuple[Runs, State]:
         """Every run, and the state after the last stage's."""
         problem, table, none = self.problem, history.table, np.zeros(0)
         reused = history.of(ReuseStage)
         earlier = (reused[0].u, reused[0].outputs) if reused else (table.u[:0], table.summary[:0])
-        own = [s for s in history.stages if isinstance(s, SearchStage | BatchStage | AnswerStage)]
-        first = search.Search(np.arange(len(earlier[0]) + len(table)), spent=len(table))
+        own = own_stages(history)
+        first = search.Search(np.arange(len(earlier[0]) + len(table)))
         state = own[-1].state if own else State(first, none)
         found = state.search
         runs = known_runs(problem, earlier, table, found.noise, state.heights)
@@ -102,16 +118,20 @@ class Emulation(Method):
         rough = answer.estimate(problem, parts, batches[-1].errors if batches else None, 1000, rng)
         errors = answer.latest_errors(batches, rough)
 
-        if answer.is_confirmed(batches, errors):
+        if answer.is_confirmed(batches, errors, _GUIDE if self.guiding else answer.CONFIRMED):
             reason = "confirmed"
-        elif left < 1 or tests.sum() >= _MOST_TESTS:
-            reason = "simulations" if tests.sum() < _MOST_TESTS else "unconfirmed"
+        elif tests.sum() >= _MOST_TESTS or (self.guiding and len(batches) >= _MOST_FOR_A_GUIDE):
+            reason = "unconfirmed"
+        elif left < 1:
+            reason = "simulations"
         else:
             size = self._size(len(columns.solver), len(parts), int(tests.sum()), left)
             u, said = batch.choose(parts, size, rng)
             return Batch(f"batch {len(batches) + 1}", None, u, state, rough, said)
-        parts = sampling.resampled(parts, min(_FINAL_SAMPLES, 4 * most), rng)
-        final = answer.estimate(problem, parts, errors, _KEPT_SAMPLES, rng)
+        final = rough
+        if not self.guiding:
+            parts = sampling.resampled(parts, min(_FINAL_SAMPLES, 4 * most), rng)
+            final = answer.estimate(problem, parts, errors, _KEPT_SAMPLES, rng)
         diagnosis = answer.diagnosis(problem, runs, state.search, parts, errors)
         return Answer("answer", None, state, final, diagnosis, reason)
 

@@ -173,6 +173,11 @@ class Answer(Plan):
         return AnswerStage(best, self.state, self.estimate, self.diagnosis, self.stop_reason)
 
 
+def own_stages(history: History) -> list[SearchStage | BatchStage | AnswerStage]:
+    """Those that hold a `State`."""
+    return [s for s in history.stages if isinstance(s, SearchStage | BatchStage | AnswerStage)]
+
+
 def latest_estimate(history: History) -> Estimate | None:
     """The answer so far: None during the first search."""
     found = [stage for stage in history.stages if isinstance(stage, BatchStage | AnswerStage)]

@@ -43,6 +43,8 @@ class Refinement(Method):
 
     name: ClassVar[str] = SubSim.name
     levels: SubSim
+    set_aside: int = 0
+    """Simulations that were spent otherwise, and that the descent's share leaves out."""
 
     @classmethod
     def of(cls, levels: SubSim) -> "Refinement":
@@ -111,7 +113,7 @@ class Refinement(Method):
             limits.tolerance,
             most if limits.max_levels is None else limits.max_levels,
             least if limits.min_acceptance is None else limits.min_acceptance,
-            limits.max_simulations and int(share * limits.max_simulations),
+            limits.max_simulations and int(share * limits.max_simulations + (1 - share) * self.set_aside),
         )
         plan = replace(self.levels, step_aim=EXPLORING_RATE).descend(history, rule)
         return None if isinstance(plan, Stop) else plan

@@ -1,0 +1,137 @@
+"""An exact posterior under a noise model, with the emulated one as its importance proposal.
+
+The weights are those of real runs alone, so a poor emulator costs runs and biases nothing. Where
+the emulator does not help, the levels and the refinement take over.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from subsim_ray.method.emulate.density import needs_only_summaries
+from subsim_ray.method.emulate.method import Emulation, usual_budget
+from subsim_ray.method.emulate.records import AnswerStage, BatchStage, SearchStage
+from subsim_ray.method.machine import Draws, Limits, Method, Plan, Stop
+from subsim_ray.method.records import History, Stage
+from subsim_ray.method.refine import pacing
+from subsim_ray.method.refine.importance import draw_round
+from subsim_ray.method.refine.method import Refinement
+from subsim_ray.method.refine.proposal import FOLDS, Proposal, Thinning
+from subsim_ray.method.refine.records import RefinedStage, RoundStage
+from subsim_ray.method.refine.samples import EXACT, EssTarget
+from subsim_ray.method.streams import stream
+from subsim_ray.method.subsim.algorithm import LevelZero, level_zero
+from subsim_ray.method.subsim.levels import PriorStage
+from subsim_ray.stats.mixture import Mixture
+
+_MOST_DIMENSIONS = 200
+_SHARE = 0.5  # of the budget, at most, for the search and the emulator
+_RUNS_A_DIMENSION = 15  # Fewer leave no room for one descent and its tests.
+_USEFUL = 1.0  # An emulator whose posterior is off by more, in sd or log units, is no guide.
+_SMALLEST_ROUND = 200
+_LEAST_EFFICIENCY = 0.015  # of a round: three effective draws in the smallest
+_PARTS = (0.85, 0.13, 0.02)  # of a region's proposal; its own heavy tails come on top
+_HEAVY_TAILS = 0.05, 4.0  # their share of the draws, and their degrees of freedom
+_LEAST_WEIGHT = 0.02  # A faint optimum keeps this much of the draws, to confirm that it is faint.
+
+
+@dataclass(frozen=True, eq=False)
+class OpeningStage(PriorStage):
+    """Level 0 of a run that searches before it tries any further level."""
+
+    kind: ClassVar[str] = "opening"
+
+
+@dataclass(frozen=True, eq=False)
+class Opening(Draws):
+    kind: ClassVar[str] = "opening"
+
+    def finish(self, history: History) -> Stage:
+        level = LevelZero(self.label, None, self.u).finish(history)
+        return OpeningStage(**vars(level))
+
+
+@dataclass(frozen=True, eq=False)
+class Guided(Method):
+    """A refinement that first tries the search and the emulator.
+
+    Attributes
+    ----------
+    wanted
+        Whether a new run should. One that has begun goes on as it began.
+    """
+
+    name: ClassVar[str] = Refinement.name
+    refinement: Refinement
+    wanted: bool
+
+    def settings(self) -> dict[str, Any]:
+        return self.refinement.settings()
+
+    def resumed(self, stored: Mapping[str, Any]) -> Method:
+        refinement: Any = self.refinement.resumed(stored)
+        return replace(self, seed=refinement.seed, refinement=refinement)
+
+    def plan(self, history: History, limits: Limits) -> Plan | Stop:
+        dimension = self.problem.prior.dimension
+        budget = int(min(_SHARE * (limits.max_simulations or np.inf), usual_budget(dimension)))
+        fits = dimension <= min(_MOST_DIMENSIONS, budget / _RUNS_A_DIMENSION)
+        if not history.stages and self.wanted and fits:
+            level = level_zero(self.problem, self.seed, self.refinement.levels.n_samples)
+            return Opening(level.label, None, level.u)
+        spent = pacing.spent(history, SearchStage, BatchStage)
+        plan = self._guided(history, limits, budget, budget - spent) if is_guided(history) else None
+        return plan or replace(self.refinement, set_aside=spent).plan(history, limits)
+
+    def expected_simulations(self, history: History, limits: Limits) -> int | None:
+        return self.refinement.expected_simulations(history, limits)
+
+    def _guided(
+        self, history: History, limits: Limits, budget: int, left: int
+    ) -> Plan | Stop | None:
+        """None where the emulator does not help."""
+        answers, last = history.of(AnswerStage), history.stages[-1]
+        if isinstance(last, RefinedStage) and last.ess >= (limits.target_ess or np.inf):
+            return Stop("ess")
+        if len(history.stages) == 1 and not needs_only_summaries(self.problem, history.table):
+            return None
+        if not answers or answers[-1].diagnosis.doubts:  # A larger budget may settle them.
+            left = int(min(left, pacing.left(history, limits)))
+            plan = Emulation(self.problem, self.seed, guiding=True).within(history, budget, left)
+            if isinstance(plan, Plan):
+                return plan
+        errors = answers[-1].diagnosis.errors if answers else None
+        if errors is None or errors.worst > _USEFUL:
+            return None
+        if pacing.left(history, limits) < 1:
+            return Stop("simulations")
+        wanted = max(_SMALLEST_ROUND, pacing.GROWTH * pacing.spent(history, RoundStage))
+        size, rng = pacing.stage_size(history, limits, wanted), stream(self.seed, len(history.stages))
+        proposals, aim = (_proposal(answers[-1]),) * FOLDS, EssTarget(EXACT, 0.0)
+        plan = draw_round(self.problem, history, EXACT, proposals, size, aim, None, rng)
+        return replace(plan, tolerance=None)
+
+
+def is_guided(history: History) -> bool:
+    """Whether a run began with the search, and has had no cause to turn to the levels since."""
+    own = OpeningStage, SearchStage, BatchStage, AnswerStage, RoundStage
+    if not history.of(OpeningStage) or not all(isinstance(s, own) for s in history.stages):
+        return False
+    sizes = np.bincount(history.table.stage, minlength=len(history.stages))
+    return not any(
+        size >= _SMALLEST_ROUND and stage.hits_ess < _LEAST_EFFICIENCY * size
+        for stage, size in zip(history.stages, sizes, strict=True)
+        if isinstance(stage, RoundStage)
+    )
+
+
+def _proposal(answer: AnswerStage) -> Proposal:
+    regions = answer.state.regions
+    masses = np.array([region.log_mass for region in regions])
+    shares = np.exp(masses - masses.max()) + _LEAST_WEIGHT
+    parts = [region.outline.proposal(_PARTS) for region in regions]
+    mixture = Mixture.joined(parts, shares / shares.sum())
+    none = Thinning(mixture.means[0], np.ones(len(mixture.means[0])), 1.0, 1.0)
+    return Proposal(mixture, *_HEAVY_TAILS, none)  # The outlines lean to the tails as it is.
