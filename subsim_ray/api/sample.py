@@ -7,8 +7,9 @@ from typing_extensions import Unpack
 from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
 from subsim_ray.api.settings import chosen_seed, least_tolerance, level_shape, step_rule
+from subsim_ray.method.emulate.exact import Guided
 from subsim_ray.method.emulate.method import Emulation
-from subsim_ray.method.machine import Limits
+from subsim_ray.method.machine import Limits, Method
 from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.refine.pacing import DEFAULT_ESS, level_size
 from subsim_ray.method.steps import Step
@@ -126,7 +127,16 @@ def sample(
     if quantity is not None:
         check_arguments("stable", quantity, ("params",))
     rule = step_rule(step, problem.prior)
-    method = Refinement.of(SubSim(problem, chosen_seed(seed), size, share, rule, quantity))
+    refinement = Refinement.of(SubSim(problem, chosen_seed(seed), size, share, rule, quantity))
+    method: Method = refinement
+    if problem.noise is not None:
+        unset = all(given is None for given in (n_samples, max_levels, min_acceptance, quantity))
+        method = Guided(
+            problem,
+            refinement.seed,
+            refinement,
+            unset and rule == "auto" and share == DEFAULTS["p0"],
+        )
     return execute(method, goal, options, seed=seed, n_samples=n_samples)
 
 

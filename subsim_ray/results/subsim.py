@@ -7,6 +7,8 @@ import numpy as np
 from subsim_ray.findings.checks import AMPLE_ESS, counted, is_collapsing
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.chains import TemperedPosterior
+from subsim_ray.method.emulate.exact import is_guided
+from subsim_ray.method.emulate.records import AnswerStage
 from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
 from subsim_ray.method.refine.samples import drawn_evidence_error, drawn_sample
 from subsim_ray.method.subsim.levels import PriorStage, levels_within
@@ -71,6 +73,7 @@ class SubsimResult(Result):
     def _doubts(self) -> Iterator[str]:
         yield from _level_warnings(self)
         yield from _refinement_warnings(self)
+        yield from _search_warnings(self)
         yield from super()._doubts()
 
 
@@ -99,6 +102,22 @@ def _level_warnings(result: SubsimResult) -> Iterator[str]:
                 f"The samples descend from few draws of the prior (in effect {ancestors:.1f}), so "
                 "the error bars may be too narrow, and a mode may be missed. Raise n_samples."
             )
+
+
+def _search_warnings(result: SubsimResult) -> Iterator[str]:
+    """Importance sampling cannot find an optimum that the search has missed."""
+    answers = result.run.history.of(AnswerStage)
+    doubts = answers[-1].diagnosis.doubts if answers and is_guided(result.run.history) else ()
+    if "lonely" in doubts:
+        yield (
+            "Too few starts of the search agree to rule out another optimum. Raise max_simulations "
+            "and run again with the same run folder."
+        )
+    if "crowded" in doubts:
+        yield (
+            "The search found more optima than the draws cover. Narrow the prior, or break the "
+            "model's symmetry by a constraint."
+        )
 
 
 def _refinement_warnings(result: SubsimResult) -> Iterator[str]:

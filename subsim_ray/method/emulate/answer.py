@@ -15,8 +15,8 @@ from subsim_ray.method.emulate.records import (
     Optimum,
 )
 from subsim_ray.method.emulate.regions import MOST_REGIONS
-from subsim_ray.method.emulate.sampling import Sampled, stakes
 from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.emulate.sampling import Sampled, stakes
 from subsim_ray.method.emulate.search import Search
 from subsim_ray.method.prior_draws import constraint_trials
 from subsim_ray.model.problem import Problem

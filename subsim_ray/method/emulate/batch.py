@@ -108,7 +108,10 @@ def _candidates(
     logs, success = patch.log_likelihoods(u, values), patch.emulator.log_success(u, values)
     error = patch.emulator.error(u, values)
     factors = success + patch.emulator.log_trust(u, values)
-    densities = logs + factors - sample.log_integral, np.log(3) + wide.log_density(u - part.move(u)) - log_prior(u)
+    densities = (
+        logs + factors - sample.log_integral,
+        np.log(3) + wide.log_density(u - part.move(u)) - log_prior(u),
+    )
     log_shares = np.log(repeats / count) - np.logaddexp(*densities)
 
     # Were the outputs two expected errors nearer to the data, this much mass would be missing.

@@ -108,7 +108,10 @@ class Guided(Method):
         if pacing.left(history, limits) < 1:
             return Stop("simulations")
         wanted = max(_SMALLEST_ROUND, pacing.GROWTH * pacing.spent(history, RoundStage))
-        size, rng = pacing.stage_size(history, limits, wanted), stream(self.seed, len(history.stages))
+        size, rng = (
+            pacing.stage_size(history, limits, wanted),
+            stream(self.seed, len(history.stages)),
+        )
         proposals, aim = (_proposal(answers[-1]),) * FOLDS, EssTarget(EXACT, 0.0)
         plan = draw_round(self.problem, history, EXACT, proposals, size, aim, None, rng)
         return replace(plan, tolerance=None)

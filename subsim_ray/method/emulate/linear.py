@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from subsim_ray.method.emulate.columns import Columns
-from subsim_ray.stats.mixture import Mixture
 from subsim_ray.method.emulate.density import derivatives, log_likelihoods
 from subsim_ray.method.emulate.runs import Runs, cell
 from subsim_ray.method.emulate.scales import OutputScale, more_quadratic_scale
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.stats.mixture import Mixture
 
 
 @dataclass(frozen=True)

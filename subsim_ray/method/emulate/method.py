@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from subsim_ray.method.emulate import answer, batch, regions, sampling, search
+from subsim_ray.method.emulate.density import needs_only_summaries
 from subsim_ray.method.emulate.records import (
     Answer,
     AnswerStage,
@@ -23,7 +24,6 @@ from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History
 from subsim_ray.method.streams import stream
 from subsim_ray.model.errors import InputError
-from subsim_ray.method.emulate.density import needs_only_summaries
 
 _GROWTH = 0.3  # A batch adds at least this share to those before, so a long run has few rounds.
 _MOST_TESTS = 2500  # runs in batches; an emulator cannot learn from many more
@@ -80,10 +80,9 @@ class Emulation(Method):
             return SearchRound(f"search {len(history.of(SearchStage)) + 1}", None, u, state)
         if not found.descents:
             return Stop("stalled")
-        last = own_stages(history)[-1:]
-        if last and isinstance(last[0], AnswerStage):
-            if left < 1 or last[0].stop_reason != "simulations":
-                return Stop(last[0].stop_reason)
+        last = (own_stages(history) or [None])[-1]
+        if isinstance(last, AnswerStage) and (left < 1 or last.stop_reason != "simulations"):
+            return Stop(last.stop_reason)
         return self._emulated(history, runs, state, left, rng)
 
     def _taken_in(self, history: History) -> tuple[Runs, State]:

@@ -113,7 +113,8 @@ class Refinement(Method):
             limits.tolerance,
             most if limits.max_levels is None else limits.max_levels,
             least if limits.min_acceptance is None else limits.min_acceptance,
-            limits.max_simulations and int(share * limits.max_simulations + (1 - share) * self.set_aside),
+            limits.max_simulations
+            and int(share * limits.max_simulations + (1 - share) * self.set_aside),
         )
         plan = replace(self.levels, step_aim=EXPLORING_RATE).descend(history, rule)
         return None if isinstance(plan, Stop) else plan
