@@ -6,6 +6,7 @@ need no special case anywhere else.
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from subsim_ray.model.quantiles import Quantile, from_recipe, is_distribution, q
 from subsim_ray.model.types import Floats, Params
 
 MAX_DIMENSION = 100_000
+_PROBES = 16
 
 
 class Prior:
@@ -120,7 +122,8 @@ class Prior:
     def values(self, u: Floats) -> Floats:
         """Map normal scores, one vector or rows of them, to flat parameter values."""
         if u.ndim > 1 and self.is_conditional:
-            return np.array([self.values(row) for row in u]).reshape(u.shape)
+            found = self._together(u) if len(u) > _PROBES and self._takes_columns else None
+            return np.array([self.values(row) for row in u]).reshape(u.shape) if found is None else found
         values = np.empty(u.shape)
         for index, parameter in enumerate(self.layout.entries):
             if isinstance(parameter, Known):
@@ -130,6 +133,39 @@ class Prior:
                 earlier = params_of(self.layout.entries[:index], values)
                 part = self._conditional(parameter.name, earlier, parameter.shape)
             values[..., parameter.columns] = part.at(u[..., parameter.columns])
+        return values
+
+    @cached_property
+    def _takes_columns(self) -> bool:
+        """Whether the conditional priors give the same for columns of values as for each alone.
+
+        SciPy takes half a millisecond to freeze a distribution, however many it stands for.
+        """
+        probes = 1.5 * np.random.default_rng(0).standard_normal((_PROBES, self.dimension))
+        found = self._together(probes)
+        try:
+            return found is not None and np.allclose(found, self.values(probes), 1e-12, 0)
+        except InputError:
+            return False
+
+    def _together(self, u: Floats) -> Floats | None:
+        """`values`, with each function of the user's called once; None if that fails."""
+        values = np.empty(u.shape)
+        earlier: Params = {}
+        try:
+            for entry in self.layout.entries:
+                if isinstance(entry, Known):
+                    earlier[entry.name] = entry.value(earlier)
+                    continue
+                scores, part = u[:, entry.columns], self._fixed.get(entry.name)
+                if part is None:
+                    part = self._conditional(entry.name, earlier)
+                    if math.prod(part.shape) == scores.size:
+                        scores = scores.ravel()
+                own = values[:, entry.columns] = part.at(scores).reshape(len(u), -1)
+                earlier[entry.name] = own.astype(int if entry.integer else float)
+        except Exception:  # The function was written for numbers, and may do anything with more.
+            return None
         return values
 
     def _call(self, name: str, earlier: Params) -> Any:

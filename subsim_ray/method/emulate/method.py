@@ -80,7 +80,7 @@ class Emulation(Method):
             return SearchRound(f"search {len(history.of(SearchStage)) + 1}", None, u, state)
         if not found.descents:
             return Stop("stalled")
-        last = (own_stages(history) or [None])[-1]
+        last = next(reversed(own_stages(history)), None)
         if isinstance(last, AnswerStage) and (left < 1 or last.stop_reason != "simulations"):
             return Stop(last.stop_reason)
         return self._emulated(history, runs, state, left, rng)
