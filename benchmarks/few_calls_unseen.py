@@ -28,7 +28,9 @@ def referenced(problem: ss.Problem, budget: int, size: int = 20_000) -> Case:
     def log_density(u: Floats) -> Floats:
         found, inside = np.full(len(u), -np.inf), np.abs(u).max(axis=1) < 8
         inside[inside] = allowed(problem, u[inside])
-        for row, values in zip(np.flatnonzero(inside), problem.prior.values(u[inside]), strict=True):
+        for row, values in zip(
+            np.flatnonzero(inside), problem.prior.values(u[inside]), strict=True
+        ):
             try:
                 output = problem.simulate(problem.prior.layout.params(values), rng)
                 found[row] = -problem.score(output, values).distance
@@ -40,7 +42,9 @@ def referenced(problem: ss.Problem, budget: int, size: int = 20_000) -> Case:
     for count in (4000, 4000, 4000, size):
         sample = smc.sample(log_density, like, count, rng)
         fit = fit_mixture(sample.points[resample(sample.weights, 3000, rng)], None, rng, 6)
-        like = Mixture.joined([fit, fit.widened(3.0), fit.widened(10.0), prior], [0.6, 0.25, 0.13, 0.02])
+        like = Mixture.joined(
+            [fit, fit.widened(3.0), fit.widened(10.0), prior], [0.6, 0.25, 0.13, 0.02]
+        )
     values = problem.prior.values(sample.points)
     mean = sample.weights @ values
     met = allowed(problem, rng.standard_normal((size, dimension))).mean()
@@ -75,7 +79,9 @@ def tanks_in_series() -> Case:
     noise = ss.noise.StudentT("scale")
     data = measured(tanks, {"gain": 2, "n": 5, "delay": 2.5, "scale": 0.05}, noise)
     prior = {"gain": stats.lognorm(1), "n": stats.randint(1, 15), "delay": stats.uniform(0.5, 5)}
-    return referenced(ss.Problem(prior | {"scale": stats.lognorm(1, scale=0.1)}, tanks, data, noise=noise), 500)
+    return referenced(
+        ss.Problem(prior | {"scale": stats.lognorm(1, scale=0.1)}, tanks, data, noise=noise), 500
+    )
 
 
 def swing(params: Params, rng: object) -> Floats:
@@ -114,7 +120,11 @@ def failing() -> Case:
     """Counts, and a solver that fails on a good part of the posterior."""
     noise = ss.noise.Poisson()
     data = measured(growth, {"limit": 80, "rate": 1.2, "middle": 3}, noise)
-    prior = {"limit": stats.lognorm(1, scale=50), "rate": stats.lognorm(0.7), "middle": stats.norm(3, 2)}
+    prior = {
+        "limit": stats.lognorm(1, scale=50),
+        "rate": stats.lognorm(0.7),
+        "middle": stats.norm(3, 2),
+    }
     return referenced(ss.Problem(prior, fragile_growth, data, noise=noise), 750)
 
 

@@ -123,7 +123,11 @@ class Prior:
         """Map normal scores, one vector or rows of them, to flat parameter values."""
         if u.ndim > 1 and self.is_conditional:
             found = self._together(u) if len(u) > _PROBES and self._takes_columns else None
-            return np.array([self.values(row) for row in u]).reshape(u.shape) if found is None else found
+            return (
+                np.array([self.values(row) for row in u]).reshape(u.shape)
+                if found is None
+                else found
+            )
         values = np.empty(u.shape)
         for index, parameter in enumerate(self.layout.entries):
             if isinstance(parameter, Known):

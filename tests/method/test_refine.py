@@ -102,7 +102,7 @@ def test_chains_take_over_from_degenerate_rounds_and_keep_the_likelihood(monkeyp
     problem = ss.Problem(
         {"m": stats.norm()}, lambda p, rng: p["m"], 2.0, noise=ss.noise.Gaussian(0.3)
     )
-    result = refined(problem, max_simulations=2000)
+    result = refined(problem, n_samples=100, max_simulations=2000)
     chains = result.run.history.of(ChainsStage)
     states = np.hstack([stage.states for stage in chains])
     values = result.run.history.table.values[states, 0]
@@ -215,7 +215,9 @@ def test_weights_that_rest_on_a_few_draws_are_reported(monkeypatch):
     monkeypatch.setattr(proposal, "tempered", lambda mixture, power: mixture.widened(0.1))
     monkeypatch.setattr(proposal, "_HEAVY_SHARES", (1e-9,))
     case = exact_likelihood.linear(3, 10, 1.0, 1000)
-    results = [refined(case.problem, max_simulations=1000, seed=seed) for seed in range(3)]
+    results = [
+        refined(case.problem, n_samples=100, max_simulations=1000, seed=seed) for seed in range(3)
+    ]
     assert sum("weights stand out" in " ".join(result.warnings) for result in results) >= 2
 
 
@@ -225,7 +227,8 @@ def test_a_run_that_ends_short_of_the_likelihoods_peak_says_so():
         {"m": stats.norm()}, lambda p, rng: p["m"], 25.0, noise=ss.noise.Gaussian(0.1)
     )
     assert any(
-        "still on its way" in text for text in refined(problem, max_simulations=300).warnings
+        "still on its way" in text
+        for text in refined(problem, n_samples=30, max_simulations=300).warnings
     )
 
 

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from subsim_ray.method.emulate.columns import Columns
 from subsim_ray.method.emulate.density import at_best_noise
 from subsim_ray.method.emulate.linear import Linear, Quadratic
-from subsim_ray.method.emulate.runs import Runs, cell
+from subsim_ray.method.emulate.runs import FARTHEST, Runs, cell, middle
 from subsim_ray.method.prior_draws import allowed
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
@@ -25,7 +24,6 @@ SPACING = 0.01
 _WIDEST_SPACING = 0.1
 _LENGTHS = (2.5, 1.0, 0.35)  # of the steps that are tried, in lengths of the last good one
 _CLOSE_ENOUGH = 0.3  # log units below the top; the emulator needs no more
-_FARTHEST = 7.0  # normal score
 
 
 def no_rows() -> Ints:
@@ -159,7 +157,7 @@ def _trials(problem: Problem, descent: Descent, columns: Columns) -> Floats:
     lengths = sorted({min(factor * reach, whole) for factor in _LENGTHS})
     u = np.tile(descent.u, (len(lengths), 1))
     u[:, solver] += [shape.step_of(length * 1.001) for length in lengths]
-    wanted = np.clip(u, -_FARTHEST, _FARTHEST)
+    wanted = np.clip(u, 1 - FARTHEST, FARTHEST - 1)
     u, smooth = _centred(problem, wanted, columns), ~columns.discrete[solver]
     if not smooth.all():  # The others make up for the rounding of the discrete ones.
         rounding = (u - wanted)[:, solver] @ shape.root
@@ -175,6 +173,5 @@ def _centred(problem: Problem, u: Floats, columns: Columns) -> Floats:
     """With each discrete score in the middle of those that give its value."""
     whole, u = columns.solver[columns.discrete[columns.solver]], u.copy()
     if len(whole):
-        ends = special.ndtr(cell(problem.prior, u, whole, problem.prior.values(u)[:, whole]))
-        u[:, whole] = np.clip(special.ndtri(ends.mean(axis=0)), -_FARTHEST, _FARTHEST)
+        u[:, whole] = middle(cell(problem.prior, u, whole, problem.prior.values(u)[:, whole]))
     return u

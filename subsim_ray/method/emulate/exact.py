@@ -12,7 +12,14 @@ import numpy as np
 
 from subsim_ray.method.emulate.density import needs_only_summaries
 from subsim_ray.method.emulate.method import Emulation, usual_budget
-from subsim_ray.method.emulate.records import AnswerStage, BatchStage, SearchStage
+from subsim_ray.method.emulate.records import (
+    AnswerStage,
+    BatchStage,
+    Reuse,
+    ReuseStage,
+    SearchStage,
+)
+from subsim_ray.method.emulate.runs import EarlierRuns
 from subsim_ray.method.machine import Draws, Limits, Method, Plan, Stop
 from subsim_ray.method.records import History, Stage
 from subsim_ray.method.refine import pacing
@@ -20,15 +27,17 @@ from subsim_ray.method.refine.importance import draw_round
 from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.refine.proposal import FOLDS, Proposal, Thinning
 from subsim_ray.method.refine.records import RefinedStage, RoundStage
-from subsim_ray.method.refine.samples import EXACT, EssTarget
+from subsim_ray.method.refine.samples import EXACT, EssTarget, drawn_sample
 from subsim_ray.method.streams import stream
 from subsim_ray.method.subsim.algorithm import LevelZero, level_zero
 from subsim_ray.method.subsim.levels import PriorStage
 from subsim_ray.stats.mixture import Mixture
+from subsim_ray.stats.weights import kish_ess
 
 _MOST_DIMENSIONS = 200
 _SHARE = 0.5  # of the budget, at most, for the search and the emulator
 _RUNS_A_DIMENSION = 15  # Fewer leave no room for one descent and its tests.
+_DRAWS_A_DIMENSION = 2  # effective ones
 _USEFUL = 1.0  # An emulator whose posterior is off by more, in sd or log units, is no guide.
 _SMALLEST_ROUND = 200
 _LEAST_EFFICIENCY = 0.015  # of a round: three effective draws in the smallest
@@ -61,11 +70,14 @@ class Guided(Method):
     ----------
     wanted
         Whether a new run should. One that has begun goes on as it began.
+    earlier
+        Runs that the search and the emulator learn from for free. They get no weight.
     """
 
     name: ClassVar[str] = Refinement.name
     refinement: Refinement
     wanted: bool
+    earlier: EarlierRuns | None = None
 
     def settings(self) -> dict[str, Any]:
         return self.refinement.settings()
@@ -88,6 +100,12 @@ class Guided(Method):
     def expected_simulations(self, history: History, limits: Limits) -> int | None:
         return self.refinement.expected_simulations(history, limits)
 
+    def _needs_no_guide(self, history: History) -> bool:
+        """Whether level 0 shows enough of the posterior to fit a proposal to, or none can help."""
+        shown = kish_ess(drawn_sample(history).weights(EXACT))
+        enough = shown >= _DRAWS_A_DIMENSION * (self.problem.prior.dimension + 1)
+        return enough or not needs_only_summaries(self.problem, history.table)
+
     def _guided(
         self, history: History, limits: Limits, budget: int, left: int
     ) -> Plan | Stop | None:
@@ -95,7 +113,12 @@ class Guided(Method):
         answers, last = history.of(AnswerStage), history.stages[-1]
         if isinstance(last, RefinedStage) and last.ess >= (limits.target_ess or np.inf):
             return Stop("ess")
-        if len(history.stages) == 1 and not needs_only_summaries(self.problem, history.table):
+        if len(history.stages) == 1:
+            if self._needs_no_guide(history):
+                return None
+            if self.earlier is not None:
+                return Reuse.of(self.problem.prior, self.earlier)
+        if not answers and history.of(RoundStage):
             return None
         if not answers or answers[-1].diagnosis.doubts:  # A larger budget may settle them.
             left = int(min(left, pacing.left(history, limits)))
@@ -119,7 +142,7 @@ class Guided(Method):
 
 def is_guided(history: History) -> bool:
     """Whether a run began with the search, and has had no cause to turn to the levels since."""
-    own = OpeningStage, SearchStage, BatchStage, AnswerStage, RoundStage
+    own = OpeningStage, ReuseStage, SearchStage, BatchStage, AnswerStage, RoundStage
     if not history.of(OpeningStage) or not all(isinstance(s, own) for s in history.stages):
         return False
     sizes = np.bincount(history.table.stage, minlength=len(history.stages))

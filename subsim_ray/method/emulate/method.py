@@ -19,7 +19,7 @@ from subsim_ray.method.emulate.records import (
     State,
     own_stages,
 )
-from subsim_ray.method.emulate.runs import EarlierRuns, Runs, known_runs, within_prior
+from subsim_ray.method.emulate.runs import EarlierRuns, Runs, known_runs
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History
 from subsim_ray.method.streams import stream
@@ -58,8 +58,7 @@ class Emulation(Method):
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
         problem = self.problem
         if self.earlier is not None and not history.stages:
-            kept = within_prior(problem.prior, self.earlier)
-            return Reuse("earlier runs", None, *kept, len(self.earlier.values))
+            return Reuse.of(problem.prior, self.earlier)
         if not needs_only_summaries(problem, history.table):
             raise InputError(
                 "emulate predicts only those parts of the output that the data have, and the noise "
@@ -110,7 +109,10 @@ class Emulation(Method):
         laid_out = regions.laid_out(problem, runs, state.search, state.regions)
         most = max(int(_WORK / problem.observed_summary.size), _SAMPLES // 3)
         patches = regions.patches(problem, runs, columns, laid_out, tests, rng)
-        parts = [sampling.sampled(patch, min(_SAMPLES, most), rng) for patch in patches]
+        parts = [
+            sampling.sampled(patch, min(_SAMPLES // (1 + self.guiding), most), rng)
+            for patch in patches
+        ]
         state = replace(state, regions=tuple(part.region(rng) for part in parts))
         if not (parts := [part for part in parts if part.sample.log_integral > -np.inf]):
             return Stop("stalled")

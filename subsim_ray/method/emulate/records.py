@@ -11,9 +11,11 @@ import numpy as np
 
 from subsim_ray.method.emulate.batch import Errors, Predictions
 from subsim_ray.method.emulate.regions import Region
+from subsim_ray.method.emulate.runs import EarlierRuns, within_prior
 from subsim_ray.method.emulate.search import Search
 from subsim_ray.method.machine import Draws, Plan
 from subsim_ray.method.records import History, Population, Stage
+from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.weights import equal_weights
 
@@ -130,6 +132,10 @@ class Reuse(Plan):
     u: Floats
     outputs: Floats
     offered: int
+
+    @classmethod
+    def of(cls, prior: Prior, earlier: EarlierRuns) -> "Reuse":
+        return cls("earlier runs", None, *within_prior(prior, earlier), len(earlier.values))
 
     def finish(self, history: History) -> Stage:
         return ReuseStage(_best_run(history), self.u, self.outputs, self.offered)

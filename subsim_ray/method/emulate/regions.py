@@ -10,7 +10,7 @@ from subsim_ray.method.emulate.columns import Columns
 from subsim_ray.method.emulate.density import log_likelihoods
 from subsim_ray.method.emulate.descent import linear
 from subsim_ray.method.emulate.emulator import Emulator, Form
-from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.emulate.runs import FARTHEST, Runs
 from subsim_ray.method.emulate.search import Search
 from subsim_ray.method.prior_draws import allowed
 from subsim_ray.method.refine.proposal import log_prior, tempered
@@ -22,7 +22,6 @@ MOST_REGIONS = 8
 WIDE = 0.5
 """A power of the likelihood whose bulk is the posterior's tails."""
 _DEFENCE = 0.25  # a further power, for the widest part of a proposal
-_FARTHEST = 8.0  # normal score
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Patch:
     emulator: Emulator
 
     def contains(self, u: Floats) -> Bools:
-        inside = (np.abs(u).max(axis=1) < _FARTHEST) & (_owners(self.outlines, u) == self.index)
+        inside = (np.abs(u).max(axis=1) < FARTHEST) & (_owners(self.outlines, u) == self.index)
         inside[inside] = allowed(self.problem, u[inside])
         return np.asarray(inside)
 
@@ -114,7 +113,7 @@ def patches(
     owners, found = _owners(outlines, runs.u), []
     for index, region in enumerate(regions):
         cloud = region.outline.core.sample(1000 + 10 * problem.prior.dimension, rng)
-        cloud = np.clip(cloud, -_FARTHEST, _FARTHEST)
+        cloud = np.clip(cloud, -FARTHEST, FARTHEST)
         # Regions that touch share their runs. The search's have any noise parameters.
         own = _marginal(outlines[index], columns.solver)
         edge = own.log_density(cloud[:, columns.solver]).min() - 3

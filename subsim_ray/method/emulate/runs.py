@@ -10,8 +10,9 @@ from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 
-_FARTHEST = 8.0  # normal score; most priors' quantiles end just beyond it
-_HALVINGS = 48  # from that range down to the rounding of a float
+FARTHEST = 36.0
+"""A normal score. Just beyond it the prior's tail underflows."""
+_HALVINGS = 52  # from that range down to the rounding of a float
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def scores_of(prior: Prior, values: Floats) -> Floats:
     for _ in range(prior.dimension):
         before = u.copy()
         for columns in _independent_groups(prior):
-            u[:, columns] = np.mean(cell(prior, u, columns, values[:, columns]), axis=0)
+            u[:, columns] = middle(cell(prior, u, columns, values[:, columns]))
         u[np.isnan(values)] = 0.0
         if np.allclose(u, before, rtol=0, atol=1e-9):
             break
@@ -91,7 +92,7 @@ def scores_of(prior: Prior, values: Floats) -> Floats:
 
 def cell(prior: Prior, u: Floats, columns: Ints, values: Floats) -> Floats:
     """The least and the greatest scores of some columns that give `values`, by bisection."""
-    low, high = np.full((2, 2, *values.shape), -_FARTHEST) * [[[[1]]], [[[-1]]]]
+    low, high = np.full((2, 2, *values.shape), -FARTHEST) * [[[[1]]], [[[-1]]]]
     trial = np.stack([u, u])
     for _ in range(_HALVINGS):
         trial[..., columns] = middle = (low + high) / 2
@@ -100,6 +101,16 @@ def cell(prior: Prior, u: Floats, columns: Ints, values: Floats) -> Floats:
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     ends: Floats = (low + high) / 2
     return ends
+
+
+def middle(ends: Floats) -> Floats:
+    """Of a `cell`. One that is open to a side is taken to end where the prior has thinned out."""
+    low, high = ends
+    lower, upper = (
+        np.maximum(low, np.minimum(high, 0) - 1),
+        np.minimum(high, np.maximum(low, 0) + 1),
+    )
+    return np.asarray((lower + upper) / 2)
 
 
 def _independent_groups(prior: Prior) -> list[Ints]:
