@@ -27,7 +27,7 @@ MAY_IMPORT = {
     "report": {"model", "stats", "method", "store", "findings"},
     "results": {"model", "stats", "method", "adjust", "store", "findings", "report"},
     "engine": {"model", "method", "store"},
-    "api": {"model", "stats", "method", "store", "results", "engine"},
+    "api": {"model", "readers", "stats", "method", "store", "results", "engine"},
     "study": {"model", "readers", "external", "method", "store", "engine", "api"},
     "jobs": {"model", "store", "engine"},
 }

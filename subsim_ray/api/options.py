@@ -28,6 +28,7 @@ Kind = Literal[
     "steps",
     "function",
     "parts",
+    "paths",
 ]
 
 
@@ -140,6 +141,7 @@ SETTINGS = {
     "max_simulations": Option("whole", "The budget, never exceeded.", low=1),
     "refine": Option("switch", "Follow levels by importance sampling.", negatable=True),
     "emulate": Option("switch", "Emulate a deterministic solver.", negatable=True),
+    "reuse": Option("paths", "Learn from this run folder or table. May be repeated."),
     "target_ess": Option("number", "Refine up to this effective size.", low=1),
     "step": Option("steps"),
     "min_acceptance": Option("number", low=0, high=1),

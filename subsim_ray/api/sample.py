@@ -1,11 +1,14 @@
 """ABC-SubSim, as users call it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from typing_extensions import Unpack
 
 from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
+from subsim_ray.api.reuse import Source, earlier_runs, warn_if_unused
 from subsim_ray.api.settings import chosen_seed, least_tolerance, level_shape, step_rule
 from subsim_ray.method.emulate.exact import Guided
 from subsim_ray.method.emulate.method import Emulation
@@ -20,6 +23,11 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.model.user_code import check_arguments
 from subsim_ray.results.result import Result
 
+# The settings that emulation has no use for, as they are when left out.
+_OF_LEVELS = dict.fromkeys(
+    ("n_samples", "tolerance", "max_levels", "target_ess", "min_acceptance")
+) | {"p0": DEFAULTS["p0"], "step": "auto", "stable": False}
+
 
 def sample(
     problem: Problem,
@@ -32,6 +40,7 @@ def sample(
     refine: bool = False,
     target_ess: float | None = None,
     emulate: bool = False,
+    reuse: Source | Sequence[Source] | None = None,
     step: Step = "auto",
     min_acceptance: float | None = None,
     stable: bool | Quantity = False,
@@ -65,6 +74,9 @@ def sample(
     emulate
         For a deterministic simulator with `noise`: sample an emulator of its outputs, which takes
         hundreds of simulations and not thousands. It stops when fresh ones confirm the answer.
+    reuse
+        Earlier runs of the same simulator for the emulator to learn from, at no cost: run folders,
+        results, or tables of parameters and outputs. Their data, noise and prior may be others.
     step
         "auto" (from the seeds' spread), "paper" (tuned to an acceptance rate of 0.2 to 0.4), or
         standard deviations in the parameters' units: one, one for each level, or a dict of those.
@@ -116,8 +128,15 @@ def sample(
     if checked("emulate", emulate):
         of_levels = {"n_samples": n_samples, "tolerance": tolerance, "max_levels": max_levels}
         of_levels |= {"target_ess": target_ess, "min_acceptance": min_acceptance}
-        _check_emulation(problem, [name for name, value in of_levels.items() if value is not None])
-        return execute(Emulation(problem, chosen_seed(seed)), goal, options, seed=seed)
+        check_emulation(problem, of_levels | {"p0": p0, "step": step, "stable": stable})
+        earlier = earlier_runs(reuse, problem, options)
+        emulation = Emulation(problem, chosen_seed(seed), earlier=earlier)
+        return execute(emulation, goal, options, seed=seed)
+    if reuse is not None and problem.noise is None:
+        raise InputError(
+            "reuse trains an emulator, which needs a deterministic simulator and a noise model. "
+            "Give one, or leave reuse out."
+        )
     goal = _with_refinement(goal, problem, refine, target_ess)
     size = n_samples
     if n_samples is None and goal.refine:
@@ -131,26 +150,37 @@ def sample(
     method: Method = refinement
     if problem.noise is not None:
         unset = all(given is None for given in (n_samples, max_levels, min_acceptance, quantity))
-        method = Guided(
-            problem,
-            refinement.seed,
-            refinement,
-            unset and rule == "auto" and share == DEFAULTS["p0"],
-        )
-    return execute(method, goal, options, seed=seed, n_samples=n_samples)
+        wanted = unset and rule == "auto" and share == DEFAULTS["p0"]
+        if reuse is not None and not wanted:
+            raise InputError(
+                "With settings for the levels, such as n_samples, a run goes by levels, which "
+                "learn nothing from reuse. Leave out those settings, or reuse."
+            )
+        earlier = earlier_runs(reuse, problem, options)
+        method = Guided(problem, refinement.seed, refinement, wanted, earlier)
+    result = execute(method, goal, options, seed=seed, n_samples=n_samples)
+    if reuse is not None:
+        warn_if_unused(result)
+    return result
 
 
-def _check_emulation(problem: Problem, given: list[str]) -> None:
+def check_emulation(problem: Problem, settings: Mapping[str, Any]) -> None:
+    """Raise `InputError` unless `problem` can be emulated with these keywords of `sample`."""
     if problem.noise is None:
         raise InputError(
-            "emulate needs a deterministic simulator and a noise model. Give the Problem a "
-            "`noise`, such as subsim_ray.noise.Gaussian(sd), or leave emulate out."
+            "emulate needs a deterministic simulator and a noise model. State how the measurements "
+            "err, as with noise=subsim_ray.noise.Gaussian(sd) or a study's [noise], or leave "
+            "emulate out."
         )
-    if given:
+    if given := [name for name, unset in _OF_LEVELS.items() if _is_set(settings.get(name), unset)]:
         raise InputError(
             f"An emulated run has no levels and no refinement. Leave out {', '.join(given)}; "
             "max_simulations bounds it."
         )
+
+
+def _is_set(value: Any, unset: Any) -> bool:
+    return value is not None and str(value) != str(unset)  # As text, since it may be an array.
 
 
 def _with_refinement(

@@ -18,6 +18,10 @@ from subsim_ray.study.trials import Trials
 
 _MOST_LINES = 30
 _MOST_COLUMNS = 5
+_OUTCOMES = {
+    True: "gave the same values: the simulator looks deterministic",
+    False: "gave other values: the simulator is random",
+}
 
 
 def show_set_up(study: Study, filled: Filled | None, full: bool) -> None:
@@ -110,22 +114,36 @@ def _labels(trials: Trials, count: int) -> Sequence[str]:
     return names if len(names) == count else [str(number + 1) for number in range(count)]
 
 
-def show_conclusion(trials: Trials, cost: Cost) -> None:
-    """The cost, the doubts, and what to do next."""
+def show_conclusion(trials: Trials, cost: Cost, emulated: Cost | None) -> None:
+    """The cost, the doubts, and what to do next. `emulated` is the cost that emulate would have."""
     click.echo()
     if trials.done and not trials.good:
         notice("Error", "No trial succeeded. Mend the cause above, and check again.", "red")
         return
-    low, high = cost.simulations
-    lines = [f"{_span(f'{low:,}', f'{high:,}')} simulations ({cost.basis})"]
-    if cost.seconds_each is not None and cost.seconds is not None:
+    if trials.repeated is not None and trials.is_deterministic is not None:
+        outcome = _OUTCOMES[trials.is_deterministic]
+        show_sections(
+            {"Repeat": [f"with another seed, trial {trials.repeated.chain + 1} {outcome}"]}
+        )
+    if cost.seconds_each is not None:
         show_sections({"Time": [f"{_time(cost.seconds_each)} for a simulation"]})
-        workers = f"{cost.workers:,} worker{'s' * (cost.workers != 1)}"
-        lines.append(f"about {_span(*map(_time, cost.seconds))} of simulating on {workers}")
-    show_sections({"Cost": lines})
+    show_sections({"Cost": _cost_lines(cost)})
+    if emulated is not None:
+        add = "Add" if trials.problem.noise is not None else "Add a [noise] table, and"
+        advice = f"{add} emulate = true under [sample]. It should then take"
+        show_sections({"Advice": [advice, *_cost_lines(emulated)]})
     for doubt in trials.doubts():
         notice("Warning", doubt)
     show_sections({"Next": [command_line("run", trials.study.path)]})
+
+
+def _cost_lines(cost: Cost) -> list[str]:
+    low, high = cost.simulations
+    lines = [f"{_span(f'{low:,}', f'{high:,}')} simulations ({cost.basis})"]
+    if cost.seconds is not None:
+        workers = f"{cost.workers:,} worker{'s' * (cost.workers != 1)}"
+        lines.append(f"about {_span(*map(_time, cost.seconds))} of simulating on {workers}")
+    return lines
 
 
 def _span(low: str, high: str) -> str:
@@ -138,7 +156,7 @@ def _time(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def as_json(trials: Trials, cost: Cost) -> dict[str, Any]:
+def as_json(trials: Trials, cost: Cost, emulated: Cost | None) -> dict[str, Any]:
     """All of the above, as plain data."""
     filled = trials.filled
     return {
@@ -157,6 +175,8 @@ def as_json(trials: Trials, cost: Cost) -> dict[str, Any]:
             }
             for trial in trials.done
         ],
+        "deterministic": trials.is_deterministic,
         "cost": asdict(cost),
+        "cost_if_emulated": emulated and asdict(emulated),
         "warnings": trials.doubts(),
     }

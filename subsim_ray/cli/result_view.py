@@ -22,13 +22,14 @@ _LEVEL_FIGURES = ("index", "probability", "acceptance_rate", "n_simulations", "n
 def result_json(result: Result) -> dict[str, Any]:
     """Everything that `show_state` and `show_summary` tell, with all its digits."""
     run, summary = result.run, result.summary()
-    figures = ["stop_reason", "seed", "n_simulations", "n_failed", *result.answer]
+    figures = ["stop_reason", "seed", "n_simulations", "n_failed", "n_reused", *result.answer]
     return {
         "run_dir": result.run_dir,
         "method": run.manifest.method,
         "state": run.status.state,
         "message": run.status.message,
         **{name: getattr(result, name) for name in figures},
+        **result.particulars(),
         "parameters": summary.rows,
         "levels": [
             {name: getattr(level, name) for name in _LEVEL_FIGURES} | {result.bound: value}
@@ -71,7 +72,7 @@ def show_summary(result: Result) -> None:
     summary = result.summary()
     click.echo()
     # Before the first stage ends, the table would only describe the prior.
-    if result.run.history.stages:
+    if result.run.history.stages and len(result.weights):
         click.secho(result.heading, bold=True)
         cells = summary.cells()
         show_table(cells[: _MOST_ROWS + 1])

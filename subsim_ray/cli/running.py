@@ -55,6 +55,14 @@ def _flag(name: str, option: Option) -> Callable[[_Function], _Function]:
         return click.option(forms, is_flag=True, default=None, help=option.help)
     if option.kind == "choice":
         return click.option(flag, type=click.Choice(option.choices), help=option.help)
+    if option.kind == "paths":
+        return click.option(
+            flag,
+            multiple=True,
+            metavar="PATH",
+            help=option.help,
+            callback=lambda context, parameter, paths: paths or None,
+        )
     parse, metavar = _TYPES.get(option.kind, (str, name.upper()))
     return click.option(flag, type=parse, metavar=option.metavar or metavar, help=option.help)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from subsim_ray.findings.emulation import reuse_facts
 from subsim_ray.findings.record import Findings
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.metrics import constant_summaries
@@ -23,7 +24,7 @@ def cost_facts(result: Findings) -> dict[str, str]:
     cost = f"{result.n_simulations:,} ({result.n_failed:,} failed"
     cost += f", {result.n_unused:,} unused)" if result.n_unused else ")"
     because = in_words(reason := result.stop_reason).because
-    return {
+    return reuse_facts(result) | {
         "simulations": cost + counted(len(result.levels), "level"),
         "stopped": f"{reason} ({because})" if because else reason,
         "seed": str(result.seed),

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from subsim_ray.findings.level import Level, levels_of
 from subsim_ray.findings.summary import COLUMNS, Summary, rows_of
 from subsim_ray.findings.verdict import Judged
+from subsim_ray.method.emulate.records import ReuseStage
 from subsim_ray.method.metrics import FrozenDistance, fitted_metric
 from subsim_ray.method.records import Population
 from subsim_ray.model.errors import InputError
@@ -99,6 +100,11 @@ class Findings(Judged):
         return self.run.history.table.summary[self.population.rows]
 
     @property
+    def fitted(self) -> tuple[Floats, Floats]:
+        """Flat summaries that stand for the posterior's, and their weights."""
+        return self.sample_summaries, self.weights
+
+    @property
     def tolerance(self) -> float:
         return self.population.tolerance
 
@@ -163,6 +169,11 @@ class Findings(Judged):
         history = self.run.history
         ended = self.run.status.state == "finished" and self.stop_reason != "time"
         return self.run.n_unused + ended * int(np.sum(history.table.stage >= len(history.stages)))
+
+    @property
+    def n_reused(self) -> int:
+        """The earlier runs that it learned from, which `n_simulations` does not count."""
+        return sum(len(stage.u) for stage in self.run.history.of(ReuseStage))
 
     @property
     def n_failed(self) -> int:
@@ -278,6 +289,10 @@ class Findings(Judged):
     def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
         """What some simulations gave, under the name of what it stands for in this method."""
         return {"log_likelihood": -distances} if self.has_noise else {"distance": distances}
+
+    def particulars(self) -> dict[str, Any]:
+        """What only this method has to tell, as plain data for `--json`."""
+        return {}
 
     def observed_outcomes(self) -> dict[str, Floats]:
         """The data under the names of `outcomes`, if the two can be held against each other."""

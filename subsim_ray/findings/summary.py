@@ -55,7 +55,8 @@ class Summary(Mapping[str, dict[str, float]]):
             forms = self.formats.items()
             return ["n/a" if math.isnan(row[c]) else format(row[c], form) for c, form in forms]
         figures = [figure(row[column], row["sd"]) for column in COLUMNS[:5]]
-        return [*figures, f"{row['ess']:,.0f}", figure(row["mcse"], None)]
+        ess = "n/a" if math.isnan(row["ess"]) else f"{row['ess']:,.0f}"
+        return [*figures, ess, figure(row["mcse"], None)]
 
     def _first_cells(self) -> list[list[str]]:
         cells = self.cells()

@@ -2,10 +2,13 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+
+import numpy as np
 
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
+from subsim_ray.model.types import Floats
 from subsim_ray.readers.cells import Cell, Kind, Marks, could_be_thousands, kind_of, number
 from subsim_ray.readers.grid import Grid
 from subsim_ray.readers.layout import DataTable
@@ -18,6 +21,28 @@ _HINTS = {
     r"[-+]?(inf|∞)": "Observations must be finite. Write NA if the value is missing.",
     r"[$€£¥]|[-+]?[\d.,]+\s*[^\d\s.,]+$": "Move the unit to the header.",
 }
+
+
+class NamedColumns(Mapping[str, Floats]):
+    """A table's columns by their headings, each turned into numbers when it is looked up."""
+
+    def __init__(self, table: DataTable, grid: Grid) -> None:
+        self._table, self._grid, names = table, grid, table.names or []
+        self._places = {name: index for index, name in enumerate(names) if name}
+        if twice := [name for i, name in enumerate(names) if self._places.get(name, i) != i]:
+            raise InputError(f"Two columns are headed '{twice[0]}'. Rename one.")
+
+    def __getitem__(self, name: str) -> Floats:
+        return np.array(read_column(self._table, self._places[name], self._grid, None, ()))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
 
 
 def choose_columns(table: DataTable, columns: Sequence[str | int] | None) -> list[int]:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.types import Floats
 from subsim_ray.readers.arrays import read_json, read_npy
-from subsim_ray.readers.columns import choose_columns, label, position, read_column
+from subsim_ray.readers.columns import NamedColumns, choose_columns, label, position, read_column
 from subsim_ray.readers.delimited import split_text
 from subsim_ray.readers.files import decode, read_bytes
 from subsim_ray.readers.grid import Grid
@@ -162,23 +162,40 @@ def read_with_notes(
     names = [column for column in chosen or () if isinstance(column, str)]
 
     try:
-        data = read_bytes(file)
-        content: Floats | Grid
-        if data.startswith(b"\x93NUMPY"):
-            content = read_npy(data)
-        elif data.startswith(b"PK\x03\x04"):
-            content = read_workbook(data, sheet, names, skip_rows)
-        else:
-            text, encoding = _text(data, encoding, names)
-            if _is_json(file, text):
-                content = read_json(text, names)
-            else:
-                content = split_text(text, encoding, delimiter, decimal, skip_rows)
+        content = _content(file, names, sheet, delimiter, decimal, encoding, skip_rows)
         if isinstance(content, Grid):
             return _from_grid(content, file, chosen, names, decimal, absent)
         return _from_array(content, file, chosen, absent)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
+
+
+def read_columns(path: Path) -> Mapping[str, Floats]:
+    """The columns of a table by their headings. Only those that are looked up must be numbers."""
+    content = _content(path, [])
+    if not isinstance(content, Grid) or not (table := find_table(content, [])).names:
+        raise InputError("It has no headings. Put the name of each column in the first row.")
+    return NamedColumns(table, content)
+
+
+def _content(
+    file: Path,
+    names: list[str],
+    sheet: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int = 0,
+) -> Floats | Grid:
+    data = read_bytes(file)
+    if data.startswith(b"\x93NUMPY"):
+        return read_npy(data)
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(data, sheet, names, skip_rows)
+    text, encoding = _text(data, encoding, names)
+    if _is_json(file, text):
+        return read_json(text, names)
+    return split_text(text, encoding, delimiter, decimal, skip_rows)
 
 
 def _listed(columns: str | int | Iterable[str | int] | None) -> list[str | int] | None:

@@ -1,43 +1,64 @@
 """The result of an emulated run, whose samples are no simulations."""
 
 from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from subsim_ray.method.emulate.records import AnswerStage, Diagnosis, Estimate, latest_estimate
+from subsim_ray.findings import checks, emulation
+from subsim_ray.method.emulate.records import (
+    AnswerStage,
+    BatchStage,
+    Diagnosis,
+    Estimate,
+    latest_estimate,
+)
 from subsim_ray.method.records import Population
 from subsim_ray.model.problem import Problem
-from subsim_ray.model.types import Floats
+from subsim_ray.model.types import Floats, Params
 from subsim_ray.results.result import Result
+from subsim_ray.stats.weights import equal_weights
 from subsim_ray.store.run import Run
 
-_DOUBTS = {
-    "untested": "No fresh runs have tested the emulator. Raise max_simulations.",
-    "inaccurate": "Fresh runs disagree with the emulator. Raise max_simulations.",
-    "unconverged": "The search for the best fit has not converged. Raise max_simulations.",
-    "lonely": "Too few starts agree to rule out another optimum. Raise max_simulations.",
-    "crowded": "There are more optima than are emulated. Narrow the prior.",
-    "random": "The simulator gave two outputs for the same parameters. Fix its seed.",
-    "rough": "The outputs are not smooth in the parameters. Tighten the solver's tolerances.",
-}
+if TYPE_CHECKING:
+    from subsim_ray.report.plots.canvas import Plot
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A local best fit, with its share of the posterior and the starts that led to it."""
+
+    params: Params
+    log_likelihood: float
+    weight: float
+    starts: int
+    converged: bool
 
 
 class EmulatedResult(Result):
-    """Samples of an emulator's posterior. The errors include the emulator's own."""
+    """Samples of an emulator's posterior. The errors include the emulator's own.
 
-    title = "Emulated posterior"
+    There are no samples until the first search has ended.
+    """
+
+    title = "Emulation"
+    heading = "Emulated posterior"
 
     @classmethod
     def of(cls, run: Run, problem: Problem | None = None) -> Result:
+        table = run.history.table
+        none = table.stage[:0]
         if (found := latest_estimate(run.history)) is None:
-            return super().of(run, problem)
+            empty = Population(none, np.zeros(0), none, np.inf, np.nan, np.nan)
+            return cls(run, empty, table.u[:0], table.values[:0], problem)
         evidence = found.log_evidence, found.log_evidence_se
-        population = Population(found.groups[:0], found.weights, found.groups, np.inf, *evidence)
+        population = Population(none, found.weights, found.groups, np.inf, *evidence)
         return cls(run, population, found.u, found.values, problem, errors=found.errors)
 
     @property
     def estimate(self) -> Estimate | None:
-        """None during the search."""
+        """None during the first search."""
         return latest_estimate(self.run.history)
 
     @property
@@ -47,8 +68,81 @@ class EmulatedResult(Result):
         return last[0].diagnosis if last and isinstance(last[0], AnswerStage) else None
 
     @property
+    def optima(self) -> list[Mode]:
+        """Those that have weight, the greatest first. There are none until the run has ended."""
+        return [
+            Mode(self.layout.params(o.values), o.log_likelihood, o.weight, o.starts, o.converged)
+            for o in (self.diagnosis.optima if self.diagnosis else ())
+        ]
+
+    @property
+    def n_rounds(self) -> int:
+        """The batches of simulations that had to wait for each other."""
+        return len(np.unique(self.run.history.table.stage))
+
+    @property
+    def has_evidence(self) -> bool:
+        return self.estimate is not None
+
+    @property
     def distances(self) -> Floats:
-        return super().distances if self.estimate is None else -self.estimate.log_likelihoods
+        return np.zeros(0) if self.estimate is None else -self.estimate.log_likelihoods
+
+    @property
+    def sample_summaries(self) -> Floats:
+        """NaN, since nothing was simulated at the samples. See `fitted`."""
+        return np.broadcast_to(np.nan, (len(self.weights), len(self.run.manifest.problem.observed)))
+
+    @property
+    def fitted(self) -> tuple[Floats, Floats]:
+        if (found := self.estimate) is None:
+            return super().fitted
+        return found.outputs, equal_weights(len(found.outputs))
+
+    def facts(self) -> dict[str, str]:
+        found = super().facts()
+        found["simulations"] += checks.counted(self.n_rounds, "round")
+        return emulation.emulator_facts(self, self.diagnosis) | found
+
+    def particulars(self) -> dict[str, Any]:
+        found = self.diagnosis
+        errors = found and found.errors
+        return super().particulars() | {
+            "n_rounds": self.n_rounds,
+            "starts": found and found.starts,
+            "optima": [asdict(optimum) for optimum in self.optima],
+            "doubts": found and found.doubts,
+            "emulator_errors": errors and asdict(errors),
+        }
+
+    @property
+    def advice(self) -> list[str]:
+        if self.diagnosis is None or self.diagnosis.doubts or self.stop_reason == "confirmed":
+            return []
+        return [f"Fresh runs have not fully confirmed the emulator. {emulation.further(self)}"]
+
+    def emulator_plot(self) -> "Plot":
+        """What `plots.emulator` draws."""
+        from subsim_ray.report.plots.emulator import emulator_plot
+
+        return emulator_plot(self)
+
+    def _own_plots(self) -> list["Plot"]:
+        return [*super()._own_plots(), self.emulator_plot()]
 
     def _doubts(self) -> Iterator[str]:
-        yield from (_DOUBTS[d] for d in (self.diagnosis.doubts if self.diagnosis else ["untested"]))
+        found = self.diagnosis
+        if found is None:
+            yield emulation.unanswered(self)
+            return
+        yield from emulation.doubts_in_words(self, found, found.doubts)
+        if "inaccurate" not in found.doubts:  # The low ESS would only say so again.
+            yield from super()._doubts()
+
+    def _precision(self) -> tuple[str, bool]:
+        if not np.isfinite(self.moments.error).all():
+            return "The samples are an emulator's, whose error is unknown.", True
+        tests = len(self.run.history.rows_of(BatchStage))
+        worth, rough = checks.posterior_worth(self)
+        lead = f"The samples are an emulator's. Its error, measured on {tests:,} fresh runs,"
+        return f"{lead} is part of every error here. {worth}", rough

@@ -20,6 +20,7 @@ from subsim_ray.report.plots.scales import Names
 from subsim_ray.report.plots.timing import workers_plot
 from subsim_ray.results.calibration import Calibration
 from subsim_ray.results.compare import Comparison
+from subsim_ray.results.emulated import EmulatedResult
 from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "efficiency",
+    "emulator",
     "exceedance",
     "failures",
     "fit",
@@ -93,6 +95,11 @@ def failures(result: Result, parameters: Names = None, *, figure: Figure | None 
 def workers(result: Result, *, figure: Figure | None = None) -> Figure:
     """When each worker was in the simulator, and how long simulations took."""
     return compose(workers_plot(_result(result)), figure)
+
+
+def emulator(result: EmulatedResult, *, figure: Figure | None = None) -> Figure:
+    """Emulated against real log-likelihoods, the error by each batch of runs, and the search."""
+    return compose(_checked(result, EmulatedResult, "an emulated run").emulator_plot(), figure)
 
 
 def exceedance(result: FailureResult, *, figure: Figure | None = None) -> Figure:

@@ -61,6 +61,9 @@ class Manifest:
         found = self._other_settings(new) + self.changes_to(new.problem, breaking)
         if refused := [change for change in found if change.allowed_as not in allowed]:
             cure = "Undo the change, or choose another run folder."
+            alike = not {"simulator", "summary"} & {change.part for change in refused}
+            if alike and new.problem.noise and new.method in ("emulate", "subsim"):
+                cure += f" That can learn from this one, with reuse={str(folder)!r} (--reuse)."
             if override := override_for(refused):
                 cure += f" If it still gives the same answers, go on with {override}."
             raise InputError(

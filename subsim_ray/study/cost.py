@@ -6,6 +6,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from subsim_ray.method.emulate.method import usual_budget
 from subsim_ray.method.refine.pacing import DEFAULT_ESS
 from subsim_ray.method.subsim.stopping import MAX_LEVELS
 from subsim_ray.study.loading import Study
@@ -22,9 +23,15 @@ class Cost:
     seconds: tuple[float, float] | None
 
 
-def expected_cost(study: Study, seconds: Sequence[float], workers: int | None) -> Cost:
-    """The cost of `study`, if its simulations take about as long as `seconds`."""
-    low, high, basis, at_once = _simulations(study)
+def expected_cost(
+    study: Study, seconds: Sequence[float], workers: int | None, *, emulate: bool = False
+) -> Cost:
+    """The cost of `study`, if its simulations take about as long as `seconds`.
+
+    With `emulate`, it is what the study would cost if it were emulated.
+    """
+    emulate = emulate or bool(study.options.get("emulate"))
+    low, high, basis, at_once = _emulated(study) if emulate else _simulations(study)
     budget = study.options.get("max_simulations")
     if budget is not None and budget <= low:
         basis = "the budget"
@@ -32,11 +39,22 @@ def expected_cost(study: Study, seconds: Sequence[float], workers: int | None) -
     workers = workers or _workers(study)
     if at_once < workers:
         workers = round(at_once)
-        basis += f"; its chains can keep only {workers} workers busy"
+        basis += f"; its {'rounds' if emulate else 'chains'} can keep only {workers} workers busy"
     if not seconds:
         return Cost((low, high), basis, workers, None, None)
     each = statistics.fmean(seconds[1:] or seconds)  # The first also pays for any set-up.
     return Cost((low, high), basis, workers, each, (low * each / workers, high * each / workers))
+
+
+def _emulated(study: Study) -> tuple[float, float, str, float]:
+    """As `_simulations`. The range is a judgement, which spans the runs of docs/emulation.md."""
+    count = study.prior.dimension
+    most = study.options.get("max_simulations") or usual_budget(count)
+    low, high, at_once = 50 + 20 * count, min(100 + 100 * count, most), 12 + 3 * count
+    basis = f"usual for emulating {count:,} unknown{'s' * (count > 1)}"
+    if study.options.get("reuse"):
+        low, basis = 2 * at_once, f"{basis}, fewer if the reused runs fit"
+    return min(low, most), high, basis, at_once
 
 
 def _simulations(study: Study) -> tuple[float, float, str, float]:

@@ -142,6 +142,9 @@ class _Builder:
         for key, value in options.items():
             if OPTIONS[key].kind == "function" and isinstance(value, str):
                 options[key] = self._function(value, stated.method, key)
+            elif OPTIONS[key].kind == "paths":
+                options[key] = [self.base / Path(name).expanduser() for name in value]
+                self.files += filter(Path.exists, options[key])  # A resumed run needs none.
         options.pop("run_dir", None)
         with self._at():
             problem = Problem(prior, simulator, data, **parts) if observed else None

@@ -38,6 +38,7 @@ _WRITTEN: dict[Kind, Any] = {
     "switch": bool,
     "text": str,
     "folder": str,
+    "paths": Annotated[list[str], OneOrMany],
     "table": dict[str, Any],
     "steps": _Steps | dict[str, _Steps] | Annotated[str, Keyword],
     "function": bool | str,

@@ -1,12 +1,14 @@
 """The trial simulations of ``subsim-ray check``, and what they suggest."""
 
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from subsim_ray.api.execute import preflight
 from subsim_ray.api.failure import performance_problem
+from subsim_ray.api.sample import check_emulation
 from subsim_ray.engine.request import Policy
 from subsim_ray.engine.worker import (
     Finished,
@@ -27,6 +29,9 @@ from subsim_ray.model.types import Floats, Params
 from subsim_ray.store.files import write_files
 from subsim_ray.study.loading import Study
 
+_ROUNDING = 1e-6  # A solver's threads may add up in another order, which changes the last digits.
+_FEWEST_COUNTS = 5  # Fewer whole numbers may well recur by chance. Both are judgements.
+
 
 class Trials:
     """Simulations made one by one as a worker would, after the checks that cost none."""
@@ -35,6 +40,8 @@ class Trials:
         self.study = study
         self.problem = _problem_of(study)
         preflight(self.problem)
+        if study.options.get("emulate"):
+            check_emulation(self.problem, study.options)
         if study.options.get("backend") != "serial":
             self.problem = unpack(pack(self.problem, "problem"))
         self._seed = seed
@@ -47,6 +54,8 @@ class Trials:
             study.observed is None or study.observed.values.size > 0
         )
         self.done: list[Simulation] = []
+        self.repeated: Simulation | None = None
+        """A good trial, made again with another seed."""
         self.kept: dict[int, Path] = {}
         """The folders that hold the files of failed trials."""
         self._folder = study.run_dir.with_name(f"{study.run_dir.name}.check")
@@ -69,11 +78,38 @@ class Trials:
 
     def run(self, index: int) -> None:
         """Make one trial. What would stop a run is raised."""
+        self._simulate(Draw(index, self._u[index]), self._record)
+
+    def repeat(self) -> None:
+        """Make a trial again with another seed, if the study could be emulated."""
+        if self.study.method == "sample" and len(self.done) > 1 and self.good:
+            # The one with the most varied output is the least likely to recur by chance.
+            trial = max(self.good, key=lambda trial: _variety(self.values(trial)))
+            again = Draw(trial.chain, trial.u, step=1)
+            self._simulate(again, lambda finished: setattr(self, "repeated", finished[0]))
+
+    @property
+    def is_deterministic(self) -> bool | None:
+        """Whether the repeat gave the same output. None if there is none, or it proves nothing."""
+        if self.repeated is None or self.repeated.failure is not None:
+            return None
+        first, again = self.values(self.done[self.repeated.chain]), self.values(self.repeated)
+        size = float(np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max())
+        alike = first.shape == again.shape
+        if not alike or not np.allclose(first, again, _ROUNDING, _ROUNDING**2 * size, True):
+            return False
+        return None if _variety(first) < _FEWEST_COUNTS else True
+
+    @property
+    def suits_emulation(self) -> bool:
+        """Whether the study is not emulated, and could be."""
+        return bool(self.is_deterministic) and not self.study.options.get("emulate")
+
+    def _simulate(self, draw: Draw, record: Callable[[Finished], None]) -> None:
         on_failure = "reject" if self.study.options.get("on_failure") == "reject" else None
         policy = Policy(on_failure, keep_outputs=self.is_raw)
-        order = Order(self._seed, 0, policy, None, [Draw(index, self._u[index])])
         with global_generators_kept():
-            Worker(self.problem, order, self._record).run()
+            Worker(self.problem, Order(self._seed, 0, policy, None, [draw]), record).run()
 
     def _record(self, finished: Finished) -> None:
         trial, files = finished
@@ -118,7 +154,30 @@ class Trials:
                 "The trials gave different counts of values. If that means a cut-off output, set "
                 "n_values, so that it counts as a failure."
             )
-        return found
+        return found + self._doubts_by_repeat()
+
+    def _doubts_by_repeat(self) -> list[str]:
+        has_noise = self.problem.noise is not None
+        if self.repeated is not None and self.repeated.failure is not None:
+            cause = self.repeated.failure.partition("\n")[0]
+            return [f"A trial that had succeeded failed when it was made again: {cause}"]
+        if self.is_deterministic is False and has_noise:
+            return [
+                "The simulator is random, and a noise model is meant for one that is not. Fix its "
+                "seed. Or let it draw all the noise itself, and remove [noise] and emulate."
+            ]
+        if self.is_deterministic and not has_noise and "tolerance" not in self.study.options:
+            return [
+                "The simulator looks deterministic, and the study does not say how the "
+                "measurements err, so a run would only close in on the best fit. Add a table "
+                '[noise] with model = "gaussian" and an sd: a number, or the name of a parameter.'
+            ]
+        return []
+
+
+def _variety(output: Floats) -> float:
+    """How many different whole numbers an output holds; infinite if it holds a fraction."""
+    return np.inf if np.any(np.nan_to_num(output) % 1) else len(np.unique(output))
 
 
 def _problem_of(study: Study) -> Problem:

@@ -156,3 +156,32 @@ def test_forms_of_the_simulator_table(check, tmp_path, simulator, values, files)
 )
 def test_mistakes_in_the_simulator_table(check, table, message):
     assert message in check(f"[simulator]\n{table}\n{DATA}", code=2)
+
+
+NOISE = '[noise]\nmodel = "gaussian"\nsd = 1\n'
+SOLVER = DECK + 'output = { times = "t" }\n' + DATA
+
+
+def test_a_deterministic_solver_is_noticed_and_emulation_is_priced(check):
+    text = check(SOLVER)
+    assert "looks deterministic" in text and "Add a [noise] table, and emulate = true" in text
+    found = check(SOLVER + NOISE, "--json")
+    assert found["deterministic"] and not found["warnings"] and len(found["trials"]) == 3
+    assert found["cost_if_emulated"]["simulations"][1] < found["cost"]["simulations"][0]
+    emulated = check(SOLVER + NOISE + "[sample]\nemulate = true\n", "--json")
+    assert emulated["cost"]["simulations"] == found["cost_if_emulated"]["simulations"]
+    assert emulated["cost_if_emulated"] is None
+    assert "needs a deterministic" in check(SOLVER + "[sample]\nemulate = true\n", code=2)
+
+
+def test_a_random_solver_is_noticed_and_few_counts_prove_nothing(check):
+    seeded = '[simulator]\ncommand = ["echo", "{{k}}", "{{seed}}"]\n' + DATA
+    found = check(seeded, "--json")
+    assert (found["deterministic"], found["cost_if_emulated"], found["warnings"]) == (
+        False,
+        None,
+        [],
+    )
+    assert "The simulator is random" in check(seeded + NOISE)
+    counts = '[simulator]\ncommand = ["echo", "{{k:.0f}}", "0"]\n' + DATA
+    assert check(counts, "--json")["deterministic"] is None

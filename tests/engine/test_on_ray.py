@@ -16,6 +16,7 @@ import ray
 
 import subsim_ray as ss
 from subsim_ray.model.errors import SimulatorError
+from tests import linear
 from tests.support import assert_identical, noisy, problem_with, serial
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -174,6 +175,23 @@ def test_a_kill_in_mid_chain_changes_nothing_and_the_chain_is_replayed(tmp_path,
     calls = Counter(map(float, (tmp_path / "log").read_text().split()))
     assert (calls[earlier], calls[chosen]) == (1, 2)
     assert any(f"{victim} died" in notice for each in seen for notice in each.notices)
+
+
+def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_batches(tmp_path):
+    reference = linear.emulated(linear.problem_with())
+    at = reference.simulations["params"]["a"]
+    victims = {at[len(at) // 2]: "worker", at[-3]: "driver"}
+
+    def simulate(params, rng):
+        if (victim := victims.get(params["a"])) and not (tmp_path / victim).exists():
+            (tmp_path / victim).touch()
+            (psutil.Process() if victim == "worker" else driver_of(psutil.Process())).kill()
+            time.sleep(60)
+        return linear.line(params, rng)
+
+    result = linear.emulated(linear.problem_with(simulate), backend="ray", progress=lambda _: None)
+    assert_identical(result, reference)
+    assert (tmp_path / "worker").exists() and (tmp_path / "driver").exists()
 
 
 def test_a_signalled_worker_is_lost_however_often_and_whatever_the_simulator_catches(tmp_path):

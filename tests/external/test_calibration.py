@@ -121,8 +121,8 @@ def test_the_examples_recover_their_parameters(
 ):
     need(program)
     shutil.copytree(examples / example, here / example, ignore=shutil.ignore_patterns("runs"))
-    result = load_study(here / example).run(max_simulations=300 * len(truth) + 100)
-    assert result.n_failed == 0
+    result = load_study(here / example).run()
+    assert result.n_failed == 0 and result.verdict.grade == "sound"
     for name, value in truth.items():
         mean = np.average(result.samples[name], weights=result.weights)
         sd = np.sqrt(np.average((result.samples[name] - mean) ** 2, weights=result.weights))

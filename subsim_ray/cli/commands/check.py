@@ -37,7 +37,8 @@ def command(
 
     Shows the filled decks, the values read beside the observed ones, the time of a simulation and
     the expected cost of the study. The first trial is at the prior's medians, and the others are
-    drawn from it. The exit code is 3 if no trial succeeds.
+    drawn from it. Of two or more, one is then made again with another seed, to see whether the
+    simulator is deterministic. The exit code is 3 if no trial succeeds.
     """
     from subsim_ray.cli import check_view as view
     from subsim_ray.study.cost import expected_cost
@@ -53,11 +54,16 @@ def command(
             trials.run(index)
             if not as_json:
                 view.show_trial(trials, index)
-    cost = expected_cost(study, [trial.seconds for trial in trials.good], workers)
+        trials.repeat()
+    seconds = [trial.seconds for trial in trials.good]
+    cost = expected_cost(study, seconds, workers)
+    emulated = (
+        expected_cost(study, seconds, workers, emulate=True) if trials.suits_emulation else None
+    )
     if as_json:
-        print_json(view.as_json(trials, cost))
+        print_json(view.as_json(trials, cost, emulated))
     else:
         view.show_values(trials, full)
-        view.show_conclusion(trials, cost)
+        view.show_conclusion(trials, cost, emulated)
     if runs and not trials.good:
         click.get_current_context().exit(ExitCode.SIMULATOR)

@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from subsim_ray.jobs.fetch import Fetched
 
 _MOST_LISTED = 8
-_NOT_FOR_JOBS = {"run_dir", "address", "backend", "dashboard", "as_json"}
+# Only the paths in the study file travel, hence no --reuse.
+_NOT_FOR_JOBS = {"run_dir", "address", "backend", "dashboard", "as_json", "reuse"}
 # The options of `run` that are handed on to it on the cluster.
 _RUN_OPTIONS = [
     option

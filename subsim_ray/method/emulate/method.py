@@ -19,7 +19,7 @@ from subsim_ray.method.emulate.records import (
     State,
     own_stages,
 )
-from subsim_ray.method.emulate.runs import EarlierRuns, Runs, known_runs
+from subsim_ray.method.emulate.runs import EarlierRuns, Runs, check_repeatable, known_runs
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History
 from subsim_ray.method.streams import stream
@@ -95,6 +95,8 @@ class Emulation(Method):
         found = state.search
         runs = known_runs(problem, earlier, table, found.noise, state.heights)
         found = search.taken_in(problem, runs, found)
+        if len(earlier[0]):
+            check_repeatable(found.jitter or 0.0)
         if not np.array_equal(found.noise, state.search.noise):
             runs = known_runs(problem, earlier, table, found.noise, none)
         return runs, State(found, runs.heights, state.regions)

@@ -90,6 +90,8 @@ class ReuseStage(Stage):
     u: Floats
     outputs: Floats
     offered: int
+    sources: tuple[str, ...]
+    vouched: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,13 +134,18 @@ class Reuse(Plan):
     u: Floats
     outputs: Floats
     offered: int
+    sources: tuple[str, ...]
+    vouched: tuple[str, ...]
 
     @classmethod
     def of(cls, prior: Prior, earlier: EarlierRuns) -> "Reuse":
-        return cls("earlier runs", None, *within_prior(prior, earlier), len(earlier.values))
+        u, outputs = within_prior(prior, earlier)
+        origin = len(earlier.values), earlier.sources, earlier.vouched
+        return cls("earlier runs", None, u, outputs, *origin)
 
     def finish(self, history: History) -> Stage:
-        return ReuseStage(_best_run(history), self.u, self.outputs, self.offered)
+        origin = self.offered, self.sources, self.vouched
+        return ReuseStage(_best_run(history), self.u, self.outputs, *origin)
 
 
 @dataclass(frozen=True, eq=False)

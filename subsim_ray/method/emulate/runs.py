@@ -6,12 +6,14 @@ import numpy as np
 
 from subsim_ray.method.emulate.density import at_best_noise
 from subsim_ray.method.records import SimulationTable
+from subsim_ray.model.errors import InputError
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 
 FARTHEST = 36.0
 """A normal score. Just beyond it the prior's tail underflows."""
+_MOST_MISMATCH = 0.5  # log units; a judgement. Less, as from rounding, only raises a doubt.
 _HALVINGS = 52  # from that range down to the rounding of a float
 
 
@@ -27,10 +29,16 @@ class EarlierRuns:
     outputs
         As in `Score.summary`: flat, and without the places where this problem's data are missing.
         A row that holds NaN is a failed run.
+    sources
+        The names of the folders and tables that they came from.
+    vouched
+        The parts of the problem that differed, and that the user let pass.
     """
 
     values: Floats
     outputs: Floats
+    sources: tuple[str, ...] = ()
+    vouched: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,17 @@ def within_prior(prior: Prior, earlier: EarlierRuns) -> tuple[Floats, Floats]:
     kept = (same | np.isnan(earlier.values)).all(axis=1)
     outputs = np.where(np.isfinite(earlier.outputs).all(1, keepdims=True), earlier.outputs, np.nan)
     return u[kept], outputs[kept]
+
+
+def check_repeatable(jitter: float) -> None:
+    """Refuse reused runs, if repeating one changed its log-likelihood by as much as `jitter`."""
+    if jitter > _MOST_MISMATCH:
+        raise InputError(
+            "A reused run was made again and gave another output: the log likelihoods differ by "
+            f"{jitter:.2g}. Those runs are of another simulator, their columns are mixed up or "
+            "coarsely rounded, or the simulator is random. Mend that or leave reuse out, and "
+            "choose a new run folder."
+        )
 
 
 def scores_of(prior: Prior, values: Floats) -> Floats:

@@ -43,9 +43,8 @@ def fit_plot(result: Findings) -> Plot:
     present.flat[problem.missing] = False
     source = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
     observed = np.where(present, problem.observed_summary[source], np.nan)
-    simulated = result.sample_summaries
     what = "summary" if problem.identity.get("summary") else "output"
-    found = _series(what, observed, source, simulated, result.weights)
+    found = _series(what, observed, source, *result.fitted)
     if result.has_noise:
         caption = (
             "The band holds the simulator's output at the posterior's samples, without the "

@@ -60,7 +60,8 @@ def _marginal(result: Findings, column: int, axes: Axes) -> None:
     scale = scale_of(result, column, shown, margin=0.2)
     if len(drawn) and np.ptp(shown) > np.ptp(np.quantile(drawn, [0.02, 0.98])) / 2:
         scale = scale_of(result, column, np.concatenate([shown, drawn[:2000]]), margin=0.06)
-    edges = scale.edges(int(np.clip(2.5 * np.sqrt(result.moments.ess[column]), 18, 45)))
+    ess = np.nan_to_num(result.moments.ess[column])
+    edges = scale.edges(int(np.clip(2.5 * np.sqrt(ess), 18, 45)))
     edges = _within_support(edges, result, column, scale)
     heights = _density(np.histogram(values, edges, weights=weights)[0], edges, scale)
     handles: list[Any] = [axes.stairs(heights, edges, fill=True, color=PALE)]

@@ -140,11 +140,11 @@ def _hit_rate(drawn: Floats, tolerance: float, axes: Axes) -> None:
 
 def efficiency_plot(result: Findings) -> Plot:
     title, stages = "Acceptance and effective sample size", result.run.history.stages
-    # Draws from the prior, and trials of a step, are no answer yet.
+    # Draws from the prior, trials of a step and a search's best run are no answer yet.
     numbers = [
         number
         for number, stage in enumerate(stages)
-        if not isinstance(stage, PriorStage | TrialStage) and len(stage.population.rows)
+        if not isinstance(stage, PriorStage | TrialStage) and len(stage.population.rows) > 1
     ]
     if not numbers:
         return Plot(title, "No stage with samples has been finished.")
