@@ -15,6 +15,7 @@ from subsim_ray.engine.ledger import Ledger, StageLedger
 from subsim_ray.engine.opening import open_stage, restore_metric, retry_failed
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
+from subsim_ray.engine.threads import one_thread
 from subsim_ray.engine.worker import Order, OutOfTime
 from subsim_ray.method.chains import ChainStage
 from subsim_ray.method.machine import Draw, Method, Plan, Stop
@@ -109,13 +110,16 @@ class Loop:
             writer.update(retried_for=request.name)
         while True:
             entries, start = writer.entries(), time.monotonic()
-            if isinstance(stored := open_stage(method, request.goal, entries, writer), Stop):
+            with one_thread():
+                stored = open_stage(method, request.goal, entries, writer)
+            if isinstance(stored, Stop):
                 return stored.reason
             ledger = StageLedger(stored, self._order(method, writer, writer.stage), entries, writer)
             try:
                 self._simulate(method, ledger, writer)
                 if not self._found_outage(method, ledger, writer) and not ledger.paused:
-                    self._finish(method, ledger, writer, start)
+                    with one_thread():
+                        self._finish(method, ledger, writer, start)
             except OutOfTime:
                 return "time"
 

@@ -189,7 +189,8 @@ def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_ba
             time.sleep(60)
         return linear.line(params, rng)
 
-    result = linear.emulated(linear.problem_with(simulate), backend="ray", progress=lambda _: None)
+    with pytest.warns(ss.InputWarning, match="died"):
+        result = linear.emulated(linear.problem_with(simulate), backend="ray")
     assert_identical(result, reference)
     assert (tmp_path / "worker").exists() and (tmp_path / "driver").exists()
 

@@ -1,0 +1,43 @@
+"""Linear algebra on one thread, which rounds alike in the user's process and in Ray's driver."""
+
+import contextlib
+import ctypes
+import functools
+import importlib
+from collections.abc import Iterator
+from typing import Any
+
+# NumPy and SciPy may each bring a BLAS. Its functions are found through a module that links it.
+_MODULES = ("numpy.linalg._umath_linalg", "scipy.linalg._fblas")
+_GET_AND_SET = [
+    *(
+        (f"{prefix}_get_num_threads{suffix}", f"{prefix}_set_num_threads{suffix}")
+        for prefix in ("scipy_openblas", "openblas")
+        for suffix in ("64_", "")
+    ),
+    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
+]
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """OpenBLAS and MKL are limited, and then left as they were, for the user's simulator."""
+    before = [(change, count()) for count, change in _controls()]
+    try:
+        for change, _ in before:
+            change(1)
+        yield
+    finally:
+        for change, threads in before:
+            change(threads)
+
+
+@functools.cache
+def _controls() -> list[tuple[Any, Any]]:
+    found = []
+    for name in _MODULES:
+        with contextlib.suppress(ImportError, OSError):
+            library = ctypes.CDLL(importlib.import_module(name).__file__)
+            offered = [pair for pair in _GET_AND_SET if all(hasattr(library, f) for f in pair)]
+            found += [(library[count], library[change]) for count, change in offered[:1]]
+    return found
