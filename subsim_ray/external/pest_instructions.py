@@ -202,8 +202,9 @@ class Instructions(Reader):
 
     def fingerprint(self) -> Any:
         """What would make it a different one."""
-        kind, fields = super().fingerprint()
-        return [kind, {key: value for key, value in fields.items() if value is not None}]
+        lines = [list(map(tuple, items)) for items in self.lines]
+        chosen = {"dialect": self.dialect} if self.dialect else {}
+        return [type(self).__name__, {"file": self.file, "lines": lines} | chosen]
 
 
 def parse_instructions(
