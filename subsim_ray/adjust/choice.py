@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from subsim_ray.adjust.features import flat_columns, is_remote, principal
+from subsim_ray.adjust.features import flat_columns, is_unlike, principal
 from subsim_ray.adjust.search import CrossValidator, Fit, nested_windows
 from subsim_ray.adjust.smoothing import MAX_DIMENSION, Allowed, fit_smoother, integer_columns
 from subsim_ray.method.records import SimulationTable
@@ -88,7 +88,7 @@ def adjust(
     usable = np.flatnonzero(table.distance < np.inf)
     nearest = usable[np.argsort(table.distance[usable], kind="stable")]
     summaries = principal(np.vstack([table.summary[nearest], observed]))
-    if is_remote(summaries):
+    if is_unlike(summaries):
         return REMOTE
     closest = nearest[: max(_NOISE_ROWS_EACH * prior.dimension, _NOISE_ROWS)]
     if looks_deterministic(table.u[closest], table.summary[closest]):

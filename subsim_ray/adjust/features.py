@@ -8,6 +8,7 @@ from scipy import special
 
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Bools, Floats
+from subsim_ray.stats.outliers import NEIGHBOURS, is_remote, whitened
 
 # These are judgements: no measurement of other values is on record.
 _MIN_AXES, _MAX_AXES = 4, 100  # principal components that are kept
@@ -15,9 +16,6 @@ _ROWS_EACH = 20  # simulations for each of them
 _MAX_FITTED = 32  # features that a mixture takes as they are
 _SPARE_AXES = 8  # principal components kept beside those that predict, for what is not linear
 _MAX_ROWS = 2000  # bounds the cost of the decompositions
-_NEIGHBOURS = 60  # simulations nearest to the data, whose spacing is the usual one
-_SPACING_RANK = 4  # That spacing is the distance to the neighbour of this rank.
-_REMOTE = 1.5  # times the widest such spacing
 _REDUNDANT = 1e-5  # the share of a column's sd that the earlier ones must leave unexplained
 _PRIOR_DRAWS = 200  # to tell a flat prior from a bell
 
@@ -30,28 +28,13 @@ def principal(summaries: Floats) -> Floats:
     count = min(_MAX_AXES, max(len(summaries) // _ROWS_EACH, _MIN_AXES))
     if summaries.shape[1] <= count:
         return summaries
-    return _whitened(summaries, min(len(summaries) // 2, _MAX_ROWS))[:, :count]
+    return whitened(summaries, min(len(summaries) // 2, _MAX_ROWS))[:, :count]
 
 
-def is_remote(summaries: Floats) -> bool:
-    """Whether the observed summary lies further from the others than they do from each other.
-
-    It is a nearest-neighbour test for an outlier. The rows must be in order of distance.
-    """
-    near = min(max(len(summaries) // 4, 2 * _NEIGHBOURS), len(summaries) - 1, _MAX_ROWS)
-    simulated, observed = np.unique(summaries[:near], axis=0), summaries[-1]
-    if (simulated == observed).all(axis=1).any():
-        return False
-    if ((np.ptp(simulated, axis=0) == 0) & ~np.isclose(observed, simulated[0], atol=0)).any():
-        return True
-    points = _whitened(np.vstack([simulated, observed]), len(simulated))
-    gaps = np.linalg.norm(points[:-1] - points[-1], axis=1)
-    rank = min(_SPACING_RANK, len(gaps) - 1)
-    usual = max(
-        np.sort(np.linalg.norm(points[:-1] - points[neighbour], axis=1))[rank]
-        for neighbour in np.argsort(gaps)[:_NEIGHBOURS]
-    )
-    return bool(gaps.min() > _REMOTE * usual)
+def is_unlike(summaries: Floats) -> bool:
+    """Whether the observed summary is an outlier among the first rows, which are the nearest."""
+    near = min(max(len(summaries) // 4, 2 * NEIGHBOURS), len(summaries) - 1, _MAX_ROWS)
+    return is_remote(np.unique(summaries[:near], axis=0), summaries[-1])
 
 
 def features(summaries: Floats, ranked: bool, rng: np.random.Generator) -> Floats:
@@ -101,14 +84,3 @@ def flat_columns(prior: Prior, rng: np.random.Generator) -> Bools:
         np.abs((values * scale).mean(axis=0)) / scale.std(axis=0) for scale in (special.ndtr(u), u)
     )
     return np.asarray(uniform > normal)
-
-
-def _whitened(summaries: Floats, leading: int) -> Floats:
-    """All rows along the principal axes of the leading ones, widest first, with unit spread."""
-    centred = summaries - summaries[:leading].mean(axis=0)
-    reach = np.abs(centred[:leading]).max(axis=0)
-    scaled = centred / np.where(np.ptp(summaries[:leading], axis=0) > 0, reach, np.inf)
-    _, spreads, axes = np.linalg.svd(scaled[:leading], full_matrices=False)
-    # The floor keeps rounding errors in summaries that follow from the others from counting.
-    whitened: Floats = scaled @ axes.T / np.maximum(spreads, 1e-4 * spreads[0] + 1e-100)
-    return whitened

@@ -37,6 +37,7 @@ def result_json(result: Result) -> dict[str, Any]:
         ],
         "verdict": result.verdict.grade,
         "warnings": [_in_study_terms(text) for text in summary.warnings],
+        "notes": [_in_study_terms(text) for text in summary.notes],
         "advice": [_in_study_terms(text) for text in summary.advice],
         "settings": run.manifest.settings | asdict(run.status.goal),
         "seconds": run.status.seconds,
@@ -82,6 +83,7 @@ def show_summary(result: Result) -> None:
     _show_facts(summary.facts)
     width = min(shutil.get_terminal_size((100, 24)).columns, 100)
     notes = [("Warning:", "yellow", text) for text in summary.warnings]
+    notes += [("Note:", "blue", text) for text in summary.notes]
     for label, colour, text in notes + [("Next:", "cyan", text) for text in summary.advice]:
         lines = textwrap.fill(f"{label} {_in_study_terms(text)}", width, subsequent_indent="  ")
         click.echo("\n" + click.style(label, fg=colour, bold=True) + lines.removeprefix(label))

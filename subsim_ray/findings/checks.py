@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,13 +10,18 @@ from subsim_ray.findings.emulation import reuse_facts
 from subsim_ray.findings.record import Findings
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.metrics import constant_summaries
+from subsim_ray.model.description import Description
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.layout import show_params
+from subsim_ray.model.types import Ints
 from subsim_ray.stats.determinism import looks_deterministic
 
 LOW_ESS = 20
 AMPLE_ESS = 200
 _DEEP = math.log(1e-3)  # The log evidence below which a collapse is looked for.
+_MOST_NAMES = 10
+# Bounds on the cost of a check. These are judgements.
+_MOST_VALUES, _FEWEST_ROWS, _MOST_COLUMNS = 5_000_000, 100, 2000
 
 
 def cost_facts(result: Findings) -> dict[str, str]:
@@ -63,11 +68,9 @@ def posterior_warnings(result: Findings) -> Iterator[str]:
     """What can be wrong with a posterior, however it was sampled."""
     problem = result.run.manifest.problem
     if problem.distance in FITTED and (constant := constant_summaries(result.run.history)).any():
-        places = np.delete(np.arange(math.prod(problem.observed_shape)), problem.missing)[constant]
-        names = [str(list(map(int, np.unravel_index(p, problem.observed_shape)))) for p in places]
-        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
+        names = summary_names(problem, np.flatnonzero(constant))
         yield (
-            f"Summary {', '.join(names[:10])}{more} (counting from 0) was constant in level 0, so "
+            f"Summary {names} (counting from 0) was constant in level 0, so "
             "it has no scale. It is left out if it equals the data, and otherwise measured by its "
             "gap from them. Remove it, or scale it yourself in a distance function."
         )
@@ -75,7 +78,8 @@ def posterior_warnings(result: Findings) -> Iterator[str]:
         yield (
             "The simulator looks deterministic, so the levels close in on the best fit, and the "
             "spread shows only how far they went, not how certain the parameters are. State the "
-            "measurement error with noise=, such as subsim_ray.noise.Gaussian(sd)."
+            "measurement error with noise=, such as subsim_ray.noise.Gaussian(sd). If it is meant "
+            "to be random, look for a fixed seed in it."
         )
     ess = result.moments.ess
     if result.run.history.stages and ess.min() < LOW_ESS:
@@ -87,16 +91,47 @@ def posterior_warnings(result: Findings) -> Iterator[str]:
 
 def is_collapsing(result: Findings) -> bool:
     """Whether the tolerance, and no noise of the simulator's, is all that sets the spread."""
-    run, asked = result.run, result.run.status.goal.tolerance
     if result.has_noise or not result.log_evidence < _DEEP:
         return False
-    # A tolerance well above the best fit is the user's own statement of the error.
-    if asked is not None and result.tolerance <= asked and result.distances.min() < 0.8 * asked:
-        return False
-    table = run.history.table
+    return not _is_stated(result) and nearest_look_deterministic(result)
+
+
+def tolerance_is_error(result: Findings) -> bool:
+    """Whether the user has given a tolerance as the measurement error of a deterministic solver."""
+    return not result.has_noise and _is_stated(result) and nearest_look_deterministic(result)
+
+
+def _is_stated(result: Findings) -> bool:
+    """A tolerance well above the best fit is the user's own statement of the error."""
+    asked = result.run.status.goal.tolerance
+    reached = asked is not None and result.tolerance <= asked
+    return reached and result.distances.min(initial=np.inf) < 0.8 * (asked or 0.0)
+
+
+def nearest_look_deterministic(result: Findings) -> bool:
+    table = result.run.history.table
     nearest = np.argsort(table.distance)[: max(3 * table.u.shape[1], 100)]
     nearest = nearest[~table.failed[nearest]]
-    return looks_deterministic(table.u[nearest], table.summary[nearest])
+    stride = table.summary.shape[1] // _MOST_COLUMNS + 1
+    return looks_deterministic(table.u[nearest], table.summary[nearest, ::stride])
+
+
+def affordable(result: Findings, rows: int) -> int:
+    """How many of the simulations that it wants a check may look at: fewer if they are long."""
+    return min(rows, max(_MOST_VALUES // len(result.run.manifest.problem.observed), _FEWEST_ROWS))
+
+
+def listed(names: Sequence[str], total: int | None = None) -> str:
+    """The first few of `total` names."""
+    more = (len(names) if total is None else total) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + f" and {more:,} more" * (more > 0)
+
+
+def summary_names(problem: Description, columns: Ints) -> str:
+    """Columns of the flat summary, by their places in the observed one."""
+    shape = problem.observed_shape
+    places = np.delete(np.arange(math.prod(shape)), problem.missing)[columns[:_MOST_NAMES]]
+    return listed([str(list(map(int, np.unravel_index(p, shape)))) for p in places], len(columns))
 
 
 def posterior_worth(result: Findings) -> tuple[str, bool]:
@@ -114,7 +149,7 @@ def posterior_worth(result: Findings) -> tuple[str, bool]:
             f"This is the posterior at tolerance {result.tolerance:.4g}, which is usually wider "
             "than the exact one."
         )
-    sentences.append("The checks judge the sampling, not whether the model is right.")
+    sentences.append("The checks can find a gross misfit, but cannot show that the model is right.")
     return " ".join(sentences), ess < AMPLE_ESS
 
 

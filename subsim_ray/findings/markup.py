@@ -42,14 +42,16 @@ def notebook(
     cells: Sequence[Sequence[str]],
     facts: Mapping[str, str],
     warnings: Sequence[str],
+    notes: Sequence[str],
     advice: Sequence[str],
 ) -> Html:
     """A table, its facts and its notes, in the notebook's own colours and type."""
     lines = [tag("div", tag("b", f"{label}: "), text) for label, text in facts.items()]
-    notes = [note("Warning: ", text, "#d9650d") for text in warnings]
-    notes += [note("Next: ", text, "#3f83c4") for text in advice]
+    said = [note("Warning: ", text, "#d9650d") for text in warnings]
+    said += [note("Note: ", text, "#8a939e") for text in notes]
+    said += [note("Next: ", text, "#3f83c4") for text in advice]
     shown = tag("div", table(cells), style="overflow-x:auto") if len(cells) > 1 else ""
-    return tag("div", shown, *lines, *notes)
+    return tag("div", shown, *lines, *said)
 
 
 def note(label: str, text: str, colour: str) -> Html:

@@ -17,6 +17,7 @@ from subsim_ray.method.metrics import FrozenDistance, fitted_metric
 from subsim_ray.method.records import Population
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Layout
+from subsim_ray.model.noise import Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params
@@ -208,6 +209,18 @@ class Findings(Judged):
         return self.problem.prior if self.problem else self.run.manifest.problem.rebuild_prior()
 
     @cached_property
+    def noise(self) -> Noise | None:
+        """The noise model, unless there is none, or it is the user's own function."""
+        if self.problem is None:
+            return self.run.manifest.problem.rebuild_noise()
+        return self.problem.noise if isinstance(self.problem.noise, Noise) else None
+
+    @property
+    def fitted_values(self) -> Floats:
+        """The parameters that each row of `fitted` belongs to."""
+        return self.values
+
+    @cached_property
     def fitted_distance(self) -> FrozenDistance | None:
         """The "scaled", "mahalanobis" or "learned" distance as it was fitted; None for any other.
 
@@ -241,7 +254,7 @@ class Findings(Judged):
         bounds = quantiles(self.values, self.weights, [0.025, 0.5, 0.975])
         table = np.vstack([found.mean, found.sd, bounds, found.ess, found.error])
         rows = rows_of(self.layout.labels, COLUMNS, table)
-        return Summary(rows, self.facts(), self.warnings, self.advice)
+        return Summary(rows, self.facts(), self.warnings, self.advice, notes=self.notes)
 
     # What follows tells the plots, the page and the exports how to name things truly. A method
     # overrides what differs for it.
@@ -300,4 +313,6 @@ class Findings(Judged):
 
     def __getstate__(self) -> dict[str, Any]:
         # The user's functions may not pickle, and a result should.
-        return {**vars(self), "problem": None, "prior": self.run.manifest.problem.rebuild_prior()}
+        stored = self.run.manifest.problem
+        rebuilt = {"prior": stored.rebuild_prior(), "noise": stored.rebuild_noise()}
+        return {**vars(self), "problem": None, **rebuilt}

@@ -3,7 +3,7 @@
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from subsim_ray.findings.markup import notebook
 from subsim_ray.model.types import Floats
@@ -35,6 +35,7 @@ class Summary(Mapping[str, dict[str, float]]):
     """The format of each column, for a table that is not a posterior's."""
     legend: str = _LEGEND
     """What the columns mean."""
+    notes: list[str] = field(default_factory=list)
 
     def __getitem__(self, label: str) -> dict[str, float]:
         return self.rows[label]
@@ -65,13 +66,13 @@ class Summary(Mapping[str, dict[str, float]]):
         return [*cells[:41], [f"({len(cells) - 41} more)", *[""] * (len(cells[0]) - 1)]]
 
     def _repr_html_(self) -> str:
-        return notebook(self._first_cells(), self.facts, self.warnings, self.advice)
+        return notebook(self._first_cells(), self.facts, self.warnings, self.notes, self.advice)
 
     def __repr__(self) -> str:
         lines = aligned(self._first_cells())
         width = max(map(len, self.facts), default=0) + 1
         lines += ["", *(f"{label + ':':{width}} {text}" for label, text in self.facts.items())]
-        notes = labelled(self.warnings, self.advice)
+        notes = labelled(self.warnings, self.notes, self.advice)
         wrapped = [textwrap.fill(note, 100, subsequent_indent="  ") for note in notes]
         return "\n".join([*lines, *([""] if notes else []), *wrapped])
 
@@ -92,8 +93,9 @@ def aligned(cells: Sequence[Sequence[str]], gap: int = 2, labels: int = 1) -> li
     ]
 
 
-def labelled(warnings: Sequence[str], advice: Sequence[str]) -> list[str]:
-    return [f"Warning: {text}" for text in warnings] + [f"Next: {text}" for text in advice]
+def labelled(warnings: Sequence[str], notes: Sequence[str], advice: Sequence[str]) -> list[str]:
+    kinds = {"Warning": warnings, "Note": notes, "Next": advice}
+    return [f"{label}: {text}" for label, texts in kinds.items() for text in texts]
 
 
 def figure(value: float, spread: float | None) -> str:

@@ -1,7 +1,7 @@
 """Whether a result can be trusted, and what to do next, in plain words."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from subsim_ray.findings.markup import Html, note
@@ -23,6 +23,8 @@ class Verdict:
         "sound" (no warning), "rough" (no warning, but wide errors), "doubtful" or "unfinished".
     worth
         How precise the result is, and what the checks cannot see.
+    notes
+        What is worth knowing, and no reason for doubt.
     """
 
     grade: Grade
@@ -30,13 +32,14 @@ class Verdict:
     worth: str
     warnings: list[str]
     advice: list[str]
+    notes: list[str] = field(default_factory=list)
 
     def banner(self) -> Html:
         """The headline and the worth, for a notebook."""
         return note(f"{self.headline} ", self.worth, _COLOURS[self.grade])
 
     def __str__(self) -> str:
-        notes = labelled(self.warnings, self.advice)
+        notes = labelled(self.warnings, self.notes, self.advice)
         return "\n".join([f"{self.headline} {self.worth}".rstrip(), *notes])
 
 
@@ -51,6 +54,11 @@ class Judged(ABC):
     @abstractmethod
     def warnings(self) -> list[str]:
         """Each reason to doubt this result, with what to change."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What is worth knowing about this result, and no reason to doubt it."""
+        return []
 
     @property
     def advice(self) -> list[str]:
@@ -69,12 +77,13 @@ class Judged(ABC):
             reasons = "this warning" if len(warnings) == 1 else f"these {len(warnings)} warnings"
             headline = f"In doubt: weigh {reasons} before you rely on the result."
             worth = worth and f"Taken at face value, {worth[0].lower()}{worth[1:]}"
-            return Verdict("doubtful", headline, worth, warnings, advice)
+            return Verdict("doubtful", headline, worth, warnings, advice, self.notes)
         if rough:
             advice = advice or ["For a more precise answer, run again with more samples."]
-            return Verdict("rough", "Usable, but rough: no check found a fault.", worth, [], advice)
+            headline = "Usable, but rough: no check found a fault."
+            return Verdict("rough", headline, worth, [], advice, self.notes)
         advice = advice or self._once_sound()
-        return Verdict("sound", "Sound: no check found a fault.", worth, [], advice)
+        return Verdict("sound", "Sound: no check found a fault.", worth, [], advice, self.notes)
 
     @abstractmethod
     def _worth(self) -> tuple[str, bool]:

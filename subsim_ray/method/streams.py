@@ -4,6 +4,10 @@ import hashlib
 
 import numpy as np
 
+NO_STAGE = 2**31
+"""The streams of what is worked out from a result belong to no stage of its run."""
+ADJUSTING, SMOOTHING, CHECKING = range(3)
+
 
 def simulator_seed(seed: int, stage: int, chain: int, step: int) -> np.random.SeedSequence:
     """The seed of one call of the simulator."""

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from subsim_ray.model.identity.code import short
 from subsim_ray.model.identity.fingerprint import Digests, Fingerprint
 from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.layout import Layout, Parameter
-from subsim_ray.model.noise import Noise
+from subsim_ray.model.noise import MODELS, Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
@@ -42,6 +42,10 @@ class Description:
     """The fingerprint of each part that is code. Format 1 has only `identity` and `simulator`."""
     data: str | None = None
     """A digest of the observed data before any summary."""
+    noise_settings: dict[str, Any] | None = None
+    """Those of a built-in noise model."""
+    own_seed: str | None = None
+    """The function in which a simulator that ignores `rng` seeds a generator of its own."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -51,6 +55,21 @@ class Description:
     @property
     def observed_summary(self) -> Floats:
         return np.array(self.observed)
+
+    @property
+    def observed_whole(self) -> Floats:
+        """The observed summary in its own shape, with NaN where it is missing."""
+        whole = np.full(self.observed_shape, np.nan)
+        whole.flat[np.delete(np.arange(whole.size), self.missing)] = self.observed
+        return whole
+
+    def rebuild_noise(self) -> Noise | None:
+        """The noise model, or None if that takes the user's code."""
+        if self.noise not in MODELS or self.noise_settings is None:
+            return None
+        noise = MODELS[self.noise](**self.noise_settings)
+        names = {entry.name for entry in self.layout.entries}
+        return noise if names.issuperset(noise.parameters()) else None
 
     def rebuild_prior(self) -> Prior | None:
         """The prior, before any constraint, or None if that takes the user's code."""
@@ -80,7 +99,9 @@ def described(problem: Problem) -> Iterator[Description]:
                 stacklevel=5,
             )
     try:
-        yield _describe(problem, {part: found.digests for part, found in prints.items()})
+        stated = _describe(problem, {part: found.digests for part, found in prints.items()})
+        simulator = prints.get("simulator")
+        yield replace(stated, own_seed=simulator.own_seed if simulator else None)
     finally:
         for fingerprint in prints.values():
             fingerprint.note_drift()
@@ -136,6 +157,7 @@ def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
         identity=identity,
         simulator=digest(problem.simulator),
         noise=noise,
+        noise_settings=problem.noise.recipe() if isinstance(problem.noise, Noise) else None,
         code=code,
         data=short(repr(Fingerprint(problem.observed).digests)),
     )

@@ -58,7 +58,11 @@ class Likelihood:
     def logs(self, summaries: Floats, values: Floats, layout: Layout) -> Floats:
         """The log-likelihood of each row of flat summaries, and -inf where it has none."""
         if isinstance(self.noise, Noise):
-            found = self.noise.log_densities(summaries, self.observed, layout.arrays(values))
+            params = layout.arrays(values)
+            if known := set(self.noise.parameters()) - set(params):  # Constants and ties.
+                rows = [layout.params(row) for row in values]
+                params |= {name: np.array([row[name] for row in rows]) for name in known}
+            found = self.noise.log_densities(summaries, self.observed, params)
             return np.where(found < np.inf, found, -np.inf)
         found, present = np.full(len(values), -np.inf), ~np.isnan(self.observed)
         with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.spelling import did_you_mean
@@ -68,6 +68,39 @@ class Noise(ABC):
         data[present] = self._draw(rng, mean[present], *self._settings(params, present))
         return data
 
+    def scores(
+        self, output: Floats, observed: Floats, params: Params, rng: np.random.Generator
+    ) -> Floats | None:
+        """The residuals of a flat output as standard normal scores, if this model can tell them.
+
+        Those of counts are spread over each count's share of probability (Dunn and Smyth, 1996).
+        """
+        present = ~np.isnan(observed)
+        data, mean = observed[present], output if self.signed else np.maximum(output, 1e-300)
+        if (law := self._distribution(mean, *self._settings(params, present))) is None:
+            return None
+        with np.errstate(all="ignore"):
+            if hasattr(law, "logpmf"):
+                own, share = law.logpmf(data), rng.random(len(data))
+                below = np.logaddexp(law.logcdf(data - 1), own + np.log(share))
+                above = np.logaddexp(law.logsf(data), own + np.log1p(-share))
+            else:
+                below, above = law.logcdf(data), law.logsf(data)
+        tails = special.ndtri_exp(np.maximum(np.minimum(below, above), -1e200))
+        return np.asarray(np.where(below < above, tails, -tails))
+
+    def recipe(self) -> dict[str, Any] | None:
+        """The settings as plain data, if this is a built-in model."""
+        if MODELS.get(self.name) is not type(self):
+            return None
+        found = {}
+        for label, setting in self._stated().items():
+            parts = [
+                p if isinstance(p, str) else np.asarray(p, float).tolist() for p in _parts(setting)
+            ]
+            found[label] = parts[0] if len(parts) == 1 else parts
+        return found
+
     def parameters(self) -> list[str]:
         """The names of the parameters that the settings refer to."""
         parts = [part for setting in self._stated().values() for part in _parts(setting)]
@@ -94,6 +127,10 @@ class Noise(ABC):
 
     @abstractmethod
     def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any: ...
+
+    def _distribution(self, mean: Floats, /, *settings: Floats) -> Any:
+        """That of the data, as SciPy's."""
+        return None
 
     def _stated(self) -> dict[str, Setting]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -148,6 +185,9 @@ class Gaussian(Noise):
     def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
         return rng.normal(mean, settings[0])
 
+    def _distribution(self, mean: Floats, /, *settings: Floats) -> Any:
+        return stats.norm(mean, settings[0])
+
 
 @dataclass(frozen=True, eq=False)
 class LogNormal(Noise):
@@ -178,6 +218,9 @@ class LogNormal(Noise):
     def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
         return _not_negative(mean) * rng.lognormal(0.0, settings[0])
 
+    def _distribution(self, mean: Floats, /, *settings: Floats) -> Any:
+        return stats.lognorm(settings[0], scale=mean)
+
 
 @dataclass(frozen=True, eq=False)
 class StudentT(Noise):
@@ -203,6 +246,9 @@ class StudentT(Noise):
 
     def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
         return mean + settings[0] * rng.standard_t(settings[1])
+
+    def _distribution(self, mean: Floats, /, *settings: Floats) -> Any:
+        return stats.t(settings[1], mean, settings[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,6 +277,9 @@ class Poisson(_Counts):
     def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
         return rng.poisson(_not_negative(mean))
 
+    def _distribution(self, mean: Floats, /, *settings: Floats) -> Any:
+        return stats.poisson(mean)
+
 
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(_Counts):
@@ -254,6 +303,11 @@ class NegativeBinomial(_Counts):
 
     def _draw(self, rng: np.random.Generator, mean: Floats, /, *settings: Floats) -> Any:
         return rng.poisson(_not_negative(mean) * rng.gamma(1 / settings[0], settings[0]))
+
+    def _distribution(self, mean: Floats, /, *settings: Floats) -> Any:
+        # Below this floor the counts are Poisson, and SciPy's probability would round to 1.
+        odds = np.maximum(settings[0] * mean, 1e-8)
+        return stats.nbinom(mean / odds, 1 / (1 + odds))
 
 
 MODELS: dict[str, type[Noise]] = {

@@ -132,10 +132,7 @@ class Prior:
         for index, parameter in enumerate(self.layout.entries):
             if isinstance(parameter, Known):
                 continue
-            part = self._fixed.get(parameter.name)
-            if part is None:
-                earlier = params_of(self.layout.entries[:index], values)
-                part = self._conditional(parameter.name, earlier, parameter.shape)
+            part = self._part(parameter, index, values)
             values[..., parameter.columns] = part.at(u[..., parameter.columns])
         return values
 
@@ -171,6 +168,24 @@ class Prior:
         except Exception:  # The function was written for numbers, and may do anything with more.
             return None
         return values
+
+    def marginals(self, u: Floats, score: float) -> Floats:
+        """The value of each column at `score`, while those that it depends on stay at `u`."""
+        values, found = self.values(u), np.full(self.dimension, score)
+        for index, parameter in enumerate(self.layout.entries):
+            if isinstance(parameter, Parameter):
+                part = self._part(parameter, index, values)
+                found[parameter.columns] = part.at(found[parameter.columns])
+        return found
+
+    def is_fixed(self, name: str) -> bool:
+        """Whether a parameter's prior is the same whatever the others are."""
+        return name in self._fixed
+
+    def _part(self, parameter: Parameter, index: int, values: Floats) -> Quantile:
+        return self._fixed.get(parameter.name) or self._conditional(
+            parameter.name, params_of(self.layout.entries[:index], values), parameter.shape
+        )
 
     def _call(self, name: str, earlier: Params) -> Any:
         """What the function that is stated for `name` returns."""

@@ -209,7 +209,12 @@ def _verdict_section(verdict: Verdict, *more: Html) -> Html:
     parts = [tag("h2", verdict.headline), *more]
     if verdict.warnings:
         parts.append(tag("ul", *(tag("li", warning) for warning in verdict.warnings)))
-    for heading, notes in (("What it is worth", [verdict.worth]), ("What next", verdict.advice)):
+    said = {
+        "What it is worth": [verdict.worth],
+        "Notes": verdict.notes,
+        "What next": verdict.advice,
+    }
+    for heading, notes in said.items():
         if any(notes):
             parts += [tag("h3", heading), *(tag("p", note) for note in notes)]
     return tag("section", *parts, class_=f"verdict {verdict.grade}")

@@ -20,16 +20,14 @@ from subsim_ray.adjust.smoothing import (
 )
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.prior_draws import allowed
-from subsim_ray.method.streams import stream
+from subsim_ray.method.streams import ADJUSTING, NO_STAGE, SMOOTHING, stream
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, ResultWarning
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.weights import resample
 
 _F = TypeVar("_F", bound=Findings)
-_ADJUSTING, _SMOOTHING = range(2)
 _MAX_DRAWS = 10_000_000
-_NO_STAGE = 2**31  # These streams belong to no stage of a run.
 _SMOOTHERS: WeakKeyDictionary[Findings, Smoother] = WeakKeyDictionary()
 _NEEDS_PROBLEM = (
     "This result has a constraint, or a prior defined by your code, and was loaded without it. "
@@ -52,7 +50,7 @@ def adjusted(result: _F) -> _F:
         raise InputError(f"{_NEEDS_PROBLEM} to adjust it.")
     places, weights = _distinct(result)
     rows = result.population.rows[places]
-    rng, observed = stream(result.seed, _NO_STAGE, _ADJUSTING), description.observed_summary
+    rng, observed = stream(result.seed, NO_STAGE, ADJUSTING), description.observed_summary
     choice = adjust(table, observed, rows, weights, result.prior, _constraint(result), rng)
     if choice is REMOTE:
         warnings.warn(_MISFIT, ResultWarning, stacklevel=3)
@@ -89,7 +87,7 @@ def draw(result: Findings, n: int, seed: int | None = None) -> dict[str, NDArray
         _say_repeated(f"Smoothing is limited to {MAX_DIMENSION} dimensions.")
     elif not (integers := integer_columns(layout)).all():
         if result not in _SMOOTHERS:
-            fitting = stream(result.seed, _NO_STAGE, _SMOOTHING)
+            fitting = stream(result.seed, NO_STAGE, SMOOTHING)
             _SMOOTHERS[result] = fit_smoother(result.u[places], weights, fitting)
         u = _SMOOTHERS[result].draw(n, rng, integers, _constraint(result))
         return layout.arrays(result.prior.values(u))

@@ -51,8 +51,11 @@ class _Baseline(Result):
                 f"the evidence is below {3 / len(table):.2g} (95% confidence). The closest lay at "
                 f"{table.distance.min():.4g}. Raise the tolerance, or use `sample`."
             )
-        else:  # Once adjusted, the samples are no longer those that the method counted.
-            yield from super()._doubts() if self.adjustment else self._sampling_doubts()
+        elif self.adjustment is None:
+            yield from self._sampling_doubts()
+        else:  # A regression is no better than the samples that it was tested on.
+            yield from self.unadjusted._doubts()
+            yield from super()._doubts()
 
     @abstractmethod
     def _sampling_doubts(self) -> Iterator[str]: ...
@@ -98,7 +101,7 @@ class McmcResult(_Baseline):
         return acceptance_rate(self._states) if self._has_chains else np.nan
 
     def facts(self) -> dict[str, str]:
-        if self.adjustment or not self._has_chains:
+        if not self._has_chains:
             return super().facts()
         shape = f"{self.n_chains:,} of {self._states.shape[1]:,} states"
         chains = f"{shape}, {self.acceptance_rate:.1%} of moves accepted"
@@ -106,14 +109,12 @@ class McmcResult(_Baseline):
 
     @property
     def long_chains(self) -> int:
-        if not self._has_chains:
-            return 0
-        return self.n_chains if self.form == "none" else 1
+        return self.n_chains if self._has_chains and self.form == "none" else 0
 
     def _own_plots(self) -> list["Plot"]:
         from subsim_ray.report.plots.progress import traces_plot
 
-        return [*super()._own_plots(), traces_plot(self)]
+        return [*super()._own_plots(), traces_plot(self.unadjusted)]
 
     def _sampling_doubts(self) -> Iterator[str]:
         if not self._has_chains:

@@ -99,6 +99,10 @@ class EmulatedResult(Result):
             return super().fitted
         return found.outputs, equal_weights(len(found.outputs))
 
+    @property
+    def fitted_values(self) -> Floats:
+        return self.values if self.estimate is None else self.values[self.estimate.shown]
+
     def facts(self) -> dict[str, str]:
         found = super().facts()
         found["simulations"] += checks.counted(self.n_rounds, "round")

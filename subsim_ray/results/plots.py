@@ -84,7 +84,7 @@ def efficiency(result: Result, *, figure: Figure | None = None) -> Figure:
 
 def traces(result: Result, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
     """The first chains of `mcmc`, move by move, for up to 6 parameters (18 if named)."""
-    return compose(traces_plot(_result(result), parameters), figure)
+    return compose(traces_plot(_result(result).unadjusted, parameters), figure)
 
 
 def failures(result: Result, parameters: Names = None, *, figure: Figure | None = None) -> Figure:

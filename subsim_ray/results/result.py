@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 from numpy.typing import NDArray
 
-from subsim_ray.findings import checks
+from subsim_ray.findings import bounds, checks, conflict, misfit, seeding, units
 from subsim_ray.findings.record import Findings
 from subsim_ray.findings.verdict import Verdict, unfinished
 from subsim_ray.method.prior_draws import prior_population
 from subsim_ray.method.records import Population
+from subsim_ray.method.subsim.levels import PriorStage
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.report import inference_data, page, tables
@@ -95,7 +97,18 @@ class Result(Findings):
     @property
     def warnings(self) -> list[str]:
         """Each reason to doubt this result, with what to change."""
-        return [*checks.run_warnings(self, self._effect_of_failed()), *self._doubts()]
+        of_run = checks.run_warnings(self, self._effect_of_failed())
+        return [*of_run, *self._doubts(), *self.unadjusted._problem_doubts]
+
+    @property
+    def notes(self) -> list[str]:
+        """What is worth knowing about this result, and no reason to doubt it."""
+        return list(self._notes)
+
+    @property
+    def unadjusted(self) -> "Result":
+        """The result that this one was adjusted from; itself if it was not adjusted."""
+        return self if self.adjustment is None else self._of_run
 
     @property
     def verdict(self) -> Verdict:
@@ -131,6 +144,40 @@ class Result(Findings):
         """The warnings about the answer, as against those about the run."""
         yield from checks.posterior_warnings(self)
         yield from adjust.doubts(self)
+
+    @cached_property
+    def _of_run(self) -> "Result":
+        return self.of(self.run, self.problem)
+
+    @property
+    def _is_answer(self) -> bool:
+        """Whether the samples are the method's last word, and so may be held against the data."""
+        stages, finished = self.run.history.stages, self.run.status.state == "finished"
+        answered = bool(stages) and not isinstance(stages[-1], PriorStage) and self.has_evidence
+        return self.is_posterior and finished and answered and len(self.weights) > 0
+
+    @cached_property
+    def _problem_doubts(self) -> list[str]:
+        """The warnings about the model, the prior and the data, as against the sampling."""
+        if not self.is_posterior or self.run.status.state != "finished":
+            return []
+        # This one needs no samples, and may say why there are none.
+        found = [] if self.has_noise else [*misfit.unreached(self)]
+        if self._is_answer:
+            own = (
+                [misfit.misfit] if self.has_noise else [units.ignored_summaries, seeding.fixed_seed]
+            )
+            found += [
+                w for check in (*own, conflict.in_the_tail, bounds.pressed) for w in check(self)
+            ]
+        return found
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        if not self._is_answer:
+            return []
+        seeds = () if self.has_noise else seeding.seed_notes(self.unadjusted)
+        return [*conflict.uninformed(self), *seeds]
 
     def _worth(self) -> tuple[str, bool]:
         return self._precision() if len(self.weights) and self.run.history.stages else ("", True)

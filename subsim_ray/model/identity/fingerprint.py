@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from subsim_ray.model.identity.reading import effects_of
+from subsim_ray.model.identity.seeding import own_seed
 from subsim_ray.model.identity.walk import MEMBER, OPTIONAL, Walk
 
 Digests = dict[str, str]
@@ -55,6 +56,11 @@ class Fingerprint:
             elif anchors.get(key) is anchor and self._found.get(path) == drift.left:
                 self.digests.pop(path, None)
                 self.digests |= {path: drift.found} if drift.found else {}
+
+    @property
+    def own_seed(self) -> str | None:
+        """Of a simulator that ignores `rng`: the function in which it seeds a generator."""
+        return own_seed(self._thing, self._walk.functions)
 
     def note_drift(self) -> None:
         """Put down to its own calls whatever has changed since this was taken."""

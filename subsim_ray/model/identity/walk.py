@@ -61,6 +61,7 @@ class Walk:
     anchors: dict[str, Any] = field(default_factory=dict)
     unreadable: list[str] = field(default_factory=list)
     generators: list[str] = field(default_factory=list)
+    functions: list[FunctionType] = field(default_factory=list)
     _seen: MutableMapping[Any, tuple[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -157,6 +158,7 @@ class Walk:
             self._either(at, [short(path)], "place")
 
     def _function(self, function: FunctionType, at: _At) -> None:
+        self.functions.append(function)
         self._either(at, code_digests(function), "code")
         file = function.__globals__.get("__file__")
         folder = Path(file).absolute().parent if type(file) is str else Path.cwd()
