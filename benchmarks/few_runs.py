@@ -44,7 +44,7 @@ def cantilever(runs: int) -> list[str]:
     """The example as it stands, on Ray."""
     study = load_study(ROOT / "examples" / "cantilever")
     with ss.local_ray(2):
-        case = reference(study.run(emulate=False, max_simulations=3000, run_dir=None))
+        case = reference(study.run(emulate=False, max_simulations=2000, run_dir=None))
         return row("cantilever", case, [study.run(seed=seed, run_dir=None) for seed in range(runs)])
 
 
@@ -54,7 +54,7 @@ def new_counts(path: Path, runs: int) -> list[str]:
     counts = before.observed.copy()
     counts[[3, 8, 13, 18], [0, 1, 0, 1]] *= [1.4, 0.7, 0.8, 1.3]
     after, results = before.with_observed(counts), []
-    case = reference(ss.sample(after, max_simulations=30_000, seed=0, backend="serial"))
+    case = reference(ss.sample(after, max_simulations=15_000, seed=0, backend="serial"))
     for seed in range(runs):
         options = {"emulate": True, "seed": seed, "backend": "serial"}
         first = ss.sample(before, max_simulations=500, **options)

@@ -193,5 +193,6 @@ def _stage_line(plan: Plan, stage: Stage, table: SimulationTable, seconds: float
     parts = [] if plan.tolerance is None else [f"tolerance {plan.tolerance:.4g}"]
     if isinstance(stage, ChainStage):
         parts.append(f"acceptance {stage.acceptance_rate:.0%}")
-    parts += [f"{len(table):,} simulations", f"{table.failed.sum():,} failed", f"{seconds:,.1f} s"]
-    return f"{plan.label}: {', '.join(parts)}"
+    if len(table):
+        parts += [f"{len(table):,} simulations", f"{table.failed.sum():,} failed"]
+    return f"{plan.label}: {', '.join([*parts, f'{seconds:,.1f} s'])}"

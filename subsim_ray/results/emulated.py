@@ -1,12 +1,13 @@
 """The result of an emulated run, whose samples are no simulations."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from subsim_ray.findings import checks, emulation
+from subsim_ray.findings.summary import Summary
 from subsim_ray.method.emulate.records import (
     AnswerStage,
     BatchStage,
@@ -107,6 +108,10 @@ class EmulatedResult(Result):
         found = super().facts()
         found["simulations"] += checks.counted(self.n_rounds, "round")
         return emulation.emulator_facts(self, self.diagnosis) | found
+
+    def summary(self) -> Summary:
+        found = super().summary()
+        return replace(found, legend=f"{found.legend} Both allow for the emulator's error.")
 
     def particulars(self) -> dict[str, Any]:
         found = self.diagnosis

@@ -52,7 +52,7 @@ def levels_plot(result: Findings, names: Names = None) -> Plot:
     first, last = clouds[0].values, clouds[-1].values
     extent = np.concatenate([first, _thinned(last, max(len(first) // 5, 20))])
     scales = {column: scale_of(result, column, extent[:, column]) for column in columns}
-    caption = "Grey points are draws from the prior."
+    caption = "Grey points are draws from the prior." if len(clouds) > 1 else ""
     if result.levels:
         caption += " Each level is darker than the one before, and lies within it."
     caption += selection_note(result, columns, names)
