@@ -125,6 +125,7 @@ def sample(
         max_simulations=optional("max_simulations", max_simulations),
         min_acceptance=optional("min_acceptance", min_acceptance),
     )
+    reuse = None if isinstance(reuse, list | tuple) and not reuse else reuse
     if checked("emulate", emulate):
         of_levels = {"n_samples": n_samples, "tolerance": tolerance, "max_levels": max_levels}
         of_levels |= {"target_ess": target_ess, "min_acceptance": min_acceptance}

@@ -63,7 +63,9 @@ class Manifest:
             cure = "Undo the change, or choose another run folder."
             alike = not {"simulator", "summary"} & {change.part for change in refused}
             if alike and new.problem.noise and new.method in ("emulate", "subsim"):
-                cure += f" That can learn from this one, with reuse={str(folder)!r} (--reuse)."
+                cure += (
+                    f" A run there can learn from this one: add reuse={str(folder)!r} (--reuse)."
+                )
             if override := override_for(refused):
                 cure += f" If it still gives the same answers, go on with {override}."
             raise InputError(

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import zipfile
+from io import BytesIO
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from scipy import stats
 import subsim_ray as ss
 from subsim_ray.api.reuse import earlier_runs
 from subsim_ray.cli.main import main
+from subsim_ray.jobs.archives import pack_study
 from subsim_ray.study.loading import load_study
 from tests.linear import DATA, DESIGN, PRIOR, assert_right, emulated, exact, line, problem_with
 from tests.support import Counted, assert_identical
@@ -196,8 +199,8 @@ def test_a_table_of_another_simulator_is_found_out_in_the_first_round():
 def test_the_study_key_and_the_flag(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
-    def run(*words):
-        found = CliRunner().invoke(main, ["run", "tea/study.toml", "--json", *words])
+    def run(*words, study="tea"):
+        found = CliRunner().invoke(main, ["run", study, "--json", *words])
         assert found.exit_code == 0, found.output
         return json.loads(found.stdout)
 
@@ -207,5 +210,8 @@ def test_the_study_key_and_the_flag(tmp_path, monkeypatch):
     assert run(*quick, "--run-dir", "second", "--reuse", "tea/runs/study")["n_reused"] > 5
     study = tmp_path / "tea" / "study.toml"
     study.write_text(study.read_text() + 'reuse = ["runs/study", "../second"]\n')
-    assert tmp_path / "second" in load_study(study).paths()
-    assert run(*quick, "--run-dir", "third")["n_reused"] > 10
+    # As it would reach a cluster.
+    parcel = pack_study(study, {}, load_study(study).paths(), ())
+    zipfile.ZipFile(BytesIO(parcel.archive)).extractall("sent")
+    shutil.rmtree("second")
+    assert run(*quick, "--run-dir", "third", study="sent/study-files/tea")["n_reused"] > 10

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import subsim_ray as ss
+from subsim_ray.api.reuse import earlier_runs
 from subsim_ray.method import metrics, rejection, steps, tail_moves
 from subsim_ray.method.refine import final_chains, importance, pacing, proposal
 from subsim_ray.method.subsim import tuning
@@ -126,3 +127,15 @@ def test_every_json_file_is_valid_json(tmp_path):
         with np.load(path) as archive:
             texts.append(archive["record"].tobytes())
     assert all(json.loads(text, parse_constant=refuse) for text in texts)
+
+
+@pytest.mark.parametrize("state", ["finished", "killed"])
+def test_an_old_folder_is_reused_if_its_simulator_is_the_same(folders, state):
+    noise = ss.noise.StudentT(0.1)
+    problem = ss.Problem(recorded.PRIOR, recorded.exact, [0.9, 1.4, 0.2], noise=noise)
+    runs = earlier_runs(folders / "noise" / state, problem, {})
+    a, b = runs.values.T
+    assert len(a) >= 200
+    np.testing.assert_allclose(runs.outputs, np.column_stack([a, a + b, b**2]))
+    with pytest.raises(ss.InputError, match="another simulator"):
+        earlier_runs(folders / "levels" / state, problem, {})
