@@ -19,7 +19,7 @@ from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.determinism import looks_deterministic
-from subsim_ray.stats.moments import moments
+from subsim_ray.stats.moments import moments, unit_of
 from subsim_ray.stats.weights import kish_ess, log_sum_exp
 
 # These are judgements: no measurement of other values is on record.
@@ -167,12 +167,13 @@ def _pooled(
     values, weights = to_values(u), _consensus_weights(fits, u)
     groups = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     found = moments(values, weights, groups)
-    squares = []
+    squares, unit = [], unit_of(values - found.mean)
     for pair in flexible:
-        gaps = [to_values(part).mean(axis=0) - found.mean for part in pair if len(part)]
+        gaps = [(to_values(part).mean(axis=0) - found.mean) / unit for part in pair if len(part)]
         if len(gaps) == 2:  # The halves err independently, so their product is free of that.
             squares.append(np.maximum(gaps[0] * gaps[1], 0))
-    errors = np.sqrt(len(parts) * found.error**2 + sum(squares) / max(len(squares), 1))
+    bias = sum(squares) / max(len(squares), 1)
+    errors = unit * np.sqrt(len(parts) * (found.error / unit) ** 2 + bias)
     return Draws(u, values, weights, groups, errors)
 
 

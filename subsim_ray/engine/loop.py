@@ -21,11 +21,11 @@ from subsim_ray.method.chains import ChainStage
 from subsim_ray.method.machine import Draw, Method, Plan, Stop
 from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.records import History, SimulationTable, Stage
-from subsim_ray.model.errors import SimulatorUnavailable
+from subsim_ray.model.errors import InputError, SimulatorUnavailable
 from subsim_ray.store.files import writing
 from subsim_ray.store.journal import Entries
 from subsim_ray.store.lock import locked
-from subsim_ray.store.manifest import Manifest
+from subsim_ray.store.manifest import Manifest, read_status
 from subsim_ray.store.run import Run, count_breaking, tabulate, with_unfinished
 from subsim_ray.store.writer import Writer, holds_simulations, stored_manifest
 
@@ -42,6 +42,10 @@ class Executor(Protocol):
 
 class Halted(BaseException):
     """The run was told to stop."""
+
+
+class NeedsWorkers(BaseException):
+    """There is something to simulate, and this executor cannot."""
 
 
 class Loop:
@@ -61,14 +65,20 @@ class Loop:
             folder.mkdir(0o700 if request.temporary else 0o777, parents=True, exist_ok=True)
         with locked(folder, request.owner, handover=handover):
             method, manifest = self._resume()
+            before = read_status(folder)
             writer = Writer(folder, manifest, request.goal, durable=not request.temporary)
             retries = writer.run.status.retries
+            work = _work_of(writer) if before.state == "finished" else None
             try:
                 reason = self._advance(method, writer)
             except BaseException as error:
                 state = "error" if isinstance(error, Exception) else "interrupted"
                 message = str(error) if state == "error" else None
                 writer.update(state=state, message=message, retries=retries + self.retries)
+                if isinstance(error, NeedsWorkers | InputError) and _work_of(writer) == work:
+                    # Nothing was added, so the run is still the finished one that it was.
+                    kept = ("state", "stop_reason", "message", "goal")
+                    writer.update(**{name: getattr(before, name) for name in kept})
                 if request.temporary and not holds_simulations(folder):
                     shutil.rmtree(folder, ignore_errors=True)
                 raise
@@ -187,6 +197,11 @@ class Loop:
         line = _stage_line(plan, stage, table, time.monotonic() - start)
         self._progress = replace(self.progress(), finished=(*self._progress.finished, line))
         self._open = None
+
+
+def _work_of(writer: Writer) -> tuple[int, int, int]:
+    """It changes with every simulation that is added to a folder, or struck out of it."""
+    return writer.stage, writer.entries().n_paid, writer.run.status.repeated
 
 
 def _stage_line(plan: Plan, stage: Stage, table: SimulationTable, seconds: float) -> str:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from subsim_ray.engine.ledger import Ledger
-from subsim_ray.engine.loop import Loop
+from subsim_ray.engine.loop import Loop, NeedsWorkers
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.signals import Signals
@@ -53,20 +53,16 @@ def run_serial(request: Request, watch: Watch) -> Run:
     return run
 
 
-class _NeedsWorkers(BaseException):
-    """There is something to simulate."""
-
-
 class _NoExecutor:
     def run(self, ledger: Ledger, loop: Loop) -> None:
         if ledger.jobs:
-            raise _NeedsWorkers
+            raise NeedsWorkers
 
 
 def run_without_simulating(request: Request, watch: Watch) -> Run | None:
     """The run, if it is finished already. Its errors come before Ray has had to start."""
     loop, run = Loop(request, _NoExecutor()), None
-    with contextlib.suppress(_NeedsWorkers):
+    with contextlib.suppress(NeedsWorkers):
         run = loop.run()
     if notices := loop.progress().notices:
         watch(Progress(notices=notices))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from subsim_ray.method.subsim.levels import LevelStage
 from subsim_ray.method.subsim.tuning import TrialStage
 from subsim_ray.model.types import Floats
-from subsim_ray.stats.moments import gamma, moments
+from subsim_ray.stats.moments import gamma, moments, unit_of
 from subsim_ray.store.run import Run
 
 
@@ -74,7 +74,7 @@ def levels_of(run: Run) -> list[Level]:
                     n_simulations=int(own.sum()),
                     n_failed=int(table.failed[own].sum()),
                     ancestors=stage.ancestors,
-                    gamma_h=gamma(np.sum(chains**2, axis=2)),
+                    gamma_h=gamma(np.sum((chains / unit_of(values.ravel())) ** 2, axis=2)),
                     gamma=layout.statistics(np.array([gamma(column.T) for column in chains.T])),
                     ess=layout.statistics(
                         moments(values, population.weights, population.groups).ess

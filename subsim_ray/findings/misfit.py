@@ -25,6 +25,16 @@ _LEAST_SIZE, _LEAST_PATTERN = 1.2, 1.5
 _CURES = "Check the units and the order of the data, and whether the prior is too narrow."
 
 
+def infinitely_far(result: Findings) -> Iterator[str]:
+    table = result.run.history.table
+    if not table.failed.all() and table.distance.min() == np.inf:
+        yield (
+            "No simulation has a finite distance, or a likelihood above zero, so nothing leads a "
+            "run towards the data. Check the model against the data, and widen the noise, or let "
+            "the distance stay finite."
+        )
+
+
 def unreached(result: Findings) -> Iterator[str]:
     """For ABC: the data lie outside what was simulated."""
     table, problem = result.run.history.table, result.run.manifest.problem

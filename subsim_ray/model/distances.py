@@ -12,6 +12,8 @@ from subsim_ray.model.types import Floats
 
 Distance: TypeAlias = Callable[[Floats, Floats], float]
 
+_LEAST_SQUARE = 1e-290  # Below this, the terms of a sum of squares may have lost digits.
+
 
 def squared(simulated: Floats, observed: Floats) -> float:
     difference = simulated - observed
@@ -19,11 +21,18 @@ def squared(simulated: Floats, observed: Floats) -> float:
 
 
 def euclidean(simulated: Floats, observed: Floats) -> float:
-    return math.sqrt(squared(simulated, observed))
+    return _root(simulated, observed, 1)
 
 
 def rms(simulated: Floats, observed: Floats) -> float:
-    return math.sqrt(squared(simulated, observed) / observed.size)
+    return _root(simulated, observed, observed.size)
+
+
+def _root(simulated: Floats, observed: Floats, count: int) -> float:
+    total = squared(simulated, observed)
+    if _LEAST_SQUARE < total < math.inf:
+        return math.sqrt(total / count)
+    return float(np.hypot.reduce(np.ravel(simulated - observed) / math.sqrt(count), initial=0.0))
 
 
 def manhattan(simulated: Floats, observed: Floats) -> float:
@@ -38,6 +47,16 @@ DISTANCES: dict[str, Distance] = {
 }
 FITTED = ("scaled", "mahalanobis", "learned")
 """Distances that a method fits to its first simulations, which it then scores again."""
+
+
+def check_range(distance: Distance, observed: Floats) -> None:
+    """Refuse the one distance whose own values floats cannot hold for these data."""
+    size = float(np.abs(observed).max())
+    if distance is squared and size and not _LEAST_SQUARE < size * size < 1 / _LEAST_SQUARE:
+        raise InputError(
+            f"The data are of size {size:.1g}, and their squares are out of the range of floats. "
+            'Use distance="euclidean", which ranks the simulations alike.'
+        )
 
 
 def find_distance(distance: str | Distance) -> Distance:

@@ -37,8 +37,13 @@ class Parameter:
     def value(self, values: Floats) -> Any:
         """This parameter's value in a flat vector, as a new object that the user may change."""
         if not self.shape:
-            return int(values[self.start]) if self.integer else float(values[self.start])
-        return values[self.columns].reshape(self.shape).astype(int if self.integer else float)
+            value = float(values[self.start])
+            return int(value) if self.integer and value.is_integer() else value
+        return self.typed(values[self.columns].reshape(self.shape))
+
+    def typed(self, own: Floats) -> NDArray[Any]:
+        """A copy of some of its values. A conditional prior may seldom give other than integers."""
+        return own.astype(int if self.integer and (own == np.floor(own)).all() else float)
 
 
 @dataclass(frozen=True)
@@ -138,12 +143,7 @@ class Layout:
 
     def arrays(self, values: Floats) -> dict[str, NDArray[Any]]:
         """Rows of flat vectors as one array for each parameter, with a row for each sample."""
-        return {
-            p.name: values[:, p.columns]
-            .reshape(len(values), *p.shape)
-            .astype(int if p.integer else float)
-            for p in self
-        }
+        return {p.name: p.typed(values[:, p.columns].reshape(len(values), *p.shape)) for p in self}
 
     def statistics(self, per_column: Floats) -> dict[str, Any]:
         """One figure for each column, as a float or an array for each parameter."""

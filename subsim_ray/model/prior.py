@@ -4,6 +4,7 @@ Every method moves in that normal space, so bounds, integers, conditional priors
 need no special case anywhere else.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -11,6 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.distributions.quantiles import (
+    Quantile,
+    from_recipe,
+    is_distribution,
+    point_mass,
+    quantile,
+)
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import (
     Known,
@@ -21,10 +29,10 @@ from subsim_ray.model.layout import (
     params_of,
     show_params,
 )
-from subsim_ray.model.quantiles import Quantile, from_recipe, is_distribution, quantile
 from subsim_ray.model.types import Floats, Params
 
 MAX_DIMENSION = 100_000
+_BRANCH_PROBES = 24  # A judgement. A branch that they miss is still not cut to integers.
 _PROBES = 16
 
 
@@ -48,7 +56,14 @@ class Prior:
                 raise InputError(f"Parameter names must be text, and {name!r} is not a name.")
             is_function = callable(stated) and not is_distribution(stated)
             given = self._call(name, medians) if is_function else stated
-            if _is_value(given) or (is_function and isinstance(given, np.ndarray)):
+            # A function may return one kind of thing at the medians, and another elsewhere.
+            is_plain = _is_value(given) or (is_function and isinstance(given, np.ndarray))
+            branches = is_function and not isinstance(stated, Tied)
+            elsewhere = []
+            if branches and (is_plain or self._conditional(name, medians).discrete):
+                elsewhere = self._elsewhere(name, Layout(tuple(parameters), tuple(known)))
+            spread = [other for other in elsewhere if is_distribution(other)]
+            if is_plain and not spread:
                 given = _checked_value(name, given)
                 if is_function and np.any(given != self._call(name, medians)):
                     raise InputError(
@@ -59,7 +74,8 @@ class Prior:
                 known.append(Known(name, stated if is_function else given, len(medians) - 1))
                 continue
             if is_function:
-                part = self._conditional(name, medians)
+                shape = quantile(name, spread[0], tuned=False).shape if is_plain else None
+                part = self._conditional(name, medians, shape)
             else:
                 part = self._fixed[name] = quantile(name, stated)
             size = math.prod(part.shape)
@@ -68,7 +84,7 @@ class Prior:
                     f"With {name!r}, the prior has {start + size:,} dimensions, and the limit is "
                     f"{MAX_DIMENSION:,}. Describe a large field by fewer coefficients."
                 )
-            integer = part.discrete and _whole(part, self._stated[name])
+            integer = _whole(part, stated) and all(_is_whole(name, other) for other in elsewhere)
             parameters.append(Parameter(name, part.shape, integer, start))
             medians[name] = Parameter(name, part.shape, integer, 0).value(part.at(np.zeros(size)))
             start += size
@@ -128,11 +144,14 @@ class Prior:
                 if found is None
                 else found
             )
+        return self._values(u, self.layout)
+
+    def _values(self, u: Floats, layout: Layout) -> Floats:
         values = np.empty(u.shape)
-        for index, parameter in enumerate(self.layout.entries):
+        for index, parameter in enumerate(layout.entries):
             if isinstance(parameter, Known):
                 continue
-            part = self._part(parameter, index, values)
+            part = self._part(parameter, layout, index, values)
             values[..., parameter.columns] = part.at(u[..., parameter.columns])
         return values
 
@@ -164,7 +183,7 @@ class Prior:
                     if math.prod(part.shape) == scores.size:
                         scores = scores.ravel()
                 own = values[:, entry.columns] = part.at(scores).reshape(len(u), -1)
-                earlier[entry.name] = own.astype(int if entry.integer else float)
+                earlier[entry.name] = entry.typed(own)
         except Exception:  # The function was written for numbers, and may do anything with more.
             return None
         return values
@@ -174,7 +193,7 @@ class Prior:
         values, found = self.values(u), np.full(self.dimension, score)
         for index, parameter in enumerate(self.layout.entries):
             if isinstance(parameter, Parameter):
-                part = self._part(parameter, index, values)
+                part = self._part(parameter, self.layout, index, values)
                 found[parameter.columns] = part.at(found[parameter.columns])
         return found
 
@@ -182,10 +201,24 @@ class Prior:
         """Whether a parameter's prior is the same whatever the others are."""
         return name in self._fixed
 
-    def _part(self, parameter: Parameter, index: int, values: Floats) -> Quantile:
+    def _part(self, parameter: Parameter, layout: Layout, index: int, values: Floats) -> Quantile:
         return self._fixed.get(parameter.name) or self._conditional(
-            parameter.name, params_of(self.layout.entries[:index], values), parameter.shape
+            parameter.name, params_of(layout.entries[:index], values), parameter.shape
         )
+
+    def _elsewhere(self, name: str, earlier: Layout) -> list[Any]:
+        """What the function for `name` returns at the middle of the prior, and far out in it."""
+        if not earlier.parameters:
+            return []
+        scores = np.random.default_rng(0).standard_normal((_BRANCH_PROBES, earlier.dimension))
+        scores *= np.linspace(1, 3, _BRANCH_PROBES)[:, None]
+        scores[:2] = [[-5.0], [5.0]]
+        found = []
+        for u in np.clip(scores, -5, 5):
+            # If it fails at such a place, the run says so when it gets there.
+            with contextlib.suppress(Exception):
+                found.append(self._call(name, earlier.params(self._values(u, earlier))))
+        return found
 
     def _call(self, name: str, earlier: Params) -> Any:
         """What the function that is stated for `name` returns."""
@@ -207,6 +240,10 @@ class Prior:
     ) -> Quantile:
         distribution = self._call(name, earlier)
         try:
+            if shape is not None and (
+                is_number(distribution) or np.shape(distribution) == shape != ()
+            ):
+                return point_mass(_checked_value(name, distribution), shape)
             part = quantile(name, distribution, tuned=False)
         except InputError as error:
             raise InputError(f"{error} That was at {show_params(earlier)}.") from error
@@ -247,7 +284,19 @@ def _checked_value(name: str, given: Any) -> Any:
     return array if array.ndim else array.item()
 
 
+def _is_whole(name: str, returned: Any) -> bool:
+    """Whether what a conditional prior has returned, a value or a distribution, gives integers."""
+    try:
+        if is_distribution(returned):
+            return _whole(quantile(name, returned, tuned=False), returned)
+        return bool(np.all(np.mod(returned, 1) == 0))
+    except (InputError, TypeError):
+        return True
+
+
 def _whole(part: Quantile, stated: Any) -> bool:
     """A discrete distribution may be shifted by a fraction, or list fractional values."""
+    if not part.discrete:
+        return False
     values = np.append(part.at(np.zeros(math.prod(part.shape))), getattr(stated, "xk", []))
     return bool((values == np.round(values)).all())

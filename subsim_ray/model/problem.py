@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.model.checks import CHANGEABLE
-from subsim_ray.model.distances import Distance, find_distance
+from subsim_ray.model.distances import Distance, check_range, find_distance
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
 from subsim_ray.model.identity.fingerprint import Digests, Fingerprint, differing
 from subsim_ray.model.likelihood import Likelihood
@@ -133,6 +133,7 @@ class Problem:
         self.observed_summary: Floats = self._target.ravel()
         """Flat, and without the missing values, as `Score.summary` is."""
         self._check_observed()
+        check_range(self._distance, self.observed_summary)
         self._likelihood = None if noise is None else self._bind_noise(noise, whole)
         self._made_from = self._now()
 

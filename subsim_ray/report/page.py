@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 from subsim_ray.findings.markup import Html, definitions, table, tag
 from subsim_ray.findings.record import Findings
 from subsim_ray.findings.verdict import Judged, Verdict
+from subsim_ray.model.distributions.quantiles import from_recipe
 from subsim_ray.model.errors import InputError, InputWarning, MissingExtra
 from subsim_ray.model.layout import Parameter, show_params
-from subsim_ray.model.quantiles import from_recipe
 from subsim_ray.report.files import Where, creating, target
 
 if TYPE_CHECKING:

@@ -161,15 +161,13 @@ class Result(Findings):
         """The warnings about the model, the prior and the data, as against the sampling."""
         if not self.is_posterior or self.run.status.state != "finished":
             return []
-        # This one needs no samples, and may say why there are none.
-        found = [] if self.has_noise else [*misfit.unreached(self)]
+        # These need no samples, and may say why there are none.
+        found = [*misfit.infinitely_far(self), *(() if self.has_noise else misfit.unreached(self))]
         if self._is_answer:
-            own = (
-                [misfit.misfit] if self.has_noise else [units.ignored_summaries, seeding.fixed_seed]
-            )
-            found += [
-                w for check in (*own, conflict.in_the_tail, bounds.pressed) for w in check(self)
-            ]
+            found += misfit.misfit(self)
+            if not self.has_noise:
+                found += [*units.ignored_summaries(self), *seeding.fixed_seed(self)]
+            found += [*conflict.in_the_tail(self), *bounds.pressed(self)]
         return found
 
     @cached_property

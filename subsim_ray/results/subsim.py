@@ -121,12 +121,7 @@ def _search_warnings(result: SubsimResult) -> Iterator[str]:
 
 
 def _refinement_warnings(result: SubsimResult) -> Iterator[str]:
-    goal, history, reason = result.run.status.goal, result.run.history, result.stop_reason
-    if len(history.table) and history.table.distance.min() == np.inf and not result.n_failed:
-        yield (
-            "No simulation has a finite distance, or a likelihood above zero. Check the model "
-            "against the data, and widen the noise or raise n_samples."
-        )
+    goal, reason = result.run.status.goal, result.stop_reason
     if (last := result._refined) is None:
         if goal.refine and reason == "simulations":
             yield (

@@ -29,14 +29,18 @@ def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
     # From one of the samples, so that a constant column has exactly no spread.
     shifted = values - values[0]
     offset = weights @ shifted
-    centred = shifted - offset
+    centred = np.where(weights[:, None] > 0, shifted - offset, 0.0)
+    unit = unit_of(centred * np.sqrt(weights)[:, None])
+    centred /= unit
     variance = weights @ centred**2
     _, index = np.unique(groups, return_inverse=True)
     shares = summed(index, weights)
     families = kish_ess(shares)
     if families < 1.5:  # One family cannot tell how far it lies from the truth.
         unknown = np.full_like(variance, np.nan)
-        return Moments(values[0] + offset, np.sqrt(variance), unknown, np.ones_like(variance))
+        return Moments(
+            values[0] + offset, unit * np.sqrt(variance), unknown, np.ones_like(variance)
+        )
     totals = np.zeros((len(shares), values.shape[1]))
     np.add.at(totals, index, weights[:, None] * centred)
     # A large family pulls the mean towards itself, and few families make the estimate noisy.
@@ -46,7 +50,18 @@ def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
         variance, squared_error, out=np.full_like(variance, families), where=squared_error > 0
     )
     ess = np.clip(ess, 1, max(kish_ess(weights), len(values)))
-    return Moments(values[0] + offset, np.sqrt(variance), np.sqrt(variance / ess), ess)
+    return Moments(
+        values[0] + offset, unit * np.sqrt(variance), unit * np.sqrt(variance / ess), ess
+    )
+
+
+def unit_of(values: Floats) -> Floats:
+    """For each column, a power of two near its size.
+
+    In that unit, squares neither overflow nor underflow, and every digit stays as it was.
+    """
+    unit: Floats = np.ldexp(0.5, np.frexp(np.abs(values).max(axis=0))[1])
+    return unit
 
 
 def quantiles(values: Floats, weights: Floats, probabilities: list[float]) -> Floats:
@@ -63,6 +78,7 @@ def gamma(chains: Floats) -> float:
     """The paper's autocorrelation factor γ of a quantity, given as one row for each chain."""
     length = chains.shape[1]
     centred = chains - chains.mean()
+    centred /= unit_of(centred.ravel())
     variance = np.mean(centred**2)
     if not variance > 0:
         return float(length - 1)

@@ -61,6 +61,8 @@ class Writer:
                 for number in runs.numbers_in(folder, "plans"):
                     runs.plan_path(folder, number).unlink()
                 (folder / runs.METRIC).unlink(missing_ok=True)
+                for failure in folder.glob("failures/stage*-chain*-step*"):
+                    shutil.rmtree(failure, ignore_errors=True)
             for name in ("plans", "journal", "stages"):
                 (folder / name).mkdir(exist_ok=True)
         write_manifest(folder, manifest, durable=durable)

@@ -28,6 +28,7 @@ from subsim_ray.model.shipping import pack, unpack
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.store.files import write_files
 from subsim_ray.study.loading import Study
+from subsim_ray.study.trial_checks import problem_doubts
 
 _ROUNDING = 1e-6  # A solver's threads may add up in another order, which changes the last digits.
 _FEWEST_COUNTS = 5  # Fewer whole numbers may well recur by chance. Both are judgements.
@@ -154,6 +155,8 @@ class Trials:
                 "The trials gave different counts of values. If that means a cut-off output, set "
                 "n_values, so that it counts as a failure."
             )
+        if self.study.problem is not None:
+            found += problem_doubts(self.problem, good)
         return found + self._doubts_by_repeat()
 
     def _doubts_by_repeat(self) -> list[str]:
@@ -166,11 +169,14 @@ class Trials:
                 "The simulator is random, and a noise model is meant for one that is not. Fix its "
                 "seed. Or let it draw all the noise itself, and remove [noise] and emulate."
             ]
+        if self.problem.fingerprint_of("simulator").own_seed:
+            return []  # That has a doubt of its own.
         if self.is_deterministic and not has_noise and "tolerance" not in self.study.options:
             return [
                 "The simulator looks deterministic, and the study does not say how the "
                 "measurements err, so a run would only close in on the best fit. Add a table "
-                '[noise] with model = "gaussian" and an sd: a number, or the name of a parameter.'
+                '[noise] with model = "gaussian" and an sd: a number, or the name of a parameter. '
+                "If it is meant to be random, look for a fixed seed in it."
             ]
         return []
 

@@ -64,6 +64,8 @@ def next_tolerance(distances: Floats, n_chains: int, wanted: float | None) -> fl
     """The distance that `n_chains` samples lie within; None if no lower one would keep any."""
     ranked = np.sort(distances)
     finite = ranked[ranked < np.inf]
+    if not len(finite):
+        return None
     if len(finite) <= n_chains:
         tolerance = finite[-1]  # Failures alone thin the level enough.
     else:

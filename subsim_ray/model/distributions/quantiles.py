@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
+from subsim_ray.model.distributions.tails import NEAR, with_tails
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 
-# Beyond this, a normal probability rounds to 1 and many quantile functions return infinity.
-_LARGEST_SCORE = 8.2
+_LARGEST_SCORE = 37.5  # Beyond this, a normal probability is no float.
+_CLOSED_FORMS = ("norm", "uniform", "lognorm", "truncnorm")  # See `_standard_form`.
 _MULTIVARIATE_NORMAL = type(stats.multivariate_normal([0.0]))
 
 
@@ -59,14 +61,31 @@ def quantile(name: str, distribution: Any, *, tuned: bool = True) -> Quantile:
             "A scale must be positive; stats.uniform takes (low, width)."
         )
     discrete = isinstance(family, stats.rv_discrete) or "Discrete" in str(type(family).__mro__)
-    at = _by_tails(below, above, median.shape)
-    if not tuned:
-        return Quantile(at, median.shape, discrete, None)
-    arguments = _arguments(distribution)
-    if arguments is None:
-        return Quantile(at, median.shape, discrete, None)
-    recipe = {"family": family.name, "arguments": {k: v.tolist() for k, v in arguments.items()}}
-    return Quantile(_faster(at, family, arguments, median.shape), median.shape, discrete, recipe)
+    at, reach, recipe = _by_tails(below, above, median.shape), NEAR, None
+    if tuned and (arguments := _arguments(distribution)) is not None:
+        stated = {name: value.tolist() for name, value in arguments.items()}
+        recipe = {"family": family.name, "arguments": stated}
+        public, at = at, _faster(at, family, arguments, median.shape)
+        if at is not public and family.name in _CLOSED_FORMS:
+            reach = np.inf
+    component = partial(_component, distribution, median.shape)
+    return Quantile(with_tails(at, component, discrete, reach), median.shape, discrete, recipe)
+
+
+def point_mass(value: Any, shape: tuple[int, ...]) -> Quantile:
+    """A parameter that has one value for certain."""
+    flat = np.broadcast_to(np.asarray(value, dtype=float), shape).ravel()
+    return Quantile(lambda u: flat + 0 * u, shape, True, None)
+
+
+def _component(distribution: Any, shape: tuple[int, ...], column: int) -> Any:
+    """The distribution of one column, or None if it cannot be had alone."""
+    if not shape:
+        return distribution
+    if (arguments := _arguments(distribution)) is None:
+        return None
+    own = {name: np.broadcast_to(value, shape).flat[column] for name, value in arguments.items()}
+    return distribution.dist(**own)
 
 
 def from_recipe(recipe: dict[str, Any]) -> Any:

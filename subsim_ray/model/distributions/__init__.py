@@ -1,0 +1,1 @@
+"""A distribution of one parameter, as a map from normal scores to its values."""
