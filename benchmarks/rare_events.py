@@ -43,6 +43,7 @@ def in_memory(case: TailCase, threshold: float, seed: int, n_samples: int) -> Fa
     history, made = History((), SimulationTable.of(0, [], dimension, 1)), []
     # Filled in place, since joining tables of a thousand dimensions would take half the time.
     rows, columns = (MAX_LEVELS + 1) * n_samples, vars(history.table).items()
+    columns = [(name, column) for name, column in columns if column is not None]
     room = SimulationTable(**{name: np.empty((rows, *c.shape[1:]), c.dtype) for name, c in columns})
 
     def evaluate(chain: int, step: int, u: Floats) -> float:
@@ -56,8 +57,8 @@ def in_memory(case: TailCase, threshold: float, seed: int, n_samples: int) -> Fa
         for job in plan.jobs():
             job.run(evaluate)
         start, new = len(history.table), SimulationTable.of(len(history.stages), made, dimension, 1)
-        for name, column in vars(new).items():
-            getattr(room, name)[start : start + len(new)] = column
+        for name, _ in columns:
+            getattr(room, name)[start : start + len(new)] = getattr(new, name)
         table = room[: start + len(new)]
         history = History((*history.stages, plan.finish(History(history.stages, table))), table)
     manifest = Manifest(method.name, method.settings(), describe(problem))

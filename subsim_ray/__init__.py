@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from subsim_ray.external import Command as Command
     from subsim_ray.jobs.client import ClusterError as ClusterError
     from subsim_ray.model import noise as noise
+    from subsim_ray.model.data.experiments import Experiment as Experiment
     from subsim_ray.model.errors import InputError as InputError
     from subsim_ray.model.errors import InputWarning as InputWarning
     from subsim_ray.model.errors import MissingExtra as MissingExtra
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "ClusterError": "jobs.client",
     "Command": "external",
+    "Experiment": "model.data.experiments",
     "InputError": "model.errors",
     "InputWarning": "model.errors",
     "Interrupted": "api.execute",

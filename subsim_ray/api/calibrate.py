@@ -1,6 +1,5 @@
 """The calibration check, as users call it."""
 
-import copy
 import json
 import shutil
 import tempfile
@@ -88,13 +87,15 @@ def calibrate(
         "adjust": adjust,
         "missing": np.flatnonzero(~problem.present).tolist(),
         # Only a folder of format 1 is checked by these two.
-        "comparison": digest([problem.summary, problem.distance, problem.noise, problem.present]),
-        "data_from": None if data_from is None else digest([source.simulator, source.noise]),
+        "comparison": digest(
+            [problem.summary, problem.distance, problem.data.noise, problem.present]
+        ),
+        "data_from": None if data_from is None else digest([source.simulator, source.data.noise]),
     }
     blank = np.zeros(problem.prior.dimension)
     code = problem.code()
     if data_from is not None:
-        code["data_from"] = [source.simulator, source.noise]
+        code["data_from"] = [source.simulator, source.data.noise]
     recording = Recording(problem, trial, trial_record(blank, blank, blank, 0, False), code)
     repeats = Calibrate(recording, chosen_seed(seed), fixed)
     return cast(Calibration, execute(repeats, Limits(n_draws=count), options, seed=seed))
@@ -112,7 +113,7 @@ class _Trial:
     run_dir: Path | None
 
     def __call__(self, params: Params, rng: np.random.Generator) -> Floats:
-        truth, seed = flat(params), int(rng.integers(2**48))
+        truth, seed = flat(params, self.problem.prior.layout), int(rng.integers(2**48))
         with _quiet():
             problem = self.problem.with_observed(self._data(truth, rng))
             with self._folder(digest([seed, problem.observed_summary])) as folder:
@@ -131,9 +132,7 @@ class _Trial:
         source, layout = self.source, self.problem.prior.layout
         output = source.simulate(layout.params(truth), rng)
         source.score(output, truth)  # Fails where the output is no answer.
-        return _with_gaps(
-            source.replicate(output, layout.params(truth), rng), self.problem.observed
-        )
+        return self.problem.data.with_gaps(source.replicate(output, layout.params(truth), rng))
 
     @contextmanager
     def _folder(self, name: str) -> Iterator[Path]:
@@ -145,19 +144,6 @@ class _Trial:
             folder = self.run_dir / "trials" / name
             yield folder
             shutil.rmtree(folder, ignore_errors=True)
-
-
-def _with_gaps(data: Any, observed: Any) -> Any:
-    """A copy of the data, missing wherever the observed ones are."""
-    if isinstance(observed, Mapping) and isinstance(data, Mapping):
-        return {key: _with_gaps(part, observed.get(key)) for key, part in data.items()}
-    try:
-        gaps = np.isnan(np.asarray(observed))
-    except (TypeError, ValueError):
-        gaps = np.array(False)
-    if gaps.any() and np.shape(data) == gaps.shape:
-        return np.where(gaps, np.nan, data)
-    return copy.deepcopy(data)  # The simulator may fill the same buffer again.
 
 
 def _source(problem: Problem, data_from: Problem | Simulator | None) -> Problem:

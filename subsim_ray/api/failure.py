@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, cast
 
-import numpy as np
 from typing_extensions import Unpack
 
 from subsim_ray.api.execute import execute
@@ -13,6 +12,7 @@ from subsim_ray.api.settings import chosen_seed, level_shape, step_rule
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.rare_event import RareEvent, tolerance_of
 from subsim_ray.method.steps import Step
+from subsim_ray.model.data.observations import Observations
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
@@ -108,9 +108,9 @@ def performance_problem(
     return _WithoutData(prior, performance, 0.0, summary, distance, constraint)
 
 
-class _WithoutData(Problem):
-    def _observed_whole(self) -> Floats:
-        return np.zeros(1)  # There are no data to apply the summary to.
+class _NoData(Observations):
+    def _summary_of_data(self, observed: Any) -> Any:
+        return observed  # It only stands in for them.
 
     def _reshape(self, summary: Floats) -> Floats:
         if summary.size != 1:
@@ -119,6 +119,10 @@ class _WithoutData(Problem):
                 "`summary` that makes it one, such as its largest value."
             )
         return summary.reshape(1)
+
+
+class _WithoutData(Problem):
+    _observations = _NoData
 
 
 def _negated(performance: Floats, _: Floats) -> float:

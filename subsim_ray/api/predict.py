@@ -1,6 +1,7 @@
 """Posterior predictive simulation, as users call it."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -9,11 +10,13 @@ from typing_extensions import Unpack
 
 from subsim_ray.api.execute import execute, preflight
 from subsim_ray.api.options import DEFAULTS, MAX_SAMPLES, RunOptions, checked, completed
-from subsim_ray.api.recording import Recording, flat
+from subsim_ray.api.recording import Recording, Row, flat
 from subsim_ray.api.settings import MAX_VALUES, chosen_seed
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Predict
 from subsim_ray.model.checks import whole
+from subsim_ray.model.data.containers import numbers
+from subsim_ray.model.data.observations import Observations
 from subsim_ray.model.description import describe
 from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.identity.changes import changes
@@ -93,15 +96,15 @@ class _Replica:
     problem: Problem
     noisy: bool
 
-    def __call__(self, params: Params, rng: np.random.Generator) -> Floats:
-        problem, values = self.problem, flat(params)
+    def __call__(self, params: Params, rng: np.random.Generator) -> Row:
+        problem, values = self.problem, flat(params, self.problem.prior.layout)
         output = problem.simulate(params, rng)
-        summary = problem.score(output, values).summary
-        data = plain = self._as_data(output, values)
+        score = problem.score(output, values)
+        data = plain = self._as_data(problem.data.arranged(output), score.summary)
         if self.noisy:
-            output = problem.replicate(output, problem.prior.layout.params(values), rng)
-            data = self._as_data(output, values)
-        return self.row(data, plain, summary)
+            drawn = problem.replicate(output, problem.prior.layout.params(values), rng)
+            data = self._as_data(drawn, numbers(drawn).ravel()[problem.present.ravel()])
+        return Row(self.row(data, plain, score.summary), 0.0, score.derived)
 
     @property
     def second(self) -> str | None:
@@ -119,7 +122,7 @@ class _Replica:
         return self.problem.observed_summary if raw is None else raw
 
     def fingerprint(self) -> Any:
-        return [self.problem.simulator, self.problem.summary, self.problem.noise]
+        return [self.problem.simulator, self.problem.summary, self.problem.data.noise]
 
     def _raw(self) -> Floats | None:
         raw = _array(self.problem.observed)
@@ -127,19 +130,16 @@ class _Replica:
             None if raw is None or (self.problem.summary and raw.size > _MOST_RAW_VALUES) else raw
         )
 
-    def _as_data(self, output: Any, values: Floats) -> Floats:
+    def _as_data(self, output: Any, summary: Floats) -> Floats:
         if (raw := self._raw()) is None:
-            return self.problem.score(output, values).summary
+            return summary
         found = _array(output)  # With a summary, outputs may differ in length.
         return found.copy() if found is not None and found.size == raw.size else raw * np.nan
 
 
 def _array(thing: Any) -> Floats | None:
     try:
-        if np.iscomplexobj(thing):
-            return None
-        masked = isinstance(thing, np.ma.MaskedArray)
-        return np.asarray(thing.astype(float).filled(np.nan) if masked else thing, dtype=float)
+        return None if isinstance(thing, Mapping) else numbers(thing).reshape(np.shape(thing))
     except (TypeError, ValueError):
         return None
 
@@ -183,8 +183,12 @@ def _forecast(result: Result, simulator: Simulator | type, shape: Any) -> Proble
     return _Forecast(result.prior, simulator, np.zeros(sizes))
 
 
-class _Forecast(Problem):
+class _Shape(Observations):
     def _reshape(self, summary: Floats) -> Floats:
         if summary.size == 1:
             return super()._reshape(summary)
         raise InputError(f"The simulator's output has shape {summary.shape}. Give that as `shape`.")
+
+
+class _Forecast(Problem):
+    _observations = _Shape

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.layout import Layout
 from subsim_ray.model.problem import Problem, Score
 from subsim_ray.model.types import Floats, Params, Simulator
 
@@ -22,9 +23,16 @@ class Recording(Problem):
         return self._code
 
     def score(self, output: Any, values: Floats) -> Score:
-        return Score(output, 0.0)
+        return output if isinstance(output, Row) else Score(output, 0.0)
 
 
-def flat(params: Params) -> Floats:
-    """Parameters as one vector, which a simulator that changes them leaves unharmed."""
-    return np.concatenate([np.ravel(value) for value in params.values()], dtype=float)
+class Row(Score):
+    """A row to be recorded with derived quantities. As a raw output, it is the row alone."""
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return self.summary.copy()
+
+
+def flat(params: Params, layout: Layout) -> Floats:
+    """The inferred parameters as one vector, which a simulator that changes them leaves alone."""
+    return np.concatenate([np.ravel(params[parameter.name]) for parameter in layout], dtype=float)

@@ -16,11 +16,10 @@ from subsim_ray.method.emulate.method import Emulation
 from subsim_ray.method.emulate.records import ReuseStage, own_stages
 from subsim_ray.method.emulate.runs import EarlierRuns
 from subsim_ray.model.checks import changeable
-from subsim_ray.model.description import Description, describe
+from subsim_ray.model.description import MATCHING, Description, describe
 from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.identity.changes import Change, changes, listed, override_for
 from subsim_ray.model.layout import Layout
-from subsim_ray.model.noise import Noise
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.results.loading import load
@@ -126,7 +125,12 @@ def _from_result(
     found = {change.part: change for change in changes(old, new)}
     lacking = old.observed_shape != new.observed_shape or not set(old.missing) <= set(new.missing)
     raw = _raw_outputs(result) if lacking or "summary" in found else None
-    parts = ["simulator", *["summary"] * (raw is None), *_ties_by_code(old, problem)]
+    if _names_moved(old.names, new.names, history.table.derived is not None):
+        raise InputError(
+            "Its data had other names, or another order, and it kept its outputs in theirs. Leave "
+            "it out, or give the data as it had them."
+        )
+    parts = ["simulator", *["summary", MATCHING] * (raw is None), *_ties_by_code(old, problem)]
     vouched = _vouched([found[part] for part in parts if part in found], allowed)
     if lacking and raw is None:
         raise InputError(_why_lacking(old, new))
@@ -147,6 +151,14 @@ def _from_result(
     if "noise" in found or old.missing != new.missing:
         kept &= ~np.isnan(outputs).any(axis=1)
     return _checked(values[kept], outputs[kept], vouched)
+
+
+def _names_moved(old: list[str] | None, new: list[str] | None, has_derived: bool) -> bool:
+    """Whether the new names may pick other outputs. A new heading alone picks the same."""
+    if not old or not new or old == new:
+        return False
+    before = set(old)
+    return has_derived or any(n in before and old[i : i + 1] != [n] for i, n in enumerate(new))
 
 
 def _checked(values: Floats, outputs: Floats, vouched: tuple[str, ...] = ()) -> EarlierRuns:
@@ -247,7 +259,7 @@ def _values(
                 row = int(np.argmax(np.isnan(values[:, index]))) + 1
                 raise InputError(f"Run {row} has no value of {label}. Remove that row.")
 
-    of_noise = problem.noise.parameters() if isinstance(problem.noise, Noise) else []
+    of_noise = problem.noise_parameters()
     kept, filled = np.ones(count, dtype=bool), np.where(np.isnan(values), 0.0, values)
     for label, now in _known(layout, filled).items():
         if label in columns and label not in {*ignored, *of_noise}:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray.model.data.arranging import within
+from subsim_ray.model.data.containers import axes, is_table, like, unlabelled
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.identity.changes import listed
 from subsim_ray.model.layout import Parameter
@@ -64,8 +66,11 @@ def outputs_in(columns: Columns, problem: Problem, values: Floats) -> Floats:
         if f"summary[{present.size}]" in columns:
             raise InputError(f"Its summaries have more values than the {present.size} of the data.")
         return _stacked(columns, flat)
+    names = getattr(problem.simulator, "output_names", None)
+    if names and all(name in columns for name in names):  # As the simulator would return them.
+        return summarised(problem, list(_stacked(columns, list(names))), values)
     found = _stacked(columns, _output_labels(columns, problem))
-    return summarised(problem, [_like(problem.observed, row) for row in found], values)
+    return summarised(problem, [like(problem.observed, row) for row in found], values)
 
 
 def summarised(problem: Problem, outputs: Sequence[Any], values: Floats) -> Floats:
@@ -86,7 +91,7 @@ def _output_labels(columns: Columns, problem: Problem) -> list[str]:
     """Those of a raw output's values, in the order of the data."""
     observed = problem.observed
     if isinstance(observed, Mapping):
-        return [label for key, part in observed.items() for label in _labels(key, np.shape(part))]
+        return _part_labels(observed)
     size = int(np.size(observed))
     for name in ("output", "outputs"):
         if own := [label for label in columns if label.partition("[")[0] == name]:
@@ -98,10 +103,10 @@ def _output_labels(columns: Columns, problem: Problem) -> list[str]:
             raise InputError(
                 f"Its {name} are {listed(own)}, and the data call for {listed(forms[0])}."
             )
-    names = getattr(problem.simulator, "output_names", None)
-    if np.ndim(observed) == 1 and hasattr(observed, "keys"):  # A series of pandas.
-        names = [key for key in observed.keys() if isinstance(key, str)] or names  # noqa: SIM118
-    if names and len(names) == size:
+    rows = axes(observed)[0] if is_table(observed) and size == len(unlabelled(observed)) else None
+    if rows is not None and rows.are_text and (not rows.loose or set(rows.labels) & set(columns)):
+        return list(rows.labels)
+    if (names := getattr(problem.simulator, "output_names", None)) and len(names) == size:
         return list(names)
     # Where the data have no names, their order is all that there is to go by.
     others = [label for label in columns if label.partition("[")[0] not in problem.prior]
@@ -114,6 +119,12 @@ def _output_labels(columns: Columns, problem: Problem) -> list[str]:
     return others
 
 
+def _part_labels(data: Any, name: str = "") -> list[str]:
+    if not isinstance(data, Mapping):
+        return _labels(name, np.shape(data))
+    return [label for key, part in data.items() for label in _part_labels(part, within(name, key))]
+
+
 def _labels(name: object, shape: tuple[int, ...]) -> list[str]:
     return Parameter(str(name), shape, False, 0).labels
 
@@ -122,12 +133,3 @@ def _stacked(columns: Columns, labels: list[str]) -> Floats:
     if absent := [label for label in labels if label not in columns]:
         raise InputError(f"The data call for the outputs {listed(absent)}, which it lacks.")
     return np.column_stack([numbers(columns, label) for label in labels])
-
-
-def _like(observed: Any, flat: Floats) -> Any:
-    """A flat output in the form of the data."""
-    if not isinstance(observed, Mapping):
-        return flat.reshape(np.shape(observed))
-    ends = np.cumsum([np.size(part) for part in observed.values()])[:-1]
-    pieces = zip(observed.items(), np.split(flat, ends), strict=True)
-    return {key: piece.reshape(np.shape(part)) for (key, part), piece in pieces}

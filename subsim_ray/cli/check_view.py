@@ -1,5 +1,6 @@
 """What ``subsim-ray check`` prints."""
 
+import itertools
 import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import asdict
@@ -12,6 +13,7 @@ from subsim_ray.cli.output import command_line, notice, show_sections, show_tabl
 from subsim_ray.external.command import Filled
 from subsim_ray.external.output.tokens import text_of
 from subsim_ray.external.templates import Template
+from subsim_ray.model.data.containers import labels_of
 from subsim_ray.study.cost import Cost
 from subsim_ray.study.loading import Study
 from subsim_ray.study.trials import Trials
@@ -24,16 +26,15 @@ _OUTCOMES = {
 }
 
 
-def show_set_up(study: Study, filled: Filled | None, full: bool) -> None:
-    """The study as it was read, and what its program will be given."""
-    observed = study.observed.describe() if study.observed else []
-    show_sections({"Study": [f"{study.path} ({study.method})"], "Observed": observed})
-    if filled is not None:
+def show_set_up(study: Study, inputs: dict[str, Filled], full: bool) -> None:
+    """The study as it was read, and what each experiment's program will be given."""
+    show_sections({"Study": [f"{study.path} ({study.method})"], "Observed": study.describe_data()})
+    for experiment, filled in inputs.items():
         variables = [f"{name}={value}" for name, value in filled.env.items()]
         show_sections({"Command": [shlex.join(filled.argv)], "Environment": variables})
         for name, data in filled.files.items():
-            template = filled.templates[name]
-            click.secho(f"\n{name}, as filled for trial 1", bold=True)
+            template, whose = filled.templates[name], f" of {experiment}" * bool(experiment)
+            click.secho(f"\n{name}, as filled for trial 1{whose}", bold=True)
             _show_deck(
                 text_of(data), template.lines if isinstance(template, Template) else (), full
             )
@@ -106,11 +107,12 @@ def show_values(trials: Trials, full: bool) -> None:
 
 def _labels(trials: Trials, count: int) -> Sequence[str]:
     names: Sequence[str] = getattr(trials.study.simulator, "labels", None) or ()
-    observed = trials.study.observed
-    is_table = trials.observed is not None and trials.observed.ndim == 2
-    if not names and observed and is_table:
-        rows = range(1, len(observed.values) + 1)
-        names = [f"{row} {name}" for row in rows for name in observed.columns]
+    problem = trials.problem
+    if (not names or not trials.is_raw) and trials.observed is not None:
+        plain = problem.summary is None or trials.is_raw
+        names = labels_of(problem.observed) if plain else ()
+        if not trials.is_raw and len(names) == problem.present.size:
+            names = list(itertools.compress(names, problem.present.flat))
     return names if len(names) == count else [str(number + 1) for number in range(count)]
 
 
@@ -158,12 +160,18 @@ def _time(seconds: float) -> str:
 
 def as_json(trials: Trials, cost: Cost, emulated: Cost | None) -> dict[str, Any]:
     """All of the above, as plain data."""
-    filled = trials.filled
+    inputs = trials.filled
+    filled = next(iter(inputs.values()), None)
+    decks = {
+        "/".join(filter(None, [experiment, name])): text_of(data)
+        for experiment, each in inputs.items()
+        for name, data in each.files.items()
+    }
     return {
         "study": trials.study.path,
         "ok": bool(trials.good) or not trials.done,
         "command": filled and filled.argv,
-        "decks": filled and {name: text_of(data) for name, data in filled.files.items()},
+        "decks": filled and decks,
         "observed": trials.observed,
         "trials": [
             {

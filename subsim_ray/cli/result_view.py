@@ -30,7 +30,8 @@ def result_json(result: Result) -> dict[str, Any]:
         "message": run.status.message,
         **{name: getattr(result, name) for name in figures},
         **result.particulars(),
-        "parameters": summary.rows,
+        "parameters": {name: row for name, row in summary.items() if name not in summary.derived},
+        "derived": {name: row for name, row in summary.items() if name in summary.derived},
         "levels": [
             {name: getattr(level, name) for name in _LEVEL_FIGURES} | {result.bound: value}
             for level, value in zip(result.levels, result.level_bounds, strict=True)

@@ -19,6 +19,7 @@ from subsim_ray.method.machine import Job
 from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import Key, Simulation
 from subsim_ray.method.streams import simulator_seed
+from subsim_ray.model.data.containers import is_pandas
 from subsim_ray.model.errors import (
     InputError,
     SimulationFailed,
@@ -104,7 +105,7 @@ class Worker:
         simulate = self._simulator(values)
         rng = seed_generators(simulator_seed(order.seed, order.stage, chain, step))
         params = problem.prior.layout.params(values)
-        failure, kept = None, None
+        failure, kept, derived = None, None, None
         files: Mapping[str, bytes] = {}
         started, clock = time.time(), time.perf_counter()
         try:
@@ -113,9 +114,10 @@ class Worker:
                 raise SimulationFailed(message)
             output = simulate(params, rng)
             if order.policy.keep_outputs:
-                kept = _plain(output)
+                # Without their labels, pandas' values are of use only in the data's order.
+                kept = _plain(problem.data.arranged(output) if is_pandas(output) else output)
             score = problem.score(output, values)
-            summary, distance = score.summary, score.distance
+            summary, distance, derived = score.summary, score.distance, score.derived
             if order.metric is not None:
                 distance = float(order.metric(summary[None])[0])
         except (InputError, SimulatorUnavailable) as error:
@@ -126,10 +128,9 @@ class Worker:
             summary, distance = np.full(problem.observed_summary.size, np.nan), math.inf
             if order.keep_files and isinstance(error, SimulationFailed):
                 files = error.files
-        seconds = time.perf_counter() - clock
-        return Simulation(
-            chain, step, u, values, summary, distance, failure, started, seconds, self._name, kept
-        ), files
+        cost = started, time.perf_counter() - clock, self._name
+        found = Simulation(chain, step, u, values, summary, distance, failure, *cost, kept, derived)
+        return found, files
 
     def _simulator(self, values: Floats) -> Callable[..., Any]:
         try:

@@ -13,7 +13,7 @@ from scipy import optimize
 
 from subsim_ray.findings.checks import affordable, tolerance_is_error
 from subsim_ray.findings.record import Findings
-from subsim_ray.model.likelihood import Likelihood
+from subsim_ray.model.data.likelihood import Likelihood
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.moments import Moments, moments

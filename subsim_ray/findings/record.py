@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subsim_ray.findings.level import Level, levels_of
-from subsim_ray.findings.summary import COLUMNS, Summary, rows_of
+from subsim_ray.findings.summary import COLUMNS, Rows, Summary, rows_of
 from subsim_ray.findings.verdict import Judged
 from subsim_ray.method.emulate.records import ReuseStage
 from subsim_ray.method.metrics import FrozenDistance, fitted_metric
 from subsim_ray.method.records import Population
+from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.noise import Noise
@@ -99,6 +100,17 @@ class Findings(Judged):
     def sample_summaries(self) -> Floats:
         """The flat summary that was simulated at each sample."""
         return self.run.history.table.summary[self.population.rows]
+
+    @cached_property
+    def sample_derived(self) -> Derived | None:
+        """The derived quantities as columns. An adjusted sample has no simulation, and so none."""
+        found = self.run.history.table.derived
+        return found[self.population.rows] if found and self.form == "none" else None
+
+    @cached_property
+    def derived(self) -> dict[str, Floats]:
+        """The outputs that the data lack, such as forecasts, with a row for each sample."""
+        return self.sample_derived.arrays() if self.sample_derived else {}
 
     @property
     def fitted(self) -> tuple[Floats, Floats]:
@@ -213,7 +225,7 @@ class Findings(Judged):
         """The noise model, unless there is none, or it is the user's own function."""
         if self.problem is None:
             return self.run.manifest.problem.rebuild_noise()
-        return self.problem.noise if isinstance(self.problem.noise, Noise) else None
+        return self.problem.noise_model
 
     @property
     def fitted_values(self) -> Floats:
@@ -250,11 +262,26 @@ class Findings(Judged):
 
     def summary(self) -> Summary:
         """The table of mean, sd, quantiles, ESS and Monte Carlo error."""
-        found = self.moments
-        bounds = quantiles(self.values, self.weights, [0.025, 0.5, 0.975])
+        rows = self._table_rows(self.layout.labels, self.values, self.moments)
+        facts, labels = self.facts(), []
+        if (derived := self.sample_derived) is not None:
+            labels = [f"{label}_" if label in rows else label for label in derived.labels]
+            with np.errstate(invalid="ignore"):  # A quantity may be infinite.
+                found = self._derived_moments(derived.values)
+                rows |= self._table_rows(labels, derived.values, found)
+            if derived.left_out:
+                facts["too large to keep"] = ", ".join(derived.left_out)
+        more = self.warnings, self.advice
+        return Summary(rows, facts, *more, notes=self.notes, derived=frozenset(labels))
+
+    def _derived_moments(self, values: Floats) -> Moments:
+        return moments(values, self.weights, self.population.groups)
+
+    def _table_rows(self, labels: list[str], values: Floats, found: Moments) -> Rows:
+        bounds = quantiles(values, self.weights, [0.025, 0.5, 0.975])
         table = np.vstack([found.mean, found.sd, bounds, found.ess, found.error])
-        rows = rows_of(self.layout.labels, COLUMNS, table)
-        return Summary(rows, self.facts(), self.warnings, self.advice, notes=self.notes)
+        # What some samples lack has no figures.
+        return rows_of(labels, COLUMNS, np.where(np.isnan(values).any(axis=0), np.nan, table))
 
     # What follows tells the plots, the page and the exports how to name things truly. A method
     # overrides what differs for it.

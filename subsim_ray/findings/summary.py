@@ -36,6 +36,8 @@ class Summary(Mapping[str, dict[str, float]]):
     legend: str = _LEGEND
     """What the columns mean."""
     notes: list[str] = field(default_factory=list)
+    derived: frozenset[str] = frozenset()
+    """The rows that are derived quantities, and no parameters."""
 
     def __getitem__(self, label: str) -> dict[str, float]:
         return self.rows[label]
@@ -49,7 +51,9 @@ class Summary(Mapping[str, dict[str, float]]):
     def cells(self) -> list[list[str]]:
         """The table as text, heading first, with digits to suit each row's spread."""
         head = [self.heading, *(self.formats or COLUMNS)]
-        return [head, *([label, *self._figures(row)] for label, row in self.rows.items())]
+        labels = [label + " (derived)" * (label in self.derived) for label in self.rows]
+        rows = zip(labels, self.rows.values(), strict=True)
+        return [head, *([label, *self._figures(row)] for label, row in rows)]
 
     def _figures(self, row: dict[str, float]) -> list[str]:
         if self.formats:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.types import Bools, Floats, Ints
 
 Key = tuple[int, int]
@@ -33,6 +34,7 @@ class Simulation:
     worker: str
     output: Floats | None = None
     """The raw output, if the user asked to keep it."""
+    derived: Derived | None = None
 
     @property
     def key(self) -> Key:
@@ -58,6 +60,7 @@ class SimulationTable:
     started: Floats
     seconds: Floats
     worker: NDArray[np.bytes_]
+    derived: Derived | None = None
 
     @classmethod
     def of(
@@ -81,17 +84,20 @@ class SimulationTable:
             started=column("started", float),
             seconds=column("seconds", float),
             worker=np.array([simulation.worker.encode() for simulation in found], dtype=np.bytes_),
+            derived=Derived.joined([simulation.derived for simulation in found], [1] * len(found)),
         )
 
     @classmethod
     def joined(cls, tables: Sequence["SimulationTable"]) -> "SimulationTable":
-        names = [column.name for column in fields(cls)]
-        return cls(**{name: np.concatenate([getattr(t, name) for t in tables]) for name in names})
+        names = [column.name for column in fields(cls) if column.name != "derived"]
+        columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in names}
+        derived = Derived.joined([table.derived for table in tables], list(map(len, tables)))
+        return cls(**columns, derived=derived)
 
     def simulation(self, row: int, failure: str | None) -> Simulation:
         """One row, with the message that the table does not hold."""
-        cells = {name: column[row] for name, column in vars(self).items()}
-        cells = {name: cell if cell.ndim else cell.item() for name, cell in cells.items()}
+        cells = vars(self[row])
+        cells = {name: c.item() if isinstance(c, np.generic) else c for name, c in cells.items()}
         del cells["stage"], cells["failed"]
         cells["worker"] = cells["worker"].decode()
         return Simulation(**cells, failure=failure)
@@ -100,7 +106,7 @@ class SimulationTable:
         return len(self.stage)
 
     def __getitem__(self, rows: Any) -> "SimulationTable":
-        return SimulationTable(**{name: column[rows] for name, column in vars(self).items()})
+        return SimulationTable(**{name: c[rows] for name, c in vars(self).items() if c is not None})
 
 
 @dataclass(frozen=True)

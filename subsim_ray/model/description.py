@@ -3,13 +3,14 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.data.containers import names_in
 from subsim_ray.model.errors import InputWarning
 from subsim_ray.model.identity.code import short
 from subsim_ray.model.identity.fingerprint import Digests, Fingerprint
@@ -20,6 +21,8 @@ from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.model.user_code import is_users_module
+
+MATCHING = "matching of the output with the data"
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,8 @@ class Description:
     """Those of a built-in noise model."""
     own_seed: str | None = None
     """The function in which a simulator that ignores `rng` seeds a generator of its own."""
+    names: list[str] | None = None
+    """Their keys, labels and headings, in order."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -144,8 +149,10 @@ def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
     }
     noise = None
     if problem.noise is not None:
-        noise = problem.noise.name if isinstance(problem.noise, Noise) else "custom"
-        identity["noise"] = digest(problem.noise)
+        noise = _noise_name(problem.noise)
+        identity["noise"] = digest(problem.data.noise)
+    if treatment := problem.data.treatment():
+        identity[MATCHING] = digest(treatment)
     return Description(
         parameters=[asdict(p) | {"shape": list(p.shape)} for p in prior.layout],
         prior=recipes,
@@ -157,10 +164,18 @@ def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
         identity=identity,
         simulator=digest(problem.simulator),
         noise=noise,
-        noise_settings=problem.noise.recipe() if isinstance(problem.noise, Noise) else None,
+        noise_settings=problem.noise_model.recipe() if problem.noise_model else None,
         code=code,
         data=short(repr(Fingerprint(problem.observed).digests)),
+        names=names_in(problem.observed) or None,
     )
+
+
+def _noise_name(noise: Any) -> str:
+    if not isinstance(noise, Mapping):
+        return noise.name if isinstance(noise, Noise) else "custom"
+    names = dict.fromkeys(map(_noise_name, noise.values()))
+    return "custom" if "custom" in names else " and ".join(names)
 
 
 def _rounded(values: Floats) -> str:

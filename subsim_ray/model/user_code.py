@@ -30,6 +30,12 @@ def check_arguments(role: str, function: Any, arguments: Sequence[str]) -> None:
         ) from None
 
 
+def check_simulator(simulator: Any) -> None:
+    check_arguments(
+        "simulator", simulator, () if isinstance(simulator, type) else ("params", "rng")
+    )
+
+
 @functools.cache
 def _installed_folders() -> tuple[str, ...]:
     folders = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]

@@ -45,13 +45,15 @@ class NamedColumns(Mapping[str, Floats]):
         return len(self._places)
 
 
-def choose_columns(table: DataTable, columns: Sequence[str | int] | None) -> list[int]:
-    """The indices of `columns`, or of all columns of numbers."""
+def choose_columns(
+    table: DataTable, columns: Sequence[str | int] | None, naming: int | None = None
+) -> list[int]:
+    """The indices of `columns`, or of all columns of numbers but that which names the rows."""
     if columns is not None:
         return [position(column, table.names, len(table.rows[0].cells)) for column in columns]
     chosen = []
     for index in range(len(table.rows[0].cells)):
-        reason = _why_left_out(table, index)
+        reason = "names" if index == naming else _why_left_out(table, index)
         if reason is None:
             chosen.append(index)
         elif reason != "empty" or (table.names and table.names[index]):
@@ -59,6 +61,24 @@ def choose_columns(table: DataTable, columns: Sequence[str | int] | None) -> lis
     if not chosen:
         raise InputError("No column holds numbers. If one should, name it in `columns`.")
     return chosen
+
+
+def text_columns(
+    table: DataTable, grid: Grid, naming: int | None, read: Collection[int]
+) -> tuple[tuple[str, ...], ...]:
+    """The cells of the column that names the rows, or else of each that has text in every row."""
+    if naming is not None:
+        names = tuple(f"{c:.12g}" if isinstance(c, float) else c for c in _cells(table, naming))
+        if "" in names:
+            raise InputError(f"{_place(table, names.index(''), naming, grid)} the name is missing.")
+        return (names,)
+    others = sorted(set(range(len(table.rows[0].cells))).difference(read))
+    columns = (_cells(table, index) for index in others)
+    return tuple(
+        tuple(map(str, cells))
+        for cells in columns
+        if all(cell != "" for cell in cells) and any(kind_of(c) is Kind.TEXT for c in cells[:50])
+    )
 
 
 def position(column: str | int, names: list[str] | None, width: int) -> int:

@@ -6,17 +6,25 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.types import Floats
 from subsim_ray.readers.arrays import read_json, read_npy
-from subsim_ray.readers.columns import NamedColumns, choose_columns, label, position, read_column
+from subsim_ray.readers.columns import (
+    NamedColumns,
+    choose_columns,
+    label,
+    position,
+    read_column,
+    text_columns,
+)
 from subsim_ray.readers.delimited import split_text
 from subsim_ray.readers.files import decode, read_bytes
 from subsim_ray.readers.grid import Grid
-from subsim_ray.readers.layout import find_table
+from subsim_ray.readers.layout import DataTable, find_table
 from subsim_ray.readers.workbook import read_workbook
 
 _OTHER_FORMATS = {
@@ -50,12 +58,19 @@ class Observed:
         The names of the columns that were read, where there are any.
     notes
         What was left out or decided on the way.
+    texts
+        The columns that may name the rows: the one asked for, or else those of text.
     """
 
     values: Floats
     source: str
     columns: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    texts: tuple[tuple[str, ...], ...] = ()
+
+    def facts(self) -> dict[str, Any]:
+        """For `--json`."""
+        return {key: value for key, value in vars(self).items() if key != "texts"}
 
     def describe(self) -> list[str]:
         """Lines that let a user see that the right numbers were read."""
@@ -148,8 +163,12 @@ def read_with_notes(
     encoding: str | None,
     skip_rows: int,
     missing: str | float | Iterable[str | float],
+    names: str | int | None = None,
 ) -> Observed:
-    """What `read_observed` returns, with an account of how it was read."""
+    """What `read_observed` returns, with an account of how it was read.
+
+    `names` is the column that names the rows.
+    """
     file = Path(path).expanduser()
     chosen = _listed(columns)
     absent = list(missing) if not isinstance(missing, str | Real | float) else [missing]
@@ -159,12 +178,15 @@ def read_with_notes(
         raise InputError(f'delimiter must be one character, such as ";" or "\\t": {delimiter!r}.')
     if skip_rows < 0:
         raise InputError(f"skip_rows must be 0 or more, not {skip_rows}.")
-    names = [column for column in chosen or () if isinstance(column, str)]
+    wanted = [column for column in [*(chosen or ()), names] if isinstance(column, str)]
 
     try:
-        content = _content(file, names, sheet, delimiter, decimal, encoding, skip_rows)
+        content = _content(file, wanted, sheet, delimiter, decimal, encoding, skip_rows)
         if isinstance(content, Grid):
-            return _from_grid(content, file, chosen, names, decimal, absent)
+            table = find_table(content, wanted)
+            return _from_table(table, content, file, chosen, names, decimal, absent)
+        if names is not None:
+            raise InputError("It is a plain array, with no column of names. Leave `names` out.")
         return _from_array(content, file, chosen, absent)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -227,16 +249,17 @@ def _is_json(file: Path, text: str) -> bool:
     return bool(start) and (named or start.startswith(('{"', "[{", "[[")))
 
 
-def _from_grid(
+def _from_table(
+    table: DataTable,
     grid: Grid,
     file: Path,
     columns: list[str | int] | None,
-    names: list[str],
+    names: str | int | None,
     decimal: str | None,
     missing: Sequence[str | float],
 ) -> Observed:
-    table = find_table(grid, names)
-    positions = choose_columns(table, columns)
+    naming = None if names is None else position(names, table.names, len(table.rows[0].cells))
+    positions = choose_columns(table, columns, naming)
     values = np.column_stack([read_column(table, i, grid, decimal, missing) for i in positions])
     for caution in table.cautions:
         warnings.warn(f"{file.name}: {caution}.", InputWarning, stacklevel=4)
@@ -245,6 +268,7 @@ def _from_grid(
         f"{file.name} ({grid.form})",
         tuple(label(table, i) for i in positions) if table.names else (),
         tuple(table.notes),
+        text_columns(table, grid, naming, positions),
     )
 
 

@@ -21,6 +21,7 @@ from subsim_ray.report.tables import (
     sample_outcomes,
     simulation_columns,
     unused,
+    with_derived,
 )
 
 _OURS = ("chain", "draw", "sample", "simulation")
@@ -62,8 +63,9 @@ def _groups(result: Findings, *, simulations: bool) -> dict[str, Any]:
     places = equal_places(result).reshape(result.long_chains or 1, -1)
     table, problem = result.run.history.table, result.run.manifest.problem
     (main, beside), by_draw = result.arviz_groups, ("chain", "draw")
+    derived = with_derived({}, result.sample_derived, places)
     groups = {
-        main: _data_set(result, by_draw, result.values[places]),
+        main: _data_set(result, by_draw, result.values[places], derived),
         beside: _data_set(result, by_draw, None, sample_outcomes(result, places)),
     }
     if result.is_posterior:
@@ -73,6 +75,7 @@ def _groups(result: Findings, *, simulations: bool) -> dict[str, Any]:
         groups["observed_data"] = _data_set(result, (), None, data)
     if not is_even(result.weights):
         own = {"weight": result.weights, **sample_outcomes(result)}
+        own = with_derived(own, result.sample_derived)
         groups["weighted_samples"] = _data_set(result, ("sample",), result.values, own)
     if simulations:
         own = simulation_columns(result) | (
@@ -99,7 +102,7 @@ def _data_set(
             typed = array.astype(int if parameter.integer else float)
             variables[name] = ([*dimensions, *axes], typed, stated)
     for name, array in (own or {}).items():
-        name = unused(name, variables)
+        name = unused(_plain(name), {*variables, *dimensions, "."})
         axes = [f"{name}_dim_{axis}" for axis in range(array.ndim - len(dimensions))]
         variables[name] = ([*dimensions, *axes], array)
     found = optional("xarray", "arviz").Dataset(variables)
@@ -113,11 +116,15 @@ def _names(result: Findings) -> list[str]:
     reserved |= {f"{p.name}_dim_{axis}" for p in result.layout for axis in range(len(p.shape))}
     names: list[str] = []
     for name in stated:
-        plain = "".join(c if c.isprintable() and c != "/" else "_" for c in name)
+        plain = _plain(name)
         if plain != name or name in reserved:
             plain = unused(plain, {*reserved, *stated, *names})
         names.append(plain)
     return names
+
+
+def _plain(name: str) -> str:
+    return "".join(c if c.isprintable() and c != "/" else "_" for c in name) or "_"
 
 
 def _attributes(result: Findings) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from subsim_ray.findings.level import Level
 from subsim_ray.findings.record import Findings
+from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.spelling import did_you_mean
@@ -75,14 +76,23 @@ def sample_outcomes(result: Findings, places: Ints | slice = slice(None)) -> Col
     return {name: column[places] for name, column in found.items()}
 
 
+def with_derived(own: Columns, derived: Derived | None, places: Any = slice(None)) -> Columns:
+    """Some arrays, and after them the derived quantities of the rows at `places`."""
+    found = dict(own)
+    for name, array in derived.arrays().items() if derived else ():
+        found[unused(name, found)] = array[places]
+    return found
+
+
 def _samples(result: Findings) -> Columns:
-    own = {"weight": result.weights, **sample_outcomes(result)}
+    own = with_derived({"weight": result.weights, **sample_outcomes(result)}, result.sample_derived)
     return _beside_parameters(result, result.values, own)
 
 
 def _draws(result: Findings) -> Columns:
     places = np.random.default_rng(0).permutation(equal_places(result))
-    return _beside_parameters(result, result.values[places], sample_outcomes(result, places))
+    own = with_derived(sample_outcomes(result, places), result.sample_derived, places)
+    return _beside_parameters(result, result.values[places], own)
 
 
 def simulation_columns(result: Findings) -> Columns:
@@ -92,7 +102,8 @@ def simulation_columns(result: Findings) -> Columns:
     failure[table.failed] = [message.partition("\n")[0] for message in result.run.failures]
     names = ("stage", "chain", "step", "started", "seconds", "worker")
     own = result.outcomes(table.summary, table.distance)
-    return {**own, "failed": table.failed, "failure": failure} | {n: found[n] for n in names}
+    own = {**own, "failed": table.failed, "failure": failure} | {n: found[n] for n in names}
+    return with_derived(own, table.derived)
 
 
 def _simulations(result: Findings) -> Columns:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from subsim_ray.findings import checks, emulation
+from subsim_ray.findings import checks, derived, emulation
 from subsim_ray.findings.summary import Summary
+from subsim_ray.method.emulate.answer import DOUBTFUL
 from subsim_ray.method.emulate.records import (
     AnswerStage,
     BatchStage,
@@ -16,9 +18,12 @@ from subsim_ray.method.emulate.records import (
     latest_estimate,
 )
 from subsim_ray.method.records import Population
+from subsim_ray.model.data.derived import Derived
+from subsim_ray.model.identity.changes import listed
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.results.result import Result
+from subsim_ray.stats.moments import Moments
 from subsim_ray.stats.weights import equal_weights
 from subsim_ray.store.run import Run
 
@@ -94,6 +99,25 @@ class EmulatedResult(Result):
         """NaN, since nothing was simulated at the samples. See `fitted`."""
         return np.broadcast_to(np.nan, (len(self.weights), len(self.run.manifest.problem.observed)))
 
+    @cached_property
+    def _emulated(self) -> derived.Emulated | None:
+        history = self.run.history
+        tests = history.rows_of(BatchStage)
+        return derived.emulated(history.table, tests, self.u, self.values) if len(self.u) else None
+
+    @property
+    def sample_derived(self) -> Derived | None:
+        return self._emulated.derived if self._emulated else None
+
+    def _derived_moments(self, values: Floats) -> Moments:
+        """With the error of their own emulator, and at least that of the worst parameter."""
+        found, own = super()._derived_moments(values), self.moments
+        assert self._emulated is not None
+        worst = np.max(own.error / np.where(own.sd > 0, own.sd, np.inf))
+        error = np.hypot(np.maximum(found.error, worst * found.sd), self._emulated.errors)
+        ess = np.divide(found.sd, error, out=np.sqrt(found.ess), where=error > 0) ** 2
+        return replace(found, error=error, ess=ess)
+
     @property
     def fitted(self) -> tuple[Floats, Floats]:
         if (found := self.estimate) is None:
@@ -126,6 +150,23 @@ class EmulatedResult(Result):
 
     @property
     def advice(self) -> list[str]:
+        return [*self._on_confirming(), *self._on_derived()]
+
+    def _on_derived(self) -> list[str]:
+        if (found := self._emulated) is None:
+            lost = self.diagnosis is not None and self.run.history.table.derived is not None
+            return ["Too few fresh runs tell of the derived quantities. Use predict."] * lost
+        with np.errstate(invalid="ignore"):
+            spread = super()._derived_moments(found.derived.values).sd
+        poor = np.array(found.derived.labels)[~(found.errors <= DOUBTFUL * spread)]
+        if not len(poor):
+            return []
+        return [
+            f"These derived quantities are emulated poorly: {listed(poor.tolist())}. Use predict, "
+            "which runs the simulator at the samples."
+        ]
+
+    def _on_confirming(self) -> list[str]:
         if self.diagnosis is None or self.diagnosis.doubts or self.stop_reason == "confirmed":
             return []
         return [f"Fresh runs have not fully confirmed the emulator. {emulation.further(self)}"]

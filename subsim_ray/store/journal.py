@@ -7,6 +7,7 @@ is passed over, which costs that one simulation.
 import base64
 import json
 import os
+import sys
 import time
 import zlib
 from collections.abc import Iterable
@@ -18,6 +19,7 @@ import numpy as np
 
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import Key, Simulation
+from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.types import Floats
 from subsim_ray.store.files import sync_folder, writing
 
@@ -133,6 +135,8 @@ def _encode(simulation: Simulation) -> dict[str, Any]:
     }
     if simulation.output is not None:
         record |= {"output": _text(simulation.output), "shape": simulation.output.shape}
+    if (derived := simulation.derived) is not None:
+        record["derived"] = [derived.labels, _text(derived.values), derived.left_out]
     return record
 
 
@@ -141,6 +145,9 @@ def _decode(record: dict[str, Any]) -> Simulation:
         record[name] = _array(record[name])
     if "output" in record:
         record["output"] = _array(record["output"]).reshape(record.pop("shape"))
+    if "derived" in record:
+        labels, values, left_out = record["derived"]
+        record["derived"] = Derived(tuple(map(sys.intern, labels)), _array(values), tuple(left_out))
     record["distance"] = float(record["distance"])
     return Simulation(**record)
 

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from subsim_ray.model.spelling import did_you_mean
-from subsim_ray.study.schema import StudyFile
+from subsim_ray.study.schema import ExperimentTable, StudyFile
 from subsim_ray.study.text import StudyText
 
 _MOST = 8
@@ -22,7 +22,6 @@ _SYNONYMS = {
     **{"model": "simulator", "path": "file", "budget": "max_simulations"},
 }
 _EXAMPLES = {
-    "simulator": 'Above the first [table], add: simulator = "model.py:simulate"',
     "prior": 'Add [prior] with a line such as x = { distribution = "uniform", low = 0, high = 1 }',
 }
 
@@ -84,6 +83,11 @@ def _wanted(fault: Any) -> str:
 def _cure(keys: Sequence[str]) -> str:
     key, here = keys[-1], tuple(keys[:-1])
     tables = dict(_tables(StudyFile, ()))
+    # An experiment's tables go under its name, and are no home for a key from elsewhere.
+    tables = {path: names for path, names in tables.items() if path[:1] != ("experiments",)}
+    if here[:1] == ("experiments",):
+        own = dict(_tables(ExperimentTable, ()))[here[2:]]
+        return did_you_mean(key, own) or f"The keys are: {', '.join(own)}."
     known = tables.get(here, [])
     if homes := [path for path, names in tables.items() if key in names and path != here]:
         if () in homes:

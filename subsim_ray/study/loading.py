@@ -1,8 +1,6 @@
 """A study: what a study file says, checked and built into the objects of the Python call."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,19 +10,20 @@ from pydantic import ValidationError
 
 from subsim_ray.api.methods import METHODS, settings_of
 from subsim_ray.api.options import DEFAULTS, OPTIONS, RUN_OPTIONS
+from subsim_ray.model.data.experiments import Experiment
 from subsim_ray.model.distances import find_distance
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.noise import MODELS
+from subsim_ray.model.layout import Tied
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
-from subsim_ray.model.types import Floats
-from subsim_ray.model.user_code import check_arguments
-from subsim_ray.readers import Observed, read_with_notes
+from subsim_ray.readers import Observed
+from subsim_ray.study.data import StudyData
 from subsim_ray.study.errors import explain
+from subsim_ray.study.parts import Parts
 from subsim_ray.study.priors import build_prior, read_priors
-from subsim_ray.study.schema import ColumnTable, NoiseTable, ObservedTable, StudyFile, TopLevel
+from subsim_ray.study.schema import ExperimentTable, StudyFile, TopLevel
 from subsim_ray.study.text import StudyText, read_study_text, run_dir_of, study_path
-from subsim_ray.study.user_code import imported_from, load_object, own_trace, source_path
+from subsim_ray.study.user_code import imported_from
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,10 @@ class Study:
         The name of the function that runs it, such as ``"sample"``.
     options
         The keywords that the file gives that function, but for the run folder.
-    problem, observed
+    problem
         None for a failure probability, which has no data.
+    accounts
+        How the data were read: by experiment, or under "" where there is only one.
     run_dir
         The run folder that the file names, or else ``runs/<name of the file>`` beside it.
     """
@@ -51,7 +52,7 @@ class Study:
     summary: Any
     constraint: Any
     problem: Problem | None
-    observed: Observed | None
+    accounts: dict[str, Observed]
     run_dir: Path
     _files: tuple[Path, ...]
 
@@ -59,6 +60,16 @@ class Study:
     def base(self) -> Path:
         """The folder that the study's paths are relative to."""
         return self.path.absolute().parent
+
+    @property
+    def observed(self) -> Observed | None:
+        """The account of the data, unless there are several or none."""
+        return self.accounts.get("")
+
+    def describe_data(self) -> list[str]:
+        """Lines that let a user see that the right numbers were read."""
+        named = [(f"{name}: " * bool(name), each) for name, each in self.accounts.items()]
+        return [lead + line for lead, each in named for line in each.describe()]
 
     def paths(self) -> list[Path]:
         """Every file and folder that the study needs, the study file first, as absolute paths."""
@@ -108,46 +119,43 @@ def load_inference(path: Path) -> tuple[Study, Problem]:
     return study, study.problem
 
 
-class _Builder:
-    """Builds the parts of a study, and keeps a list of the files that they come from."""
-
+class _Builder(Parts):
     def __init__(self, text: StudyText, stated: TopLevel) -> None:
-        self.text, self.stated = text, stated
-        self.base = text.path.absolute().parent
-        self.files: list[Path] = []
+        super().__init__(text)
+        self.stated = stated
+        self.accounts: dict[str, Observed] = {}
 
     def study(self) -> Study:
         stated = self.stated
         prior = self._prior()
-        observed, data = self._observed(stated.observed) if stated.observed else (None, None)
-        with self._at("simulator"):
-            has_file = stated.observed is not None and stated.observed.file is not None
-            simulator = stated.simulator.build(self.base, self._column if has_file else None)
-            self.files += stated.simulator.paths(self.base)
-        parts = {}
-        for key in ("summary", "distance", "constraint"):
+        parts: dict[str, Any] = {}
+        if stated.experiments:
+            tables = stated.experiments.items()
+            parts["experiments"] = {n: self._experiment(t, "experiments", n) for n, t in tables}
+        else:
+            only = self._experiment(stated)
+            parts = {key: part for key, part in vars(only).items() if key != "settings"}
+        for key in ("distance", "constraint"):
             if (value := getattr(stated, key)) is not None:
                 named = key == "distance" and ":" not in value and not value.endswith(".py")
-                parts[key] = value if named else self._function(value, key)
-        with self._at("distance"):
+                parts[key] = value if named else self.function(value, key)
+        with self.at("distance"):
             find_distance(parts.get("distance", "euclidean"))
-        if stated.noise is not None and observed is not None:
-            parts["noise"] = self._noise(stated.noise, observed)
         for name in stated.include:
-            with self._at("include"):
+            with self.at("include"):
                 self.files += self._included(name)
 
         table = getattr(stated, stated.method)
         options = table.given() if table else {}
         for key, value in options.items():
             if OPTIONS[key].kind == "function" and isinstance(value, str):
-                options[key] = self._function(value, stated.method, key)
+                options[key] = self.function(value, stated.method, key)
             elif OPTIONS[key].kind == "paths":
                 options[key] = [self.base / Path(name).expanduser() for name in value]
                 self.files += filter(Path.exists, options[key])  # A resumed run needs none.
         options.pop("run_dir", None)
-        with self._at():
-            problem = Problem(prior, simulator, data, **parts) if observed else None
+        with self.at():
+            problem = Problem(prior, **parts) if self.accounts else None
             if problem is not None:
                 problem.allows(prior.values(np.zeros(prior.dimension)))
         return Study(
@@ -155,31 +163,42 @@ class _Builder:
             method=stated.method,
             options=options,
             prior=prior,
-            simulator=simulator,
+            simulator=problem.simulator if problem else parts["simulator"],
             summary=parts.get("summary"),
             constraint=parts.get("constraint"),
             problem=problem,
-            observed=observed,
+            accounts=self.accounts,
             run_dir=run_dir_of(self.text),
             _files=tuple(self.files),
         )
 
-    @contextmanager
-    def _at(self, *keys: str) -> Iterator[None]:
-        """Say where in the file an error comes from."""
-        try:
-            yield
-        except Exception as error:
-            message = str(error) if isinstance(error, InputError) else own_trace(error, self.files)
-            if message is None:
-                raise
-            name = f"{'.'.join(keys)}: " if keys else ""
-            raise InputError(f"{self.text.place(keys)}: {name}{message}") from error
+    def _experiment(self, own: ExperimentTable | TopLevel, *keys: str) -> Experiment:
+        """One of the experiments, or the study's only one. It takes what it lacks from the top."""
 
-    def _function(self, reference: str, *keys: str) -> Any:
-        with self._at(*keys):
-            self.files += filter(None, [source_path(reference, self.base)])
-            return load_object(reference, self.base)
+        def stated(key: str) -> tuple[Any, tuple[str, ...]]:
+            if getattr(own, key) is None:
+                return getattr(self.stated, key), (key,)
+            return getattr(own, key), (*keys, key)
+
+        table, where = stated("observed")
+        data = table and StudyData(self, table, where)
+        spec, where = stated("simulator")
+        with self.at(*where):
+            simulator = spec.build(self.base, data.column if data and data.has_file else None)
+            self.files += spec.paths(self.base)
+        reference, where = stated("summary")
+        summary = reference and self.function(reference, *where)
+        if data is None:
+            return Experiment(simulator, None, summary)
+        self.accounts[keys[-1] if keys else ""] = data.account
+        table, where = stated("noise")
+        noise = table and data.noise(table, where)
+        settings = {}
+        for name, value in getattr(own, "settings", {}).items():
+            with self.at(*keys, "settings", name):
+                settings[name] = _setting(value)
+        observed = data.data(getattr(simulator, "output_names", None))
+        return Experiment(simulator, observed, summary, noise, settings)
 
     def _included(self, name: str) -> list[Path]:
         if (self.base / name).exists():
@@ -200,19 +219,18 @@ class _Builder:
             if name in built:
                 raise InputError(f"{self.text.place(['prior', name])}: {name} is in the file too.")
             if name == "file" and isinstance(stated, str):
-                with self._at("prior", name):
+                with self.at("prior", name):
                     self._add_priors(stated, built)
             elif isinstance(stated, str) and ":" in stated:
-                built[name] = self._function(stated, "prior", name)
+                built[name] = self.function(stated, "prior", name)
             else:
-                with self._at("prior", name):
+                with self.at("prior", name):
                     built[name] = build_prior(stated, built)
-        with self._at("prior"):
+        with self.at("prior"):
             return Prior(built)
 
     def _add_priors(self, file: str, built: dict[str, Any]) -> None:
-        self.files.append(self.base / Path(file).expanduser())
-        for where, name, stated in read_priors(self.text.path.parent / Path(file).expanduser()):
+        for where, name, stated in read_priors(self.file(file)):
             try:
                 if name in built:
                     raise InputError("It has a prior already.")
@@ -220,51 +238,11 @@ class _Builder:
             except InputError as error:
                 raise InputError(f"{where}: {name}: {error}") from None
 
-    def _observed(self, table: ObservedTable) -> tuple[Observed, Any]:
-        """An account of the data, and the data as the problem gets them."""
-        if table.file is not None:
-            self.files.append(self.base / Path(table.file).expanduser())
-            with self._at("observed", "file"):
-                observed = self._read(table.columns)
-            return observed, observed.values
-        if table.function is not None:
-            function = self._function(table.function, "observed", "function")
-            with self._at("observed", "function"):
-                check_arguments("function", function, ())
-                data = function()
-            return Observed(np.empty(0), table.function), data
-        with self._at("observed", "values"):
-            try:
-                values = np.array(table.values, dtype=float, ndmin=1)
-            except (TypeError, ValueError, OverflowError):
-                raise InputError(
-                    "Give a number, a list of numbers, or lists of equal length. "
-                    "Write nan for a missing value."
-                ) from None
-        return Observed(values, self.text.path.name), values
 
-    def _noise(self, table: NoiseTable, observed: Observed) -> Any:
-        if table.model is None:
-            return self._function(table.function or "", "noise", "function")
-        settings = table.settings()
-        for key, setting in settings.items():
-            if isinstance(setting, ColumnTable):
-                with self._at("noise", key):
-                    values = self._column(setting.column)
-                # One column beside several holds a value for each row.
-                by_row = len(setting.column) == 1 and observed.values.ndim == 2
-                settings[key] = values[:, None] if by_row else values
-        return MODELS[table.model](**settings)
-
-    def _read(self, columns: str | list[Any] | None) -> Observed:
-        """Columns of the data's file: the data, or others such as their times or error bars."""
-        table = self.stated.observed
-        if table is None or table.file is None:
-            raise InputError("A column can only be named where [observed] has a file.")
-        how = table.model_dump(exclude={"file", "values", "function", "columns"})
-        return read_with_notes(
-            self.text.path.parent / Path(table.file).expanduser(), columns, **how
-        )
-
-    def _column(self, columns: str | list[Any]) -> Floats:
-        return self._read(columns).values
+def _setting(value: Any) -> Any:
+    """A constant, or a tie to a parameter."""
+    if not isinstance(value, dict):
+        return np.array(value) if isinstance(value, list) else value
+    if "tied" not in value or value.keys() - {"tied", "scale", "offset"}:
+        raise InputError('Give a number, a text, a list, or a tie such as { tied = "name" }.')
+    return Tied(value["tied"], value.get("scale", 1), value.get("offset", 0))

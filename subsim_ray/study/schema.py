@@ -22,6 +22,7 @@ class ObservedTable(StudyTable):
     values: Any = None
     function: str | None = None
     columns: Annotated[list[Any], OneOrMany] | None = None
+    names: Annotated[int, NoSwitch] | str | None = None
     sheet: str | None = None
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -95,16 +96,27 @@ class NoiseTable(StudyTable):
         return self.given("model", "function")
 
 
+class ExperimentTable(StudyTable):
+    """One experiment. What it leaves out is that of the top level."""
+
+    observed: ObservedTable
+    simulator: SimulatorSpec | None = None
+    summary: str | None = None
+    noise: NoiseTable | None = None
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+
 class TopLevel(StudyTable):
     """The top level holds the arguments of `Problem`, and one table those of a method."""
 
-    simulator: SimulatorSpec
+    simulator: SimulatorSpec | None = None
     prior: dict[str, Any] = Field(min_length=1)
     observed: ObservedTable | None = None
     summary: str | None = None
     distance: Annotated[str, Keyword] | None = None
     constraint: str | None = None
     noise: NoiseTable | None = None
+    experiments: dict[str, ExperimentTable] = Field(default_factory=dict)
     include: Annotated[list[str], OneOrMany] = Field(default_factory=list)
 
     @field_validator("prior", mode="before")
@@ -122,10 +134,20 @@ class TopLevel(StudyTable):
         tables = [f"[{name}]" for name in METHODS if name in self.model_fields_set]
         if len(tables) > 1:
             raise ValueError(f"A study has one method. Keep one of {' and '.join(tables)}")
+        if self.simulator is None and not all(
+            e.simulator for e in self.experiments.values() or [self]
+        ):
+            raise ValueError(
+                "The key 'simulator' is missing. Above the first [table], add: "
+                'simulator = "model.py:simulate"'
+            )
         if not uses_data(self.method):
-            if stray := sorted(self.model_fields_set & {"observed", "distance", "noise"}):
+            of_data = {"observed", "distance", "noise", "experiments"}
+            if stray := sorted(self.model_fields_set & of_data):
                 raise ValueError(f"[{self.method}] uses no data. Remove {', '.join(stray)}")
-        elif self.observed is None:
+        elif self.experiments and self.observed is not None:
+            raise ValueError("Each of the experiments has its own data. Remove [observed]")
+        elif self.observed is None and not self.experiments:
             raise ValueError('The data are missing. Add [observed] with file = "data.csv"')
         return self
 

@@ -23,6 +23,7 @@ from subsim_ray.method.machine import Draw
 from subsim_ray.method.prior_draws import allowed, draw_prior
 from subsim_ray.method.records import Simulation
 from subsim_ray.method.streams import simulator_seed, stream
+from subsim_ray.model.data.experiments import Setup, Together
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.shipping import pack, unpack
 from subsim_ray.model.types import Floats, Params
@@ -51,8 +52,10 @@ class Trials:
         if allowed(self.problem, medians)[0]:
             self._u[0] = medians
         # A program's raw values say more about its reader than their summary does.
-        self.is_raw = isinstance(study.simulator, Counted) and (
-            study.observed is None or study.observed.values.size > 0
+        self.is_raw = (
+            isinstance(study.simulator, Counted)
+            and (study.observed is None or study.observed.values.size > 0)
+            and getattr(self.problem.data, "order", None) is None
         )
         self.done: list[Simulation] = []
         self.repeated: Simulation | None = None
@@ -69,13 +72,17 @@ class Trials:
         return prior.layout.params(prior.values(self._u[index]))
 
     @property
-    def filled(self) -> Filled | None:
-        """What the program gets in the first trial, if the simulator is one."""
-        if not isinstance(self.study.simulator, Command):
-            return None
+    def filled(self) -> dict[str, Filled]:
+        """What each simulator that is a program gets in the first trial, by experiment."""
+        stated = self.study.simulator
+        setups = stated.setups if isinstance(stated, Together) else {"": Setup(stated, {})}
         with global_generators_kept():
             rng = seed_generators(simulator_seed(self._seed, 0, 0, 0))
-        return self.study.simulator.fill(self.params(0), rng)
+        return {
+            name: setup.simulator.fill(setup.params(self.params(0)), rng)
+            for name, setup in setups.items()
+            if isinstance(setup.simulator, Command)
+        }
 
     def run(self, index: int) -> None:
         """Make one trial. What would stop a run is raised."""
@@ -127,9 +134,9 @@ class Trials:
     @property
     def observed(self) -> Floats | None:
         """The data that `values` stand beside, if the study has any."""
-        if self.study.observed is None:
-            return None
-        return self.study.observed.values if self.is_raw else self.problem.observed_summary
+        if self.is_raw and self.study.observed is not None:
+            return self.study.observed.values
+        return self.problem.observed_summary if self.study.problem else None
 
     def values(self, trial: Simulation) -> Floats:
         """What a trial gave."""

@@ -45,7 +45,8 @@ def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
         result = study.run(**options)
 
     if as_json:
-        print_json(result_json(result) | {"observed": study.observed and vars(study.observed)})
+        read = {name: account.facts() for name, account in study.accounts.items()}
+        print_json(result_json(result) | {"observed": read.get("", read or None)})
     else:
         show_summary(result)
         show_next_steps(options["run_dir"])
@@ -70,7 +71,7 @@ def _introduce(study: "Study", folder: Path) -> None:
     sections = {
         "Study": [f"{study.path} ({study.method})"],
         "Unknowns": [unknowns],
-        "Observed": study.observed.describe() if study.observed else [],
+        "Observed": study.describe_data(),
         "Run folder": [f"{folder}{resumed}"],
     }
     show_sections(sections, err=True)

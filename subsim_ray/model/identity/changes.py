@@ -65,6 +65,8 @@ def changes(old: Description, new: Description) -> list[Change]:
         if differs:
             named = tuple(path for path in paths if path != "self")
             found[part] = Change(part, named, _allowed_as(part, old, new))
+    if old.names and new.names and old.names != new.names and "observed data" not in found:
+        found["observed data"] = Change("observed data", ("their names",))
     same_data = (old.data, old.observed_shape, old.missing) == (
         new.data,
         new.observed_shape,

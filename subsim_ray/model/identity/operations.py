@@ -127,6 +127,8 @@ class Reader:
             for name in ("__init__", "__call__") if is_users_module(thing.__module__) else ():
                 self.enter(inspect.getattr_static(thing, name, None), [NOTHING], {})
             return False
+        if kind is dict and thing and all(map(callable, thing.values())):  # By experiment.
+            return False not in [self.enter(part, args, keywords) for part in thing.values()]
         if is_ours(thing):
             stated = thing.fingerprint()
             return self.enter(stated[0] if type(stated) is list and stated else stated, args, {})

@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from subsim_ray.model.data.arranging import spread
+from subsim_ray.model.data.containers import has_names, like, numbers
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.noise import LogDensity, Noise
@@ -69,7 +72,7 @@ class Likelihood:
             for index, (flat, row) in enumerate(zip(summaries, values, strict=True)):
                 summary = np.full(present.shape, np.nan)
                 summary[present] = flat
-                output = None if self.parts is None else _in_parts(summary, self.parts)
+                output = None if self.parts is None else like(self.parts, summary)
                 try:
                     found[index] = self.log(output, summary, layout.params(row))
                 except InputError:
@@ -91,12 +94,25 @@ class Likelihood:
         draw = self.noise.draw  # type: ignore[union-attr]
         if self.parts is None or not isinstance(self.noise, Noise):
             return draw(output, params, rng)
-        parts = {key: np.asarray(output[key]) for key in self.parts}
-        flat = draw(np.concatenate([part.ravel() for part in parts.values()]), params, rng)
-        return _in_parts(flat, parts)
+        return like(self.parts, draw(numbers(output), params, rng))
 
 
-def _in_parts(flat: Floats, parts: Mapping[Any, Any]) -> dict[Any, Floats]:
-    """A flat vector as a dict with the keys and shapes of `parts`."""
-    pieces = np.split(flat, np.cumsum([np.size(part) for part in parts.values()])[:-1])
-    return {key: p.reshape(np.shape(parts[key])) for key, p in zip(parts, pieces, strict=True)}
+def by_position(noise: Noise | LogDensity, data: Any) -> Noise | LogDensity:
+    """The noise, with each setting that has names put in the order of the data."""
+    if not isinstance(noise, Noise):
+        return noise
+    changed: dict[str, Any] = {}
+    for name in (field.name for field in fields(noise)):
+        if has_names(setting := getattr(noise, name)):
+            found = spread(setting, data, f"The noise's {name}")
+            changed[name] = _setting(found)
+    return replace(noise, **changed) if changed else noise
+
+
+def _setting(values: NDArray[Any]) -> Any:
+    """Objects as an array, or as a list if parameters are among them."""
+    if not any(isinstance(value, str) for value in values.flat):
+        return values.astype(float)
+    if values.ndim > 1 and (values != values[0]).any():
+        raise InputError("In a table, a parameter of the noise must stand for a whole column.")
+    return (values[0] if values.ndim > 1 else values).tolist()

@@ -1,0 +1,1 @@
+"""The observed data, and how an output is held against them."""
