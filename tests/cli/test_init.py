@@ -65,8 +65,9 @@ def test_a_pest_case_gives_the_likelihood_of_its_model_written_out(control, fold
     u = rng.standard_normal(45)
     values = problem.prior.values(u)
     output = problem.simulate(problem.prior.layout.params(values), rng)
-    heads = case.heads(case.adjustable_at(stats.norm.cdf(u[None])))[0, :630]
-    expected = stats.norm(heads, case.SD).logpdf(case.measurements(0)).sum()
+    heads = case.heads(case.adjustable_at(stats.norm.cdf(u[None])))[0]
+    assert problem.score(output, values).derived.values == pytest.approx(heads[630:])
+    expected = stats.norm(heads[:630], case.SD).logpdf(case.measurements(0)).sum()
     assert -problem.score(output, values).distance == pytest.approx(expected, rel=1e-6)
 
     again = CliRunner().invoke(main, ["init", folder, "--from", control])

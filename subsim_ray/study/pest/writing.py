@@ -32,6 +32,7 @@ prior = "{priors}"
 [observed]
 file = "{data}"
 columns = ["value"]
+names = "name"
 
 # Each sd is 1 / weight. If the weights only balance the groups, put real errors in the table.
 [noise]
@@ -46,7 +47,6 @@ seed = 1
 
 [simulator]
 pest = {argv}
-observations = {names}
 # timeout = "2 h"          # a simulation that takes longer counts as failed
 """
 
@@ -73,7 +73,6 @@ def convert(path: Path, folder: Path) -> Conversion:
         priors=_PRIORS,
         data=_DATA,
         argv=_value(model.argv),
-        names=_value([row["name"] for row in inference.data]),
         run_dir='run_dir = "study-run"\n' * ("runs" in model.files.values()),  # The model's own.
     )
     texts = {
