@@ -5,6 +5,7 @@ The simulator is an external program that logs when it starts and ends.
 
 import argparse
 import contextlib
+import os
 import random
 import shutil
 import signal
@@ -18,6 +19,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
@@ -69,6 +71,7 @@ class Nodes:
 
         stack.enter_context(quiet_ray())
         self._root = Path(stack.enter_context(tempfile.TemporaryDirectory(dir="/tmp")))
+        stack.enter_context(mock.patch.dict(os.environ, RAY_TMPDIR=str(self._root)))
         self._cluster, self._count = Cluster(), 0
         stack.callback(self._cluster.shutdown)
         self._add(num_cpus=0, include_dashboard=False)
@@ -87,8 +90,8 @@ class Nodes:
         self._nodes.append(self._add(num_cpus=WORKERS // 2))
 
     def _add(self, **options: Any) -> Any:
+        folder = str(self._root / str(self._count or "ray"))
         self._count += 1
-        folder = str(self._root / str(self._count))
         return self._cluster.add_node(temp_dir=folder, dashboard_agent_listen_port=0, **options)
 
 
