@@ -25,7 +25,7 @@ from subsim_ray.model.errors import InputError, SimulatorUnavailable
 from subsim_ray.store.files import writing
 from subsim_ray.store.journal import Entries
 from subsim_ray.store.lock import locked
-from subsim_ray.store.manifest import Manifest, read_status
+from subsim_ray.store.manifest import Manifest, Status, read_status
 from subsim_ray.store.run import Run, count_breaking, tabulate, with_unfinished
 from subsim_ray.store.writer import Writer, holds_simulations, stored_manifest
 
@@ -70,7 +70,7 @@ class Loop:
             retries = writer.run.status.retries
             work = _work_of(writer) if before.state == "finished" else None
             try:
-                reason = self._advance(method, writer)
+                reason = self._settled(before, writer) or self._advance(method, writer)
             except BaseException as error:
                 state = "error" if isinstance(error, Exception) else "interrupted"
                 message = str(error) if state == "error" else None
@@ -82,7 +82,10 @@ class Loop:
                 if request.temporary and not holds_simulations(folder):
                     shutil.rmtree(folder, ignore_errors=True)
                 raise
-            writer.update(state="finished", stop_reason=reason, retries=retries + self.retries)
+            retries += self.retries
+            writer.update(
+                state="finished", stop_reason=reason, stages=writer.stage, retries=retries
+            )
             run = with_unfinished(writer.run, folder)
         if request.temporary:
             shutil.rmtree(folder, ignore_errors=True)
@@ -111,6 +114,15 @@ class Loop:
             breaking = partial(count_breaking, method.problem, request.folder)
             manifest = stored.resumed_as(manifest, request.folder, request.allow_changed, breaking)
         return method, manifest
+
+    def _settled(self, before: Status, writer: Writer) -> str | None:
+        """A run that its method has ended stays ended, whatever a later release would judge."""
+        whole = writer.stage == (before.stages or writer.stage) > 0 and not writer.entries().n_paid
+        same = before.goal == self.request.goal and not self.request.retry_failed
+        judged = before.stop_reason in ("acceptance", "stalled", "ess")
+        return (
+            before.stop_reason if judged and same and whole and not writer.is_rebuilding else None
+        )
 
     def _advance(self, method: Method, writer: Writer) -> str:
         request = self.request

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import spatial, special
 
 from subsim_ray.method.records import Simulation, SimulationTable
 from subsim_ray.model.types import Bools, Floats, Ints
@@ -75,7 +75,7 @@ def streak_in(table: SimulationTable, stage: int, trusted: float) -> Streak | No
     started, failed = table.started[order], table.failed[order]
     for first, end in _improbable_streaks(started, failed, trusted, 0):
         rows, before = order[first:end], order[max(first - _BASELINE, 0) : first]
-        if stage not in table.stage[rows]:
+        if stage not in table.stage[rows] or _lie_among_failures(table, rows, order[:first]):
             continue
         worked = before[~table.failed[before]]
         # It began after the start of the last success, and was over by the end of the next.
@@ -116,6 +116,13 @@ def explanation(streak: Streak, cause: Cause, message: str) -> str:
         f"parameters. The last one said:\n\n{message}\n\nMend that and resume. Those simulations "
         "are then made again, and count neither as failures nor against the budget."
     )
+
+
+def _lie_among_failures(table: SimulationTable, rows: Ints, earlier: Ints) -> bool:
+    """Whether the streak is no surprise, given how the nearest earlier calls fared."""
+    some, earlier = rows[:: len(rows) // _BASELINE + 1], earlier[-_WATCHED:]
+    nearest = earlier[spatial.distance.cdist(table.u[some], table.u[earlier]).argmin(axis=1)]
+    return bool(table.failed[nearest].mean() ** len(rows) > _IMPROBABLE)
 
 
 def _improbable_streaks(

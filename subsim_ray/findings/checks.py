@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from subsim_ray.findings.emulation import reuse_facts
-from subsim_ray.findings.record import Findings
+from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.metrics import constant_summaries
 from subsim_ray.model.description import Description
@@ -16,7 +16,6 @@ from subsim_ray.model.layout import show_params
 from subsim_ray.model.types import Ints
 from subsim_ray.stats.determinism import looks_deterministic
 
-LOW_ESS = 20
 AMPLE_ESS = 200
 _DEEP = math.log(1e-3)  # The log evidence below which a collapse is looked for.
 _MOST_NAMES = 10
@@ -82,7 +81,7 @@ def posterior_warnings(result: Findings) -> Iterator[str]:
             "to be random, look for a fixed seed in it."
         )
     ess = result.moments.ess
-    if result.run.history.stages and ess.min() < LOW_ESS:
+    if result.run.history.stages and ess.min() < result.trusted_ess:
         yield (
             f"The effective sample size is only {ess.min():.0f} (for "
             f"{result.layout.labels[int(np.argmin(ess))]}), so the spread and quantiles are rough."
@@ -142,6 +141,8 @@ def posterior_worth(result: Findings) -> tuple[str, bool]:
             f"The samples are worth at least {ess:,.0f} independent ones, so every mean is known "
             f"to within {1.96 / math.sqrt(ess):.2g} posterior sd (95%)."
         )
+    if ess < LOW_ESS:
+        sentences.append("With so few, the spread and quantiles are rough.")
     if math.isfinite(error := result.log_evidence_se) and 0 < error < 10:
         sentences.append(f"The evidence is known to within {_margin(error)}.")
     if not result.has_noise and result.tolerance > 0 and not result.adjustment:

@@ -25,6 +25,8 @@ from subsim_ray.model.types import Floats, Params
 from subsim_ray.stats.moments import Moments, moments, quantiles
 from subsim_ray.store.run import Run, read_outputs
 
+LOW_ESS = 20
+
 
 @dataclass(frozen=True)
 class Failure:
@@ -302,6 +304,11 @@ class Findings(Judged):
     """What one simulation stands for, if not one call of the simulator."""
     bound: ClassVar[str] = "tolerance"
     """What users call the bound of a level."""
+
+    @property
+    def trusted_ess(self) -> float:
+        """The effective sample size below which the error bars themselves are in doubt."""
+        return LOW_ESS
 
     @property
     def has_noise(self) -> bool:

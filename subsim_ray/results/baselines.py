@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from subsim_ray.findings.checks import LOW_ESS
+from subsim_ray.findings.record import LOW_ESS
 from subsim_ray.method.chains import acceptance_rate
 from subsim_ray.method.mcmc import MovesStage
 from subsim_ray.method.prior_draws import DrawsStage

@@ -17,6 +17,7 @@ from subsim_ray.method.subsim.levels import (
     enclosing_levels,
     level_stages,
     levels_within,
+    log_evidence_sd,
 )
 from subsim_ray.model.checks import number
 from subsim_ray.model.types import Floats
@@ -42,7 +43,10 @@ def failing(run: Run, tolerance: float | None) -> Population:
     if not stages:  # The first simulations to finish are no fair sample.
         none = np.zeros(0, dtype=np.int64)
         return Population(none, equal_weights(0), none, tolerance, -math.inf, math.nan)
-    return levels_within(_counted(run), tolerance)
+    # Its moves suit tails, and its c.o.v. and interval are built on the plain spread.
+    history = _counted(run)
+    found = levels_within(history, tolerance)
+    return replace(found, log_evidence_se=log_evidence_sd(history, tolerance))
 
 
 class FailureResult(NoPosterior):

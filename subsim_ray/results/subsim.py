@@ -1,6 +1,7 @@
 """The result of `sample`, and what can be wrong with its levels and its refinement."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -9,13 +10,27 @@ from subsim_ray.findings.stops import in_words
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.emulate.exact import is_guided
 from subsim_ray.method.emulate.records import AnswerStage
-from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
+from subsim_ray.method.refine.records import (
+    ChainsStage,
+    RefinedStage,
+    RoundStage,
+    ScoutStage,
+    is_rugged,
+    other_modes,
+)
 from subsim_ray.method.refine.samples import drawn_evidence_error, drawn_sample
+from subsim_ray.method.refine.scouts import mode_centres
 from subsim_ray.method.subsim.levels import PriorStage, levels_within
+from subsim_ray.method.subsim.plateau import lie_far_inside
+from subsim_ray.model.types import Floats
 from subsim_ray.results.result import Result
+from subsim_ray.stats.basins import separate_shares
 from subsim_ray.stats.genealogy import ENOUGH_FAMILIES
 
 _HEAVY_TAIL = 0.7
+_LEAST_MODE = 0.005
+_MANY_MODES = 3
+_DRAWS_TO_SEE = 5  # A basin with fewer draws of level 0 in it often leaves no trace.
 
 
 class SubsimResult(Result):
@@ -26,6 +41,11 @@ class SubsimResult(Result):
     @property
     def has_evidence(self) -> bool:
         return self._refined is not None or not self.has_noise
+
+    @property
+    def trusted_ess(self) -> float:
+        # The levels' errors allow for having few families. Those of weights do not.
+        return super().trusted_ess if self._refined else ENOUGH_FAMILIES
 
     def evidence_at(self, tolerance: float) -> tuple[float, float]:
         history = self.run.history
@@ -44,6 +64,8 @@ class SubsimResult(Result):
         found, history = super().facts(), self.run.history
         found["simulations"] += counted(len(history.of(RoundStage)), "round")
         found["simulations"] += ", longer chains" if history.of(ChainsStage) else ""
+        if len(shares := self._mode_shares) > 1:
+            found["separate modes"] = ", ".join(f"{share:.0%}" for share in shares)
         return found
 
     @property
@@ -70,10 +92,31 @@ class SubsimResult(Result):
         stages = self.run.history.stages
         return stages[-1] if stages and isinstance(stages[-1], RefinedStage) else None
 
+    @cached_property
+    def _mode_shares(self) -> Floats:
+        """The weight of each mode that has some, where scouts have found others."""
+        history = self.run.history
+        if self._refined is None or not other_modes(history):
+            return np.ones(1)
+        shares = separate_shares(self.u, self.weights, history.table.u[mode_centres(history)])
+        return shares[shares > _LEAST_MODE]
+
+    def _precision(self) -> tuple[str, bool]:
+        worth, rough = super()._precision()
+        drawn, stages = len(self.run.history.rows_of(PriorStage)), self.run.history.of(ScoutStage)
+        if len(self.levels) > 1:
+            looked = f"beyond the {len(stages[-1].starts)} places tested " if stages else ""
+            worth += (
+                f" A further mode {looked}is not ruled out if its slopes hold under about "
+                f"{min(_DRAWS_TO_SEE / drawn, 1):.1%} of the prior."
+            )
+        return worth, rough
+
     def _doubts(self) -> Iterator[str]:
         yield from _level_warnings(self)
         yield from _refinement_warnings(self)
         yield from _search_warnings(self)
+        yield from _mode_warnings(self)
         yield from super()._doubts()
 
 
@@ -117,6 +160,28 @@ def _search_warnings(result: SubsimResult) -> Iterator[str]:
         yield (
             "The search found more optima than the draws cover. Narrow the prior, or break the "
             "model's symmetry by a constraint."
+        )
+
+
+def _mode_warnings(result: SubsimResult) -> Iterator[str]:
+    history, count = result.run.history, len(result._mode_shares)
+    cure = "Run it with several times the n_samples, in a new run folder, and compare."
+    if count >= _MANY_MODES:
+        yield (
+            f"The posterior has at least {count} separate modes, and with so many, others are not "
+            f"ruled out. {cure} If they are copies of one, a constraint can leave a single one."
+        )
+    elif is_rugged(history) and history.of(ScoutStage)[-1].scouts:
+        yield (
+            "The distance has several basins, and the budget ran out before all were followed "
+            f"down, so a mode may be missing. Raise max_simulations. {cure}"
+        )
+    # A tolerance that the user asked for is their own statement of what is close enough.
+    chosen = result.run.status.goal.tolerance is None and not result.has_noise
+    if chosen and result.levels and lie_far_inside(result.distances, result.weights):
+        yield (
+            "Some simulations lie far inside the tolerance, and most only just, so the run ended "
+            "on a plateau, where the data have had little say. Run again with a lower tolerance."
         )
 
 

@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from subsim_ray.model.types import Ints
+from subsim_ray.stats.moments import student_factor
 from subsim_ray.stats.weights import kish_ess
 
 ENOUGH_FAMILIES = 4.0
@@ -70,6 +71,19 @@ def log_evidence_variance(levels: Sequence[Generation], survivors: Ints) -> floa
     for line in lines[:-1]:  # A survivor that seeds several chains is where their lines meet.
         variance += _spread(line[-1]) - _spread(np.arange(len(line[-1])))
     return max(variance, 0.0)
+
+
+def log_evidence_error(levels: Sequence[Generation], survivors: Ints) -> float:
+    """An error of the log evidence of which ±1.96 is a 95% interval, also in a deep run.
+
+    Levels that travel into the prior's tail pass their errors on for longer than their families
+    last. So with few ancestors the variance is at least what those show, and is taken to have as
+    few degrees of freedom. The logarithm of an unbiased estimate is also low by half its variance.
+    """
+    variance, ancestors = log_evidence_variance(levels, survivors), lineage(levels, survivors)[0]
+    if (families := effective_families(ancestors)) < ENOUGH_FAMILIES:
+        variance = max(variance, _spread(ancestors))
+    return math.sqrt(variance + variance**2 / 4) * student_factor(families)
 
 
 def _coalescence_probability(groups: Ints) -> float:

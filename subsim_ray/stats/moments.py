@@ -45,7 +45,7 @@ def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
     np.add.at(totals, index, weights[:, None] * centred)
     # A large family pulls the mean towards itself, and few families make the estimate noisy.
     squared_error = (1 / (1 - shares)) @ totals**2
-    squared_error *= (special.stdtrit(families + 1, 0.975) / special.ndtri(0.975)) ** 2
+    squared_error *= student_factor(families) ** 2
     ess = np.divide(
         variance, squared_error, out=np.full_like(variance, families), where=squared_error > 0
     )
@@ -62,6 +62,11 @@ def unit_of(values: Floats) -> Floats:
     """
     unit: Floats = np.ldexp(0.5, np.frexp(np.abs(values).max(axis=0))[1])
     return unit
+
+
+def student_factor(families: float) -> float:
+    """How much wider a 95% interval is when its variance comes from so many families."""
+    return float(special.stdtrit(families + 1, 0.975) / special.ndtri(0.975))
 
 
 def quantiles(values: Floats, weights: Floats, probabilities: list[float]) -> Floats:

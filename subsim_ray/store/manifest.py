@@ -129,6 +129,8 @@ class Status:
     """Jobs sent again because their worker was lost, and calls made to test for an outage."""
     repeated: int = 0
     """Failed calls that were struck out to be made again, after an outage or on request."""
+    stages: int | None = None
+    """How many there were when it finished."""
     trusted_until: float = 0.0
     """Failures that started up to this Unix time are known not to be an outage."""
     retried_for: str | None = None

@@ -59,7 +59,8 @@ def test_a_folder_opens_whole_and_resumes(folders, name, state, tmp_path):
     assert recorded.figures(before) == pytest.approx(stated, nan_ok=True)
     assert after.run.status.state == "finished" and not after.run.manifest.simulator_changes
     assert bool(calls) == (state == "killed")
-    assert set(before.simulations["started"]) <= set(after.simulations["started"])
+    gone = set(before.simulations["started"]) - set(after.simulations["started"])
+    assert len(gone) == after.run.n_unused and (folders.name == "format1" or not gone)
     if name != "calibrate":  # Each of its simulations is a whole run.
         assert after.n_simulations == before.n_simulations + calls <= 240
     assert_identical(ss.load(after.run_dir), after)

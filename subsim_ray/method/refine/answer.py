@@ -9,7 +9,7 @@ import numpy as np
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.machine import Plan
 from subsim_ray.method.records import History, Population
-from subsim_ray.method.refine.records import RefinedStage
+from subsim_ray.method.refine.records import RefinedStage, other_modes
 from subsim_ray.method.refine.samples import (
     EssTarget,
     WeightedSample,
@@ -66,6 +66,8 @@ def combine_estimates(history: History, stage: RefinedStage, aim: EssTarget) -> 
         chained = chained_sample(history, target)
     weights = drawn.weights(target)
     from_chains = _chain_ess(history, chained, target) * chain_discount(chained, drawn, target)
+    if other_modes(history) and weights.any():  # The chains give modes the weights of chance.
+        from_chains = 0.0
     sizes = np.array([_discounted_ess(weights), from_chains])
     if not sizes.any():
         sizes[0] = 1.0

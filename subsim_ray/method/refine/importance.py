@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy import special
 
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.machine import Draws
@@ -22,14 +23,17 @@ from subsim_ray.method.refine.proposal import (
     fit_proposals,
     log_prior,
 )
-from subsim_ray.method.refine.records import RoundStage
+from subsim_ray.method.refine.records import RoundStage, is_rugged
 from subsim_ray.method.refine.samples import EssTarget, WeightedSample, drawn_sample
+from subsim_ray.method.refine.scouts import mode_mixture
 from subsim_ray.method.refine.training import training_weights
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.weights import kish_ess
 
 _FARTHEST_SCORE = 37.0  # Beyond it the prior's tail underflows, and a quantile is infinite.
+_NEGLIGIBLE = 1e-4  # of the posterior: far below the error of any run that this method makes
+_HIGHER_PEAK = 100  # A likelihood may be this much higher out there than any seen so far.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +91,27 @@ def fit_round(
         return target.log_likelihood(table.distance[rows]), covered + math.log(mass)
 
     points = table.u[rows] if basis is None else table.u[rows] @ basis
-    training = TrainingSample(rows, points, weights / weights.sum(), table.chain[rows] % folds)
+    # Modes are known to need components of their own, however few samples each has.
+    each = points.shape[1] + 3 if is_rugged(history) else 3 * points.shape[1] + 3
+    training = TrainingSample(
+        rows, points, weights / weights.sum(), table.chain[rows] % folds, each
+    )
     proposals = fit_proposals(training, folds, assess, to_come, rng)
-    return tuple(replace(proposal, basis=basis) for proposal in proposals)
+    if basis is None and (modes := mode_mixture(history, target)):
+        proposals = [proposal.with_modes(*modes) for proposal in proposals]
+    reach = _reach(history, chained, target, mass)
+    return tuple(replace(proposal, basis=basis, reach=reach) for proposal in proposals)
+
+
+def _reach(
+    history: History, chained: WeightedSample, target: TemperedPosterior, mass: float
+) -> float:
+    """The score beyond which the prior holds next to nothing beside the posterior's own share."""
+    table = history.table
+    known = max(sample.log_evidence(target) for sample in (chained, drawn_sample(history)))
+    share = known + target.power * float(table.distance.min()) + math.log(mass)
+    negligible = _NEGLIGIBLE / (_HIGHER_PEAK if target.power else 1) / (2 * table.u.shape[1])
+    return -float(special.ndtri_exp(min(share, 0.0) + math.log(negligible)))
 
 
 def draw_round(

@@ -16,11 +16,12 @@ from subsim_ray.method.refine.final_chains import extend_chains
 from subsim_ray.method.refine.importance import draw_round, fit_round
 from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
 from subsim_ray.method.refine.samples import EXACT, EssTarget, chained_sample, level_sample
+from subsim_ray.method.refine.scouts import next_scouting
 from subsim_ray.method.refine.subspace import informed_directions
 from subsim_ray.method.refine.training import fitting_target
 from subsim_ray.method.steps import EXPLORING_RATE
 from subsim_ray.method.streams import stream
-from subsim_ray.method.subsim.levels import last_distances, level_stages
+from subsim_ray.method.subsim.levels import LevelStage, last_distances, level_stages
 from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.method.subsim.stopping import LEAST_ACCEPTANCE, WORTHWHILE_ACCEPTANCE, StopRule
 from subsim_ray.model.types import Floats
@@ -31,6 +32,7 @@ _DESCENT_SHARE_FOR_CHAINS = 0.7  # which cannot go on descending, as rounds do
 # The descent has arrived once this share of a level lies in the posterior's bulk, or within the
 # tolerance. Rounds make the last of the way more cheaply, and chains have to start there.
 _BULK_FOR_ROUNDS, _BULK_FOR_CHAINS, _WITHIN_FOR_ROUNDS = 0.03, 0.5, 0.004
+_LEVELS_TO_LOSE_A_MODE = 2  # With fewer, the draws from the prior still show every mode.
 _FEWEST_HITS = 5.0  # Fewer give no error bar.
 _ESS_PER_ROOT_CALL = 2.5  # So a larger budget buys both a lower tolerance and more samples.
 _HORIZON = 5  # A proposal is shaped for at most this many times the draws so far.
@@ -77,6 +79,8 @@ class Refinement(Method):
         by_rounds = pacing.rounds_pay(history, limits, dimension)
         if not (by_rounds and begun) and (level := self._descent(history, limits, by_rounds)):
             return level
+        if by_rounds and basis is None and not begun and (plan := self._scouting(history, limits)):
+            return plan
         smallest = 1 if by_rounds else pacing.final_chains(self.levels.n_chains)
         if pacing.left(history, limits) < smallest:
             if isinstance(last, RefinedStage) or self.problem.noise is None:
@@ -115,9 +119,22 @@ class Refinement(Method):
             least if limits.min_acceptance is None else limits.min_acceptance,
             limits.max_simulations
             and int(share * limits.max_simulations + (1 - share) * self.set_aside),
+            data_decide=limits.min_acceptance is None,
         )
         plan = replace(self.levels, step_aim=EXPLORING_RATE).descend(history, rule)
         return None if isinstance(plan, Stop) else plan
+
+    def _scouting(self, history: History, limits: Limits) -> Plan | None:
+        """The next step of the search for modes that the descent has lost, while it can be paid."""
+        levels = history.of(LevelStage)
+        if len(levels) < _LEVELS_TO_LOSE_A_MODE:
+            return None
+        bulk = levels[-1].population.tolerance
+        if self.problem.noise is not None:
+            bulk = level_sample(history, EXACT).median_distance(EXACT)
+        plan = next_scouting(self.problem, history, bulk, stream(self.seed, len(history.stages)))
+        affordable = plan is not None and 0 < len(plan.u) <= pacing.left_to_scout(history, limits)
+        return plan if affordable else None
 
     def _round(self, history: History, limits: Limits, basis: Floats | None) -> Plan:
         dimension = self.problem.prior.dimension if basis is None else basis.shape[1]

@@ -5,7 +5,13 @@ import math
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import History, Stage
-from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
+from subsim_ray.method.refine.records import (
+    ChainsStage,
+    RefinedStage,
+    RoundStage,
+    ScoutStage,
+    other_modes,
+)
 
 DEFAULT_ESS = 400.0
 """Means are then good to a twentieth of the posterior's standard deviation."""
@@ -25,6 +31,7 @@ _FINAL_CHAINS = 32  # Enough for the error bars that come from their differences
 _CALLS_PER_ENTRY, _USUAL_BUDGET = 10, 25_000  # What a covariance takes, and what is assumed.
 _TRIAL_PER_DIMENSION = 150  # Draws in rounds, before their weights are held against them.
 _CHAINS_PER_RETRY = 4  # Rounds are tried again once chains have spent this many times as much.
+_SCOUTS_SHARE = 0.4  # of what the descent has left of the budget, at most
 _SMALLEST_ROUND, _ROUNDS_PER_BUDGET = 200, 30  # A small budget still gets this many fits.
 # The way to a likelihood's peak is long, while that to a tolerance only waits for hits.
 _GROWTH_TO_PEAK, _GROWTH_TO_TOLERANCE = 0.12, 0.35
@@ -50,6 +57,13 @@ def spent(history: History, *kinds: type[Stage]) -> int:
 
 def left(history: History, limits: Limits) -> float:
     return (limits.max_simulations or math.inf) - len(history.table)
+
+
+def left_to_scout(history: History, limits: Limits) -> float:
+    """Scouts may spend as much as the descent did, and as much again for each mode they find."""
+    scouted = spent(history, ScoutStage)
+    earned = (len(history.table) - scouted) * (1 + len(other_modes(history)))
+    return min(earned - scouted, _SCOUTS_SHARE * (left(history, limits) + scouted) - scouted)
 
 
 def still_needed(history: History, limits: Limits) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,6 +63,8 @@ class Proposal:
     thinning: Thinning
     basis: Floats | None = None
     """Orthonormal columns that the rest is stated in. Across them, draws follow the prior."""
+    reach: float = math.inf
+    """No draw with a score beyond it is simulated, since its weight could only be negligible."""
 
     @property
     def tails(self) -> Mixture:
@@ -73,6 +75,7 @@ class Proposal:
         z = u if self.basis is None else u @ self.basis
         found = _blend(self.core.log_density(z), self.tails.log_density(z), self.heavy)
         found += np.log(self.thinning.stakes(z)) / 2
+        found[np.abs(u).max(axis=1) > self.reach] = -np.inf
         return found if self.basis is None else found + log_prior(u) - log_prior(z)
 
     def attempt(self, count: int, rng: np.random.Generator) -> tuple[Floats, Bools]:
@@ -80,10 +83,17 @@ class Proposal:
         z, heavy = self.core.sample(count, rng), rng.random(count) < self.heavy
         z[heavy] = self.tails.sample(int(heavy.sum()), rng)
         kept = rng.random(count) ** 2 < self.thinning.stakes(z)
-        if self.basis is None:
-            return z, kept
-        u = rng.standard_normal((count, len(self.basis)))
-        return u + (z - u @ self.basis) @ self.basis.T, kept
+        if self.basis is not None:
+            u = rng.standard_normal((count, len(self.basis)))
+            z = u + (z - u @ self.basis) @ self.basis.T
+        return z, kept & (np.abs(z).max(axis=1) <= self.reach)
+
+    def with_modes(self, modes: Mixture, share: float) -> "Proposal":
+        """The proposal with that share of its draws from some further components."""
+        weights = np.append((1 - share) * self.core.weights, share * modes.weights)
+        means = np.vstack([self.core.means, modes.means])
+        core = Mixture(weights, means, np.vstack([self.core.factors, modes.factors]))
+        return replace(self, core=core, thinning=_thinning(core))
 
 
 @dataclass(frozen=True)
@@ -94,15 +104,16 @@ class TrainingSample:
     u: Floats
     weights: Floats
     folds: Ints
+    per_component: int
+    """The effective samples that it takes to try a component of the mixture."""
 
     def thinned(self, count: int, rng: np.random.Generator) -> "TrainingSample":
         """About `count` of the samples at most. Light ones are kept by chance, and gain weight."""
         chances = np.minimum(self.weights * count, 1.0)
         kept = np.flatnonzero(rng.random(len(chances)) < chances)
         weights = self.weights[kept] / chances[kept]
-        return TrainingSample(
-            self.rows[kept], self.u[kept], weights / weights.sum(), self.folds[kept]
-        )
+        parts = self.rows[kept], self.u[kept], weights / weights.sum(), self.folds[kept]
+        return TrainingSample(*parts, self.per_component)
 
 
 def fit_proposals(
@@ -152,7 +163,7 @@ def _cross_fitted(training: TrainingSample, folds: int, rng: np.random.Generator
         return fits, score
 
     best, top = fitted(1)
-    most = kish_ess(training.weights) / (3 * training.u.shape[1] + 3)
+    most = kish_ess(training.weights) / training.per_component
     for size in (size for size in _COMPONENTS if size <= most):
         fits, score = fitted(size)
         if score > top:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from subsim_ray.method.chains import ChainStage, TemperedPosterior
-from subsim_ray.method.records import Stage
+from subsim_ray.method.records import History, Stage
 from subsim_ray.method.refine.proposal import Proposal
 from subsim_ray.model.types import Floats, Ints
 
@@ -59,3 +59,47 @@ class ChainsStage(RefinedStage, ChainStage):
     """Rows of the table: one line a chain, from the last state of the stage before."""
     families: Ints
     factor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Scout:
+    """A small search in one basin."""
+
+    start: int
+    """The row of the table at which it began."""
+    gap: Floats
+    """The step to there from the nearest better place. It stays on its own side of halfway."""
+    rows: Ints
+    """The best that it has found, in order."""
+    spread: Floats
+    """The covariance of its steps."""
+    generation: int
+
+
+@dataclass(frozen=True, eq=False)
+class ScoutStage(Stage):
+    """A step of the search for other modes. The population stays that of the stage before."""
+
+    kind: ClassVar[str] = "scouts"
+    scouts: tuple[Scout, ...]
+    """Those that are still under way."""
+    modes: tuple[Scout, ...]
+    """Those that have arrived, each in a basin of its own."""
+    starts: Ints
+    """The rows at which all scouts so far began."""
+
+
+def other_modes(history: History) -> tuple[Scout, ...]:
+    stages = history.of(ScoutStage)
+    return stages[-1].modes if stages else ()
+
+
+def hills_found(history: History) -> list[int]:
+    """For each batch of places that was tested, how many lay beyond a hill."""
+    firsts = {len(stage.starts): stage for stage in reversed(history.of(ScoutStage))}
+    return [len(firsts[count].scouts) for count in sorted(firsts)]
+
+
+def is_rugged(history: History) -> bool:
+    """Whether the distance is known to have several basins."""
+    return bool(other_modes(history)) or sum(hills_found(history)) > 1

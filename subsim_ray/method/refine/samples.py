@@ -20,6 +20,7 @@ EXACT = TemperedPosterior(power=1.0)
 
 _POWER_STEP, _RANK_STEP = 0.8, 1.05  # From one wider target to the next: small beside their errors.
 _CLEAR_GAIN = 1.5  # in effective samples, for which a wider target is preferred
+_WORTH_STAYING = 0.2  # of the samples needed: a rough answer to the data beats a fine one to none
 _FEWEST_MOVES_TO_MIX = 20  # A shorter chain's mean is too rough to test.
 _MOST_F_RATIO = 1.2  # on average over the parameters; chains that have mixed give 1
 
@@ -41,6 +42,9 @@ class EssTarget:
             if size >= self.least:
                 # With counts, the next tolerance may be a long step, and the last nearly enough.
                 return best if self.least / 2 <= most < size / 2 else target
+            # Draws that close in on a small region leave a gap between it and the prior's own.
+            if most >= self.least * _WORTH_STAYING and size < most / 2:
+                return best
             if size > _CLEAR_GAIN * most:
                 best, most = target, size
         return best

@@ -119,7 +119,7 @@ class Level(ChainPlan):
             groups=np.repeat(groups, states.shape[1]),
             tolerance=self.chains.target.tolerance,
             log_evidence=levels[-1].log_mass + math.log(fraction),
-            log_evidence_se=math.sqrt(genealogy.log_evidence_variance(levels, self.survivors)),
+            log_evidence_se=genealogy.log_evidence_error(levels, self.survivors),
         )
         rate, ancestors = acceptance_rate(states), genealogy.effective_families(line[0])
         return LevelStage(population, rate, states, self.parents, fraction, self.factor, ancestors)

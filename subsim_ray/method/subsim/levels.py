@@ -82,5 +82,13 @@ def levels_within(history: History, tolerance: float) -> Population:
         groups=genealogy.oldest_families(genealogy.lineage(levels, places)),
         tolerance=tolerance,
         log_evidence=levels[-1].log_mass + math.log(len(places) / len(states)),
-        log_evidence_se=math.sqrt(genealogy.log_evidence_variance(levels, places)),
+        log_evidence_se=genealogy.log_evidence_error(levels, places),
     )
+
+
+def log_evidence_sd(history: History, tolerance: float) -> float:
+    """The spread of `levels_within`'s log evidence, without the allowances of its stated error."""
+    first, *others = enclosing_levels(history, tolerance)
+    levels = [first, *(level for level in others if level.population.tolerance > tolerance)]
+    places = np.flatnonzero(history.table.distance[levels[-1].states.ravel()] <= tolerance)
+    return math.sqrt(genealogy.log_evidence_variance(levels, places)) if len(places) else math.nan

@@ -11,9 +11,9 @@ from subsim_ray.method import steps
 from subsim_ray.method.chains import Kernel
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History, Stage
-from subsim_ray.method.subsim import algorithm, tuning
+from subsim_ray.method.subsim import algorithm, plateau, tuning
 from subsim_ray.method.subsim.levels import LevelStage, last_distances, level_stages
-from subsim_ray.method.subsim.stopping import Quantity, StopRule
+from subsim_ray.method.subsim.stopping import LEAST_ACCEPTANCE, Quantity, StopRule
 from subsim_ray.model.types import Ints
 from subsim_ray.stats import genealogy
 
@@ -48,14 +48,21 @@ class SubSim(Method):
             reached = history.stages[-1].population.tolerance
             if (reached < wanted and len(history.stages) == 1) or reached > wanted:
                 return AlreadyWithin("last level", wanted, wanted)
-        rule = StopRule(wanted, limits.max_levels, limits.min_acceptance, limits.max_simulations)
+        least, budget = limits.min_acceptance, limits.max_simulations
+        rule = StopRule(wanted, limits.max_levels, least, budget, data_decide=least is None)
         return self.descend(history, rule)
 
     def descend(self, history: History, rule: StopRule) -> Plan | Stop:
         """The next level, or a trial of its step, unless the rule ends the descent."""
         if not level_stages(history):
             return algorithm.level_zero(self.problem, self.seed, self.n_samples)
-        if reason := rule.reason(history, self.n_chains, self.stable, self.problem.prior.layout):
+        state = history, self.n_chains, self.stable, self.problem.prior.layout
+        reason, patient = rule.reason(*state), replace(rule, min_acceptance=LEAST_ACCEPTANCE)
+        if reason == "acceptance" and rule.data_decide and not patient.reason(*state):
+            if (go_on := plateau.data_still_speak(history)) is None:
+                return plateau.repeats(history, self.n_samples - self.n_chains)
+            reason = None if go_on else reason
+        if reason:
             return Stop(reason)
         factor, untried = self._step_factor(history)
         kernels_for = functools.partial(self._kernels, history, factor)

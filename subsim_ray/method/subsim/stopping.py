@@ -36,6 +36,8 @@ class StopRule:
     max_levels: int | None
     min_acceptance: float | None
     max_simulations: int | None
+    data_decide: bool
+    """Go below `min_acceptance` while the data still speak. Not if the user has set it."""
 
     def reason(
         self, history: History, n_chains: int, stable: Quantity | None, layout: Layout
