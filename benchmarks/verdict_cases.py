@@ -147,4 +147,63 @@ DEVELOPED_ON = {
     "far tail": _case(lambda a, b: [a, b], 0.2, "deep", a=(N(), 3.2), b=(N(), 3.2)),
     "out of reach": Case({"a": U(0, 1)}, lambda a: [a, 2 * a], [3.0, 1.0], 0.1, "misfit", True),
 }
-HELD_OUT: dict[str, Case] = {}
+HELD_OUT = {
+    "saturation": _case(
+        lambda v, k: [v * t / (k + t) for t in T], 0.05, v=(U(0, 5), 2), k=(LOG(0.1, 10), 1)
+    ),
+    "growth": _case(
+        lambda r, m: [1 / (1 + np.exp(-r * (t - m))) for t in T],
+        0.04,
+        r=(stats.lognorm(0.7), 1.5),
+        m=(N(3, 1.5), 2.5),
+    ),
+    "power law": _case(
+        lambda c, n: [c * t**n for t in T], 0.2, c=(stats.gamma(2), 1.2), n=(U(0, 2), 0.8)
+    ),
+    "parabola": _case(
+        lambda a, b, c: [a + b * (t - 3) + c * (t - 3) ** 2 for t in T],
+        0.3,
+        a=(N(0, 2), 1),
+        b=(N(), -0.4),
+        c=(N(), 0.3),
+    ),
+    "a scale": _case(lambda s: [np.log(s), s / 10], 0.1, s=(stats.lognorm(2), 6)),
+    "two shares": _case(
+        lambda p, q: [p, p * q], 0.03, p=(stats.beta(2, 2), 0.6), q=(stats.beta(2, 5), 0.3)
+    ),
+    "unequal modes": _case(
+        lambda a, b: [np.where(a > 0, a, -5 * a), a * b],
+        0.03,
+        "unequal modes",
+        a=(N(), 1),
+        b=(N(), 0.1),
+    ),
+    "a period": _case(
+        lambda w, h: [h * np.sin(w * t) for t in T], 0.05, "periods", w=(U(0, 9), 2), h=(U(0, 3), 1)
+    ),
+    "funnel": _case(
+        lambda s, x: [x * np.exp(-s)], 0.1, "a funnel", s=(N(0, 1.5), 0), x=(N(), 0.05)
+    ),
+    "heavy tails": _case(
+        lambda a, b: [np.arctan(a), b],
+        0.1,
+        "heavy tails",
+        a=(stats.t(5, scale=3), 6),
+        b=(stats.cauchy(), 2),
+    ),
+    "failing half": _case(
+        lambda a, b: [np.where(a + b > 1, np.nan, a), b],
+        0.1,
+        "a failing region",
+        a=(N(), 0.5),
+        b=(N(), 0.45),
+    ),
+    "wrong shape": Case(
+        {"a": N(0, 5), "b": N(0, 5)},
+        lambda a, b: [a + b * t for t in T],
+        _made(lambda: [np.cos(t) * 2 for t in T], 0.1),
+        0.1,
+        "misfit",
+        True,
+    ),
+}

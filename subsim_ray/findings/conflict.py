@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from subsim_ray.findings.bounds import hard_bounds
-from subsim_ray.findings.checks import LOW_ESS, listed
-from subsim_ray.findings.record import Findings
+from subsim_ray.findings.checks import listed
+from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.method.prior_draws import DrawsStage, draw_prior
 from subsim_ray.method.streams import CHECKING, NO_STAGE, stream
 from subsim_ray.method.subsim.levels import PriorStage
