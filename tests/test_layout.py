@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "results": {"model", "stats", "method", "adjust", "store", "findings", "report"},
     "engine": {"model", "method", "store"},
     "api": {"model", "readers", "stats", "method", "store", "results", "engine"},
-    "study": {"model", "readers", "external", "method", "store", "engine", "api"},
+    "study": {"model", "readers", "external", "method", "store", "results", "engine", "api"},
     "jobs": {"model", "store", "engine"},
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)

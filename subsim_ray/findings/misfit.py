@@ -7,6 +7,8 @@ import numpy as np
 from subsim_ray.findings.checks import affordable, is_collapsing, summary_names, tolerance_is_error
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.streams import CHECKING, NO_STAGE, stream
+from subsim_ray.model.description import Description
+from subsim_ray.model.noise import Noise
 from subsim_ray.model.types import Floats
 from subsim_ray.stats import outliers, residuals
 from subsim_ray.stats.weights import resample
@@ -89,10 +91,15 @@ def misfit(result: Findings) -> Iterator[str]:
     however many parameters were fitted (Johnson, 2007). The median over several draws then
     passes a level with at most twice its probability.
     """
-    if (found := _scores(result)) is None:
-        return
-    outputs, scores = found
-    problem = result.run.manifest.problem
+    start = 0
+    for name, problem in result.run.manifest.problem.by_experiment().items():
+        columns = slice(start, start := start + len(problem.observed))
+        noise = problem.rebuild_noise() if name else result.noise
+        if noise is not None and (found := _scores(result, problem, noise, columns)) is not None:
+            yield from _faults(problem, f"the data of {name}" if name else "the data", *found)
+
+
+def _faults(problem: Description, data: str, outputs: Floats, scores: Floats) -> Iterator[str]:
     shape, gaps = problem.observed_shape, problem.missing
     places = np.delete(np.arange(np.prod(shape)), gaps)
     orders = [np.arange(len(places))]
@@ -126,21 +133,21 @@ def misfit(result: Findings) -> Iterator[str]:
     else:
         return
     yield (
-        f"The model does not fit the data: {how}. So the posterior may be off, and too narrow. "
+        f"The model does not fit {data}: {how}. So the posterior may be off, and too narrow. "
         f"{_CURES} {cure} If all that is right, the run has missed the best fit: raise "
         "max_simulations."
     )
 
 
-def _scores(result: Findings) -> tuple[Floats, Floats] | None:
+def _scores(
+    result: Findings, problem: Description, noise: Noise, columns: slice
+) -> tuple[Floats, Floats] | None:
     """The outputs at some draws from the posterior, and their residuals as normal scores."""
-    if (noise := result.noise) is None:
-        return None
     rng = stream(result.seed, NO_STAGE, CHECKING)
-    outputs, weights = result.fitted
+    outputs, weights = result.fitted[0][:, columns], result.fitted[1]
     layout = result.problem.prior.layout if result.problem else result.layout
     drawn = resample(weights, _DRAWS, rng)
-    observed, scores = result.run.manifest.problem.observed_whole, []
+    observed, scores = problem.observed_whole, []
     for output, values in zip(outputs[drawn], result.fitted_values[drawn], strict=True):
         if (row := noise.scores(output, observed, layout.params(values), rng)) is None:
             return None

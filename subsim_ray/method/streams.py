@@ -6,7 +6,7 @@ import numpy as np
 
 NO_STAGE = 2**31
 """The streams of what is worked out from a result belong to no stage of its run."""
-ADJUSTING, SMOOTHING, CHECKING = range(3)
+ADJUSTING, SMOOTHING, CHECKING, SEQUEL = range(4)
 
 
 def simulator_seed(seed: int, stage: int, chain: int, step: int) -> np.random.SeedSequence:

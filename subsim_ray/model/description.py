@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.model.data.containers import names_in
+from subsim_ray.model.data.experiments import Experiments
 from subsim_ray.model.errors import InputWarning
 from subsim_ray.model.identity.code import short
 from subsim_ray.model.identity.fingerprint import Digests, Fingerprint
@@ -51,6 +53,8 @@ class Description:
     """The function in which a simulator that ignores `rng` seeds a generator of its own."""
     names: list[str] | None = None
     """Their keys, labels and headings, in order."""
+    experiments: dict[str, dict[str, Any]] | None = None
+    """The `observed_shape`, `noise` and `noise_settings` of each, where there are several."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -67,6 +71,16 @@ class Description:
         whole = np.full(self.observed_shape, np.nan)
         whole.flat[np.delete(np.arange(whole.size), self.missing)] = self.observed
         return whole
+
+    def by_experiment(self) -> dict[str, "Description"]:
+        """With the data and the noise of each alone. The only one has no name."""
+        found, rest = {}, self.observed_whole
+        for name, own in (self.experiments or {}).items():
+            whole, rest = np.split(rest, [math.prod(own["observed_shape"])])
+            gaps = np.isnan(whole)
+            data = {"observed": whole[~gaps].tolist(), "missing": np.flatnonzero(gaps).tolist()}
+            found[name] = replace(self, **own, **data, experiments=None)
+        return found or {"": self}
 
     def rebuild_noise(self) -> Noise | None:
         """The noise model, or None if that takes the user's code."""
@@ -132,7 +146,7 @@ def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
     identity: dict[str, Any] = {"parameter names": list(prior)}
     for parameter in prior.layout:
         identity[f"prior of {parameter.name!r}"] = digest(
-            recipes[parameter.name] or _rounded(probes[:8, parameter.columns])
+            _essence(recipes[parameter.name]) or _rounded(probes[:8, parameter.columns])
         )
     for known in prior.layout.known:
         rows = () if known.recipe else probes[:8]
@@ -168,7 +182,24 @@ def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
         code=code,
         data=short(repr(Fingerprint(problem.observed).digests)),
         names=names_in(problem.observed) or None,
+        experiments=_experiments(problem.data) if isinstance(problem.data, Experiments) else None,
     )
+
+
+def _experiments(data: Experiments) -> dict[str, dict[str, Any]]:
+    return {
+        str(name): {
+            "observed_shape": list(part.whole.shape),
+            "noise": None if part.noise is None else _noise_name(part.noise),
+            "noise_settings": part.noise.recipe() if isinstance(part.noise, Noise) else None,
+        }
+        for name, part in data.parts.items()
+    }
+
+
+def _essence(recipe: dict[str, Any] | None) -> dict[str, Any] | None:
+    """A fitted mixture is known by its digest, and not by its digits or its folder's name."""
+    return recipe and {key: x for key, x in recipe.items() if key not in ("mixture", "source")}
 
 
 def _noise_name(noise: Any) -> str:

@@ -12,6 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.distributions.joint import (
+    Joint,
+    Linked,
+    from_joint_recipes,
+    joint_recipes,
+    joints_of,
+    with_links,
+)
 from subsim_ray.model.distributions.quantiles import (
     Quantile,
     from_recipe,
@@ -29,7 +37,7 @@ from subsim_ray.model.layout import (
     params_of,
     show_params,
 )
-from subsim_ray.model.types import Floats, Params
+from subsim_ray.model.types import Floats, Ints, Params
 
 MAX_DIMENSION = 100_000
 _BRANCH_PROBES = 24  # A judgement. A branch that they miss is still not cut to integers.
@@ -40,12 +48,15 @@ class Prior:
     """Named distributions, constants and ties, in order. Indexing gives what the user stated."""
 
     def __init__(self, distributions: Mapping[str, Any]) -> None:
+        if hasattr(distributions, "as_prior"):
+            distributions = distributions.as_prior()
         if not isinstance(distributions, Mapping) or not distributions:
             raise InputError(
                 "The prior must be a dict with at least one parameter, such as "
                 '{"beta": stats.uniform(0, 5)}.'
             )
-        self._stated = dict(distributions)
+        self._stated = with_links(distributions)
+        self._joints = joints_of(self._stated)
         self._fixed: dict[str, Quantile] = {}
         parameters: list[Parameter] = []
         known: list[Known] = []
@@ -77,14 +88,16 @@ class Prior:
                 shape = quantile(name, spread[0], tuned=False).shape if is_plain else None
                 part = self._conditional(name, medians, shape)
             else:
-                part = self._fixed[name] = quantile(name, stated)
+                part = self._fixed[name] = quantile(name, self.base(name))
             size = math.prod(part.shape)
             if start + size > MAX_DIMENSION:
                 raise InputError(
                     f"With {name!r}, the prior has {start + size:,} dimensions, and the limit is "
                     f"{MAX_DIMENSION:,}. Describe a large field by fewer coefficients."
                 )
-            integer = _whole(part, stated) and all(_is_whole(name, other) for other in elsewhere)
+            integer = _whole(part, self.base(name)) and all(
+                _is_whole(name, other) for other in elsewhere
+            )
             parameters.append(Parameter(name, part.shape, integer, start))
             medians[name] = Parameter(name, part.shape, integer, 0).value(part.at(np.zeros(size)))
             start += size
@@ -104,11 +117,13 @@ class Prior:
         if any(recipe is None for recipe in recipes.values()):
             return None
         rules = {entry.name: entry.rule for entry in known}
-        return cls({n: rules[n] if n in rules else from_recipe(r) for n, r in recipes.items()})
+        built: dict[str, Any] = rules | from_joint_recipes(recipes)
+        return cls({n: built[n] if n in built else from_recipe(r) for n, r in recipes.items()})
 
     def recipes(self) -> dict[str, Any]:
         """Each entry as plain data, or None where it is the user's own function or distribution."""
         recipes = dict.fromkeys(self) | {name: part.recipe for name, part in self._fixed.items()}
+        recipes |= joint_recipes(self._stated, recipes)
         return recipes | {entry.name: entry.recipe for entry in self.layout.known}
 
     @property
@@ -147,13 +162,32 @@ class Prior:
         return self._values(u, self.layout)
 
     def _values(self, u: Floats, layout: Layout) -> Floats:
-        values = np.empty(u.shape)
+        u, values = self.base_scores(u, layout), np.empty(u.shape)
         for index, parameter in enumerate(layout.entries):
             if isinstance(parameter, Known):
                 continue
             part = self._part(parameter, layout, index, values)
             values[..., parameter.columns] = part.at(u[..., parameter.columns])
         return values
+
+    def base(self, name: str) -> Any:
+        """The distribution that takes a parameter's `base_scores` to values; None if it varies."""
+        stated = self._stated[name]
+        if isinstance(stated, Linked):
+            return stated.base
+        return stated if is_distribution(stated) else None
+
+    def base_scores(self, u: Floats, layout: Layout | None = None) -> Floats:
+        """`u`, with the columns of each mixture's parameters taken to that mixture."""
+        found = u.copy() if self._joints else u
+        for joint, columns in self._joint_columns(layout or self.layout):
+            found[..., columns] = joint.at(u[..., columns])
+        return found
+
+    def _joint_columns(self, layout: Layout) -> Iterator[tuple[Joint, Ints]]:
+        for joint, names in self._joints:
+            if parts := [p.columns for p in layout if p.name in names]:
+                yield joint, np.r_[tuple(parts)]
 
     @cached_property
     def _takes_columns(self) -> bool:
@@ -170,7 +204,7 @@ class Prior:
 
     def _together(self, u: Floats) -> Floats | None:
         """`values`, with each function of the user's called once; None if that fails."""
-        values = np.empty(u.shape)
+        u, values = self.base_scores(u), np.empty(u.shape)
         earlier: Params = {}
         try:
             for entry in self.layout.entries:
@@ -191,6 +225,9 @@ class Prior:
     def marginals(self, u: Floats, score: float) -> Floats:
         """The value of each column at `score`, while those that it depends on stay at `u`."""
         values, found = self.values(u), np.full(self.dimension, score)
+        for joint, columns in self._joint_columns(self.layout):  # As if it were one normal.
+            mean, sd = joint.moments()
+            found[columns] = mean + sd * score
         for index, parameter in enumerate(self.layout.entries):
             if isinstance(parameter, Parameter):
                 part = self._part(parameter, self.layout, index, values)
@@ -199,7 +236,7 @@ class Prior:
 
     def is_fixed(self, name: str) -> bool:
         """Whether a parameter's prior is the same whatever the others are."""
-        return name in self._fixed
+        return name in self._fixed and not isinstance(self._stated[name], Linked)
 
     def _part(self, parameter: Parameter, layout: Layout, index: int, values: Floats) -> Quantile:
         return self._fixed.get(parameter.name) or self._conditional(

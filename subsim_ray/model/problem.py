@@ -42,7 +42,9 @@ class Problem:
     ----------
     prior
         Frozen SciPy distributions by name. Array arguments or `multivariate_normal` make a vector
-        parameter; `lambda params: distribution` depends on the parameters listed before it.
+        parameter; `lambda params: distribution` depends on the parameters listed before it. A
+        `gaussian_kde` or an earlier result may stand for one parameter or several, and a result
+        for the whole prior.
     simulator
         A callable `(params, rng) -> output`, or a class whose instances are such callables: that
         is built once in each worker.
@@ -104,7 +106,7 @@ class Problem:
     def _now(self) -> list[Digests]:
         """What the derived attributes are made from. Of simulators, only a class is built."""
         built = [simulator for simulator in self.simulators() if isinstance(simulator, type)]
-        settings = [vars(noise) for noise in _each(self.noise) if isinstance(noise, Noise)]
+        settings = [noise.stated() for noise in _each(self.noise) if isinstance(noise, Noise)]
         things = (self.observed, self.summary, *built, settings)
         return [Fingerprint(thing).digests for thing in things]
 

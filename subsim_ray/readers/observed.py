@@ -157,12 +157,12 @@ def read_with_notes(
     path: str | os.PathLike[str],
     columns: str | int | Iterable[str | int] | None,
     *,
-    sheet: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    skip_rows: int,
-    missing: str | float | Iterable[str | float],
+    sheet: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skip_rows: int = 0,
+    missing: str | float | Iterable[str | float] = (),
     names: str | int | None = None,
 ) -> Observed:
     """What `read_observed` returns, with an account of how it was read.

@@ -134,6 +134,8 @@ def _prior(parameter: Parameter, recipe: dict[str, Any] | None) -> list[str]:
     name = f"{parameter.name} ({' × '.join(map(str, parameter.shape))})".removesuffix(" ()")
     if recipe is None:
         return [name, "", "defined by your code"]
+    if "source" in recipe:
+        return [name, "", recipe["source"]]
     stated = f"{recipe['family']}({_text(recipe['arguments'])})"
     if parameter.shape:
         return [name, "", stated]

@@ -48,7 +48,7 @@ def adjusted(result: _F) -> _F:
         return replace(result, adjustment=str(Adjustment("none", "a noise model leaves no gap")))
     if result.prior is None or _lacks_constraint(result):
         raise InputError(f"{_NEEDS_PROBLEM} to adjust it.")
-    places, weights = _distinct(result)
+    places, weights = distinct(result)
     rows = result.population.rows[places]
     rng, observed = stream(result.seed, NO_STAGE, ADJUSTING), description.observed_summary
     choice = adjust(table, observed, rows, weights, result.prior, _constraint(result), rng)
@@ -80,7 +80,7 @@ def draw(result: Findings, n: int, seed: int | None = None) -> dict[str, NDArray
     if not len(result.weights):
         raise InputError("This result has no samples to draw from yet. Run it further.")
     rng, layout = np.random.default_rng(seed), result.layout
-    places, weights = _distinct(result)
+    places, weights = distinct(result)
     if result.prior is None or _lacks_constraint(result):
         _say_repeated(f"{_NEEDS_PROBLEM} for smoothed draws.")
     elif layout.dimension > MAX_DIMENSION:
@@ -94,7 +94,7 @@ def draw(result: Findings, n: int, seed: int | None = None) -> dict[str, NDArray
     return layout.arrays(result.values[places[rng.permutation(resample(weights, n, rng))]])
 
 
-def _distinct(result: Findings) -> tuple[Ints, Floats]:
+def distinct(result: Findings) -> tuple[Ints, Floats]:
     """The places of the distinct samples that have weight, and their total weights."""
     _, places, copies = np.unique(result.u, axis=0, return_index=True, return_inverse=True)
     weights = np.bincount(copies.ravel(), result.weights).astype(float)

@@ -1,7 +1,7 @@
 """The result of a run, as users hold it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
@@ -18,7 +18,7 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.report import inference_data, page, tables
 from subsim_ray.report.files import Where, optional
-from subsim_ray.results import adjust
+from subsim_ray.results import adjust, sequel
 from subsim_ray.store.run import Run
 
 # Plots are imported where they are made, here and in each method's class: they need matplotlib.
@@ -54,6 +54,10 @@ class Result(Findings):
     def draw(self, n: int, seed: int | None = None) -> dict[str, NDArray[Any]]:
         """`n` smoothed, equally weighted draws from the posterior."""
         return adjust.draw(self, n, seed)
+
+    def as_prior(self, names: Sequence[str] | None = None) -> dict[str, Any]:
+        """This posterior as entries of another problem's prior: those of `names`, or all."""
+        return sequel.as_prior(self, names)
 
     def report(self, path: Where | None = None, *, title: str | None = None) -> Path:
         """Write one self-contained HTML page, by default `report.html` in the run folder."""

@@ -1,6 +1,7 @@
 """A study's `[observed]` and `[noise]`, as the objects of the Python call."""
 
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from subsim_ray.model.types import Floats
 from subsim_ray.model.user_code import check_arguments
 from subsim_ray.readers import Observed, read_with_notes
 from subsim_ray.study.parts import Parts
-from subsim_ray.study.schema import ColumnTable, NoiseTable, ObservedTable
+from subsim_ray.study.schema import ColumnTable, MatrixTable, NoiseTable, ObservedTable
 
 
 class StudyData:
@@ -71,6 +72,9 @@ class StudyData:
                 # One column beside several holds a value for each row.
                 by_row = len(setting.column) == 1 and self.account.values.ndim == 2
                 settings[key] = values[:, None] if by_row else values
+            elif isinstance(setting, MatrixTable):
+                with self._parts.at(*keys, key):
+                    settings[key] = _matrix(self._parts.file(setting.file))
         return MODELS[table.model](**settings)
 
     def _row_names(self, output_names: Collection[str] | None) -> Names | None:
@@ -88,6 +92,14 @@ class StudyData:
             raise InputError("A column can only be named where [observed] has a file.")
         how = self._table.model_dump(exclude={"file", "values", "function", "columns"})
         return read_with_notes(self._parts.file(file), columns, **how)
+
+
+def _matrix(path: Path) -> Labelled:
+    found = read_with_notes(path, None)
+    rows = next((Names(cells) for cells in found.texts), None)
+    return Labelled(
+        np.atleast_2d(found.values), rows, Names(found.columns) if found.columns else None
+    )
 
 
 def _written(values: Any) -> Any:

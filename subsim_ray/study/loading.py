@@ -12,11 +12,13 @@ from subsim_ray.api.methods import METHODS, settings_of
 from subsim_ray.api.options import DEFAULTS, OPTIONS, RUN_OPTIONS
 from subsim_ray.model.data.experiments import Experiment
 from subsim_ray.model.distances import find_distance
-from subsim_ray.model.errors import InputError
+from subsim_ray.model.errors import InputError, RunFolderError
 from subsim_ray.model.layout import Tied
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.readers import Observed
+from subsim_ray.results.loading import load
+from subsim_ray.results.result import Result
 from subsim_ray.study.data import StudyData
 from subsim_ray.study.errors import explain
 from subsim_ray.study.parts import Parts
@@ -124,6 +126,7 @@ class _Builder(Parts):
         super().__init__(text)
         self.stated = stated
         self.accounts: dict[str, Observed] = {}
+        self._results: dict[Path, Result] = {}
 
     def study(self) -> Study:
         stated = self.stated
@@ -221,6 +224,17 @@ class _Builder(Parts):
             if name == "file" and isinstance(stated, str):
                 with self.at("prior", name):
                     self._add_priors(stated, built)
+            elif name == "posterior" and isinstance(stated, str):
+                with self.at("prior", name):
+                    entries = self._posterior(stated).as_prior()
+                    if twice := [key for key in entries if key in built]:
+                        raise InputError(f"{twice[0]} has a prior already.")
+                    built |= entries
+            elif isinstance(stated, dict) and "posterior" in stated:
+                with self.at("prior", name):
+                    if len(stated) > 1 or not isinstance(stated["posterior"], str):
+                        raise InputError('Give the run folder alone: { posterior = "runs/first" }.')
+                    built[name] = self._posterior(stated["posterior"])
             elif isinstance(stated, str) and ":" in stated:
                 built[name] = self.function(stated, "prior", name)
             else:
@@ -228,6 +242,16 @@ class _Builder(Parts):
                     built[name] = build_prior(stated, built)
         with self.at("prior"):
             return Prior(built)
+
+    def _posterior(self, name: str) -> Result:
+        """One object for each folder, so that its parameters are drawn together."""
+        path = self.file(name)
+        if (key := path.resolve()) not in self._results:
+            try:
+                self._results[key] = load(path)
+            except RunFolderError as error:
+                raise InputError(str(error)) from None
+        return self._results[key]
 
     def _add_priors(self, file: str, built: dict[str, Any]) -> None:
         for where, name, stated in read_priors(self.file(file)):

@@ -53,6 +53,12 @@ class ColumnTable(StudyTable):
     column: Annotated[list[Any], OneOrMany]
 
 
+class MatrixTable(StudyTable):
+    """A matrix in a file of its own."""
+
+    file: str
+
+
 Setting = Annotated[float, NoSwitch] | str | list[Any] | ColumnTable
 
 
@@ -62,6 +68,12 @@ class NoiseTable(StudyTable):
     model: Annotated[str, Keyword] | None = None
     function: str | None = None
     sd: Setting | None = None
+    relative: Setting | None = None
+    lower_limit: Setting | None = None
+    upper_limit: Setting | None = None
+    correlation_time: Setting | None = None
+    times: list[float] | ColumnTable | None = None
+    covariance: list[list[float]] | MatrixTable | None = None
     sigma: Setting | None = None
     scale: Setting | None = None
     df: Setting | None = None
@@ -86,8 +98,12 @@ class NoiseTable(StudyTable):
             )
         settings = fields(MODELS[self.model])
         needed = {setting.name for setting in settings if setting.default is MISSING}
-        if not needed <= set(self.settings()) <= {setting.name for setting in settings}:
-            names = " and ".join(setting.name for setting in settings) or "no settings"
+        known = [setting.name for setting in settings]
+        given = set(self.settings())
+        if not needed <= given <= set(known) or ("sd" in known and not given & {"sd", "relative"}):
+            names = (
+                " and ".join(filter(None, [", ".join(known[:-1]), *known[-1:]])) or "no settings"
+            )
             raise ValueError(f"The {self.model} model takes {names}")
         return self
 

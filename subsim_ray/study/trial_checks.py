@@ -6,7 +6,6 @@ import numpy as np
 
 from subsim_ray.method.records import Simulation
 from subsim_ray.model.distances import DISTANCES
-from subsim_ray.model.noise import Noise
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats
 
@@ -69,14 +68,12 @@ def _overshoots(simulated: Floats, observed: Floats) -> Bools:
 
 def _beyond_noise(problem: Problem, trials: Sequence[Simulation]) -> Bools:
     beyond = np.full(len(problem.observed_summary), problem.noise is None)
-    if not isinstance(problem.noise, Noise):
+    if (noise := problem.noise_model) is None:
         return beyond
     whole, rng = np.full(problem.present.shape, np.nan), np.random.default_rng(0)
     whole[problem.present] = problem.observed_summary
     beyond = ~beyond
     for trial in trials:
-        scores = problem.noise.scores(
-            trial.summary, whole, problem.prior.layout.params(trial.values), rng
-        )
+        scores = noise.scores(trial.summary, whole, problem.prior.layout.params(trial.values), rng)
         beyond &= scores is not None and np.abs(scores) > _NOISE_SDS
     return beyond

@@ -181,6 +181,25 @@ def spread(setting: Any, data: Any, owner: str) -> NDArray[Any]:
         ) from None
 
 
+def square(matrix: Any, data: Any, owner: str) -> NDArray[Any]:
+    """A matrix with a row and a column for each value of the data, in their order."""
+    wanted = Names(list(data)) if isinstance(data, Mapping) else None
+    wanted = axes(data)[0] if is_table(data) else wanted
+    if is_table(matrix) and ndim(matrix) == 2 and wanted and len(wanted.labels) == size(data):
+        rows, columns = axes(matrix)
+        # Headings alone name the rows too.
+        rows = columns if rows is None or isinstance(rows.labels, range) else rows
+        for axis, offered in enumerate((rows, columns)):
+            if (order := places(wanted, offered, owner)) is not None:
+                if max(order) >= np.shape(matrix)[axis]:
+                    break  # It is not square, which the noise will say.
+                matrix = taken(matrix, axis, order)
+    try:
+        return numbers(unlabelled(matrix))
+    except (TypeError, ValueError):
+        raise InputError(f"{owner} must be a matrix of numbers.") from None
+
+
 def _axis_named(table: Any, offered: Names) -> int:
     """The axis of the data that some names are meant for: the columns, unless the rows fit."""
     rows, columns = axes(table)

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from subsim_ray.model.data.arranging import spread
-from subsim_ray.model.data.containers import has_names, like, numbers
+from subsim_ray.model.data.containers import like, numbers
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.noise import LogDensity, Noise
@@ -95,24 +93,3 @@ class Likelihood:
         if self.parts is None or not isinstance(self.noise, Noise):
             return draw(output, params, rng)
         return like(self.parts, draw(numbers(output), params, rng))
-
-
-def by_position(noise: Noise | LogDensity, data: Any) -> Noise | LogDensity:
-    """The noise, with each setting that has names put in the order of the data."""
-    if not isinstance(noise, Noise):
-        return noise
-    changed: dict[str, Any] = {}
-    for name in (field.name for field in fields(noise)):
-        if has_names(setting := getattr(noise, name)):
-            found = spread(setting, data, f"The noise's {name}")
-            changed[name] = _setting(found)
-    return replace(noise, **changed) if changed else noise
-
-
-def _setting(values: NDArray[Any]) -> Any:
-    """Objects as an array, or as a list if parameters are among them."""
-    if not any(isinstance(value, str) for value in values.flat):
-        return values.astype(float)
-    if values.ndim > 1 and (values != values[0]).any():
-        raise InputError("In a table, a parameter of the noise must stand for a whole column.")
-    return (values[0] if values.ndim > 1 else values).tolist()

@@ -18,7 +18,7 @@ from subsim_ray.model.data.containers import (
     unlabelled,
 )
 from subsim_ray.model.data.gaps import count_gaps, gaps_of, with_gaps
-from subsim_ray.model.data.likelihood import Likelihood, by_position
+from subsim_ray.model.data.likelihood import Likelihood
 from subsim_ray.model.data.names import Labelled, Names
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.identity.fingerprint import Fingerprint
@@ -73,7 +73,7 @@ class Observations:
         self._check()
         self._offered: Names | None = None
         self.order = self._match(getattr(simulator, "output_names", None))
-        self.noise = None if noise is None else by_position(noise, self._form)
+        self.noise = noise.in_order(self._form) if isinstance(noise, Noise) else noise
         parts = observed if summary is None and isinstance(observed, Mapping) else None
         self._likelihood = None if self.noise is None else Likelihood(self.noise, self.whole, parts)
 
