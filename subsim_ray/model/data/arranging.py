@@ -171,7 +171,7 @@ def spread(setting: Any, data: Any, owner: str) -> NDArray[Any]:
             joined = np.stack(found, axis=1) if axis else np.concatenate(found)
             return joined.reshape(shape)
     if isinstance(setting, Mapping):
-        raise InputError(f"{owner} has names, and the data have none of them. Give it as a list.")
+        raise InputError(f"{owner} must be a number or a list: the data have none of its names.")
     try:
         return np.broadcast_to(np.array(unlabelled(setting), dtype=object), shape)
     except ValueError:
