@@ -1,6 +1,6 @@
 """Samplers that take a log-likelihood, on the problems of `benchmarks.few_calls`.
 
-Each run is kept in benchmarks/out/few_calls as it ends, so the same command goes on after an
+Each run is kept in benchmarks/out/peers as it ends, so the same command goes on after an
 interruption. It needs a Python with PyVBMC and nautilus.
 """
 
@@ -63,7 +63,7 @@ class PeerRun:
 
 
 def path_of(case: str, peer: str, seed: int) -> Path:
-    return OUT / "few_calls" / f"{case}.{peer}.{seed}.npz"
+    return OUT / "peers" / f"{case}.{peer}.{seed}.npz"
 
 
 def kept(case: str, peer: str, runs: int) -> list[PeerRun]:
