@@ -1,6 +1,6 @@
 """Which parameters the solver reads, and whether it repeats itself: tested, not assumed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Columns:
     """Those that only the noise model reads. They cost no runs."""
     discrete: Bools
     """For every column."""
+    bounded: Bools
+    """For every column: whether it is continuous, with a prior that ends on both sides."""
 
 
 def presumed(problem: Problem, u: Floats, output: Floats) -> Columns:
@@ -30,7 +32,12 @@ def presumed(problem: Problem, u: Floats, output: Floats) -> Columns:
     noise = read_by_noise(problem, u, output)
     if len(noise) == len(u):  # The solver must read something.
         noise = noise[:0]
-    return _with_noise(noise, discrete_columns(problem.prior))
+    discrete = discrete_columns(problem.prior)
+    ends = problem.prior.values(np.outer([-8.0, -6.0, 6.0, 8.0], np.ones(len(u))))
+    # A log-uniform prior over many decades is far wider at one end, so each end is its own judge.
+    middle = problem.prior.values(np.zeros(len(u)))
+    ended = np.abs(ends[[0, 3]] - ends[[1, 2]]) < 1e-6 * np.abs(ends[[1, 2]] - middle)
+    return _with_noise(noise, Columns(noise, noise, discrete, ended.all(axis=0) & ~discrete))
 
 
 def probes(problem: Problem, u: Floats, columns: Columns) -> Floats:
@@ -55,7 +62,7 @@ def tested(problem: Problem, runs: Runs, columns: Columns, rows: Ints) -> tuple[
     ignored = [group for group, output in groups if np.linalg.norm(output - base) <= chance]
     noise = np.concatenate([columns.noise[:0], *ignored])
     logs = problem.log_likelihoods(np.array([first, base]), runs.values[rows[[0, 0]]])
-    return _with_noise(noise, columns.discrete), float(np.abs(logs[1] - logs[0]))
+    return _with_noise(noise, columns), float(np.abs(logs[1] - logs[0]))
 
 
 def _groups(columns: Columns) -> list[Ints]:
@@ -63,5 +70,6 @@ def _groups(columns: Columns) -> list[Ints]:
     return np.array_split(columns.noise, count) if count else []
 
 
-def _with_noise(noise: Ints, discrete: Bools) -> Columns:
-    return Columns(np.setdiff1d(np.arange(len(discrete)), noise), noise, discrete)
+def _with_noise(noise: Ints, columns: Columns) -> Columns:
+    solver = np.setdiff1d(np.arange(len(columns.discrete)), noise)
+    return replace(columns, solver=solver, noise=noise)

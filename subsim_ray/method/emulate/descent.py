@@ -4,6 +4,7 @@ Its rounds alternate: runs close by give the slopes of the outputs, and steps of
 are then tried at once. The constants are judgements, which the benchmark's profile bears out.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -47,6 +48,10 @@ class Descent:
     pending: Ints = field(default_factory=no_rows)
     shape: Quadratic | None = None
     """The posterior over the solver's columns, by the latest slopes."""
+    tried: tuple[Ints, ...] = ()
+    """The runs of each round of steps from where it stands."""
+    corrected: Floats | None = None
+    """Steps that are to be tried before one is taken."""
     length: float = 1.0
     spacing: float = SPACING
     misses: int = 0
@@ -81,35 +86,35 @@ class Descent:
 
 def begin(problem: Problem, runs: Runs, columns: Columns, row: int) -> Descent:
     u, height = at_best_noise(problem, runs.u[[row]], runs.outputs[[row]], columns.noise)
-    return Descent(row, (row,), _centred(problem, u, columns)[0], (float(height[0]),))
+    length = math.sqrt(len(columns.solver)) / _LENGTHS[0]  # The longest crosses the prior's sd.
+    centred = _centred(problem, u, columns)[0]
+    return Descent(row, (row,), centred, (float(height[0]),), length=length)
 
 
 def next_runs(problem: Problem, descent: Descent, columns: Columns) -> Floats:
     """The scores at which the descent wants the solver run."""
     if descent.state == "slopes":
         return _neighbours(problem, descent, columns)
-    return _trials(problem, descent, columns)
+    steps = _steps(descent) if descent.corrected is None else descent.corrected
+    return _trials(problem, descent, columns, steps)
 
 
 def advance(problem: Problem, runs: Runs, descent: Descent, columns: Columns) -> Descent:
     """Take in the runs that were `pending`."""
-    rows, descent = descent.pending, replace(descent, pending=no_rows())
+    rows, descent = descent.pending, replace(descent, pending=no_rows(), corrected=None)
     if descent.state == "slopes":
         descent = replace(descent, near=rows, path=(descent.row,))
         shape = linear(problem, runs, descent, columns).quadratic(no_rows())
         state: State = "arrived" if shape.gain < _CLOSE_ENOUGH else "steps"
         return replace(descent, shape=shape, state=state)
+    descent = replace(descent, tried=(*descent.tried, rows))
+    # The dearer new slopes are, the more is made of the old ones.
+    patience = min(len(columns.solver) // 10, 2)
+    if len(descent.tried) <= patience and len(steps := _corrected(problem, runs, descent, columns)):
+        return replace(descent, corrected=steps)
+    rows, descent = np.concatenate(descent.tried), replace(descent, tried=())
     if len(rows) and runs.heights[rows].max() > descent.height + 0.01:
-        moved = begin(problem, runs, columns, int(rows[np.argmax(runs.heights[rows])]))
-        length = float(np.linalg.norm((moved.u - descent.u)[columns.solver]))
-        path, heights = (*descent.path, moved.row), (*descent.heights, moved.height)
-        descent = replace(descent, path=path, u=moved.u, heights=heights, length=length, misses=0)
-        # The dearer new slopes are, the longer the old ones are used.
-        if len(path) <= 2 + len(columns.solver) // 25:
-            shape = linear(problem, runs, descent, columns).quadratic(no_rows())
-            if shape.gain > 1 and heights[-1] - heights[-2] > 1:
-                return replace(descent, shape=shape)
-        return replace(descent, state="slopes")
+        return _moved(problem, runs, descent, columns, int(rows[np.argmax(runs.heights[rows])]))
     if len(descent.path) > 1:
         return replace(descent, state="slopes")
     tried = np.linalg.norm((runs.u[rows] - descent.u)[:, columns.solver], axis=1)
@@ -120,9 +125,48 @@ def advance(problem: Problem, runs: Runs, descent: Descent, columns: Columns) ->
     return replace(descent, state="stuck")
 
 
+def _length(descent: Descent, u: Floats, columns: Columns) -> float:
+    """Of the step to `u`."""
+    assert descent.shape is not None
+    return float(np.linalg.norm(descent.shape.chart.offsets(u[columns.solver]))) + 1e-12
+
+
+def _moved(problem: Problem, runs: Runs, descent: Descent, columns: Columns, row: int) -> Descent:
+    moved = begin(problem, runs, columns, row)
+    length = _length(descent, moved.u, columns)
+    path, heights = (*descent.path, row), (*descent.heights, moved.height)
+    descent = replace(descent, path=path, u=moved.u, heights=heights, length=length, misses=0)
+    if len(path) <= 2 + len(columns.solver) // 25:
+        shape = linear(problem, runs, descent, columns).quadratic(no_rows())
+        if shape.gain > 1 and heights[-1] - heights[-2] > 1:
+            return replace(descent, shape=shape)
+    return replace(descent, state="slopes")
+
+
+def _corrected(problem: Problem, runs: Runs, descent: Descent, columns: Columns) -> Floats:
+    """Steps that allow for how the last ones left a bent ridge, if they promise far more.
+
+    It is geodesic acceleration (Transtrum and Sethna, 2012), with the bend read off those steps.
+    """
+    model, shape = linear(problem, runs, descent, columns), descent.shape
+    assert shape is not None
+    best = runs.heights[np.concatenate(descent.tried)].max(initial=descent.height)
+    steps, gains = [], []
+    for row in descent.tried[-1][~runs.failed[descent.tried[-1]]]:
+        bent = model.shifted(runs.u[row], runs.outputs[row])
+        length = _length(descent, runs.u[row], columns)
+        steps.append(replace(shape, gradient=bent.gradient(shape)).step_of(length))
+        u = descent.u[None].copy()
+        u[:, columns.solver] += steps[-1]
+        gains.append(at_best_noise(problem, u, bent.outputs(u), columns.noise)[1][0] - best)
+    order = np.argsort(-np.array(gains))[:2]
+    worth = [steps[place] for place in order if gains[place] > (best - descent.height) / 2 + 0.5]
+    return np.array(worth)
+
+
 def linear(problem: Problem, runs: Runs, descent: Descent, columns: Columns) -> Linear:
     return Linear.through(
-        problem, runs, descent.u, np.array(descent.path), descent.near, columns.solver
+        problem, runs, descent.u, np.array(descent.path), descent.near, columns
     )
 
 
@@ -149,14 +193,19 @@ def _neighbours(problem: Problem, descent: Descent, columns: Columns) -> Floats:
     return np.asarray(found[allowed(problem, found)])
 
 
-def _trials(problem: Problem, descent: Descent, columns: Columns) -> Floats:
+def _steps(descent: Descent) -> Floats:
+    assert descent.shape is not None
+    whole = float(np.linalg.norm(descent.shape.step()))
+    lengths = sorted({min(factor * min(descent.length, whole), whole) for factor in _LENGTHS})
+    return np.array([descent.shape.step_of(length * 1.001) for length in lengths])
+
+
+def _trials(problem: Problem, descent: Descent, columns: Columns, steps: Floats) -> Floats:
+    """Where some steps lead, as far as the prior allows."""
     shape, solver = descent.shape, columns.solver
     assert shape is not None
-    whole = float(np.linalg.norm(shape.step()))
-    reach = min(descent.length, whole / _LENGTHS[1])
-    lengths = sorted({min(factor * reach, whole) for factor in _LENGTHS})
-    u = np.tile(descent.u, (len(lengths), 1))
-    u[:, solver] += [shape.step_of(length * 1.001) for length in lengths]
+    u = np.tile(descent.u, (len(steps), 1))
+    u[:, solver] += steps
     wanted = np.clip(u, 1 - FARTHEST, FARTHEST - 1)
     u, smooth = _centred(problem, wanted, columns), ~columns.discrete[solver]
     if not smooth.all():  # The others make up for the rounding of the discrete ones.

@@ -94,7 +94,7 @@ def laid_out(problem: Problem, runs: Runs, search: Search, known: Sequence[Regio
     for index in search.optima()[:MOST_REGIONS]:
         descent = search.descents[index]
         if (region := old.get((index, descent.row))) is None:
-            normal = linear(problem, runs, descent, search.columns).laplace(search.columns)
+            normal = linear(problem, runs, descent, search.columns).laplace()
             region = Region(index, descent.row, Outline.about(normal))
         regions.append(region)
     return regions

@@ -63,8 +63,8 @@ class Shear:
         patch, packing, solver = self.patch, self.patch.emulator.packing, self.patch.columns.solver
         output = packing.centre + packing.offsets(_packed(patch, self.centre[None]))[0]
         slopes = packing.offsets(self.slopes[solver])
-        linear = Linear(patch.problem, self.centre, solver, packing.scale, output, slopes)
-        return linear.laplace(patch.columns, stepped=True)
+        linear = Linear(patch.problem, self.centre, patch.columns, packing.scale, output, slopes)
+        return linear.laplace(stepped=True)
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,15 @@ class Search:
         """The descents that stand for an optimum with weight, the greatest first."""
         masses = {i: _log_mass(d) for i, d in enumerate(self.descents) if d.state != "joined"}
         ranked = sorted(masses, key=lambda index: -masses[index])
-        return [index for index in ranked if masses[index] > masses[ranked[0]] - NEGLIGIBLE]
+        weighty = [index for index in ranked if masses[index] > masses[ranked[0]] - NEGLIGIBLE]
+        # One that was cut short on the flank of a better one is no optimum of its own.
+        ended = [self.descents[index] for index in weighty if self.descents[index].has_converged]
+        return [
+            index
+            for index in weighty
+            if (own := self.descents[index]).has_converged
+            or not any(other.height > own.height and _is_beside(own, other) for other in ended)
+        ]
 
 
 def taken_in(problem: Problem, runs: Runs, search: Search) -> Search:
@@ -209,6 +217,13 @@ def _judged(descents: list[Descent], index: int, columns: Columns) -> Descent:
     return descent
 
 
+def _is_beside(descent: Descent, optimum: Descent) -> bool:
+    if descent.shape is None or optimum.shape is None:
+        return False
+    gap = descent.shape.chart.centre - optimum.shape.chart.centre
+    return bool(np.linalg.norm(gap @ optimum.shape.root) < 4 * (1 + np.sqrt(len(gap))))
+
+
 def _log_mass(descent: Descent) -> float:
     """By Laplace's approximation, but for a constant."""
     if descent.shape is None:
@@ -218,7 +233,7 @@ def _log_mass(descent: Descent) -> float:
 
 def _starts_wanted(search: Search, columns: Columns, budget: int) -> int:
     """How many descents to begin now."""
-    cost = _USUAL_STEPS * (len(columns.solver) + 3)
+    cost = _USUAL_STEPS * (len(columns.solver) + 3) * max(len(columns.solver) / 16, 1)
     if not search.descents:
         return int(np.clip((_SHARE * budget) // cost, 1, _WAVE))
     found = [search.starts(index) for index in search.optima()]
