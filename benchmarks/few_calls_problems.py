@@ -3,25 +3,26 @@
 The data are not part of the project. `cases(folder)` reads `lynx_hare_1900_1920.csv` and the
 tables in `calibration/` there. Sources: boxbod and thurber are from NIST's Statistical Reference
 Datasets, lynx-hare and one_comp_mm from github.com/stan-dev/posteriordb, and boehm from
-github.com/Benchmarking-Initiative/Benchmark-Models-PEtab. The flow problems are synthetic.
+github.com/Benchmarking-Initiative/Benchmark-Models-PEtab. The flow problems are synthetic, and
+their references are computed here.
 """
 
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import subsim_ray as ss
 from benchmarks import exact_likelihood
 from subsim_ray.model.types import Floats, Params
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Case:
     """A problem, the budget that it should be right at, and what right is."""
 
@@ -35,6 +36,8 @@ class Case:
     mean_within: float = 0.1
     """In posterior standard deviations."""
     sd_within: float = 0.1
+    mean_error: float = 0.01
+    """About that of the reference itself, in sd and for the log evidence: 10,000 draws give this."""
     best_fit: float | None = None
     """The greatest log-likelihood, where that is all that is known."""
 
@@ -146,8 +149,45 @@ def flow(tables: Path, dimension: int, budget: int, within: float) -> Case:
     (observed,) = _columns(tables / f"flow{dimension}_heads.csv")
     prior = {"u": stats.norm(np.zeros(dimension), 1)}
     problem = ss.Problem(prior, heads, observed, noise=ss.noise.Gaussian(0.02))
-    case = Case(problem, budget, *_columns(tables / f"flow{dimension}_posterior.csv"))
-    return replace(case, mean_within=within, sd_within=math.inf)
+    states = _hamiltonian(partial(_flow_potential, modes, loads, observed), dimension)
+    return Case(problem, budget, states.mean(0), states.std(0), mean_within=within, sd_within=math.inf)
+
+
+def _flow_potential(modes: Floats, loads: Floats, observed: Floats, u: Floats) -> tuple[Floats, Floats]:
+    """Minus the log posterior at rows of `u`, and its gradient."""
+    sums = (np.arange(128) <= np.arange(7, 120, 8)[:, None]) / 128 / 0.02
+    resistance = np.exp(-u @ modes.T)
+    total, potential, pull = resistance.sum(1, keepdims=True), (u * u).sum(1) / 2, 0.0
+    for load, heads in zip(loads, observed.reshape(2, -1) / 0.02, strict=True):
+        flux = (resistance @ load)[:, None] / total - load
+        errors = (resistance * flux) @ sums.T - heads
+        potential, back = potential + (errors**2).sum(1) / 2, errors @ sums
+        pull += flux * (back - (back * resistance).sum(1, keepdims=True) / total)
+    return potential, u - (pull * resistance) @ modes
+
+
+def _hamiltonian(potential: Callable[[Floats], tuple[Floats, Floats]], dimension: int) -> Floats:
+    """States of 100 chains of Hamiltonian Monte Carlo, from the mode and scaled to its curvature."""
+    rng, steps = np.random.default_rng(0), 1e-5 * np.eye(dimension)
+    mode = optimize.minimize(
+        lambda u: tuple(part[0] for part in potential(u[None])), np.zeros(dimension), jac=True
+    ).x
+    bends, axes = np.linalg.eigh((potential(mode + steps)[1] - potential(mode - steps)[1]) / 2e-5)
+    root, u, states = axes / np.sqrt(bends), np.tile(mode, (100, 1)), []
+    height, slope = potential(u)
+    for _ in range(330):
+        speed, step = rng.standard_normal(u.shape), rng.uniform(0.02, 0.14, (len(u), 1))
+        energy, there, push = height + (speed**2).sum(1) / 2, u, slope
+        with np.errstate(all="ignore"):
+            for _ in range(16):
+                speed = speed - step / 2 * (push @ root)
+                there = there + step * (speed @ root.T)
+                level, push = potential(there)
+                speed = speed - step / 2 * (push @ root)
+            taken = -rng.exponential(size=len(u)) < energy - level - (speed**2).sum(1) / 2
+        u[taken], height[taken], slope[taken] = there[taken], level[taken], push[taken]
+        states.append(u.copy())
+    return np.vstack(states[30:])
 
 
 def boehm(tables: Path) -> Case:

@@ -16,13 +16,14 @@ from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.stats import smc
 from subsim_ray.stats.mixture import Mixture, fit_mixture
+from subsim_ray.stats.moments import moments
 from subsim_ray.stats.weights import resample
 
 TIMES = np.linspace(0.2, 6, 24)
 
 
-def referenced(problem: ss.Problem, budget: int, size: int = 20_000) -> Case:
-    """With the posterior by tempering from the prior, and then by importance sampling."""
+def referenced(problem: ss.Problem, budget: int, size: int = 30_000, like: Mixture | None = None) -> Case:
+    """With the posterior by tempering from `like` or the prior, and then importance sampling."""
     rng, dimension = np.random.default_rng(0), problem.prior.dimension
 
     def log_density(u: Floats) -> Floats:
@@ -38,18 +39,18 @@ def referenced(problem: ss.Problem, budget: int, size: int = 20_000) -> Case:
                 continue
         return found + log_prior(u)
 
-    like = prior = Mixture(np.ones(1), np.zeros((1, dimension)), np.eye(dimension)[None])
-    for count in (4000, 4000, 4000, size):
-        sample = smc.sample(log_density, like, count, rng)
+    prior = Mixture(np.ones(1), np.zeros((1, dimension)), np.eye(dimension)[None])
+    for count in (4000, 4000, 4000, size)[like is not None :]:
+        sample = smc.sample(log_density, like or prior, count, rng)
         fit = fit_mixture(sample.points[resample(sample.weights, 3000, rng)], None, rng, 6)
         like = Mixture.joined(
             [fit, fit.widened(3.0), fit.widened(10.0), prior], [0.6, 0.25, 0.13, 0.02]
         )
     values = problem.prior.values(sample.points)
-    mean = sample.weights @ values
+    found = moments(values, sample.weights, sample.groups)
     met = allowed(problem, rng.standard_normal((size, dimension))).mean()
-    sd = np.sqrt(sample.weights @ (values - mean) ** 2)
-    return Case(problem, budget, mean, sd, sample.log_integral - np.log(met))
+    evidence, error = sample.log_integral - np.log(met), float(np.mean(found.error / found.sd))
+    return Case(problem, budget, found.mean, found.sd, evidence, mean_error=error)
 
 
 def measured(simulator: Callable[..., Floats], truth: Params, noise: ss.noise.Noise) -> Floats:
@@ -139,7 +140,7 @@ def yielding() -> Case:
     data = measured(plastic, {"stiffness": 2, "yield": 2.7, "hardening": 0.4}, noise)
     prior = {"stiffness": stats.lognorm(1), "yield": stats.uniform(0, 6)}
     prior["hardening"] = lambda params: stats.uniform(0, params["stiffness"])
-    return referenced(ss.Problem(prior, plastic, data, noise=noise), 500, 10_000)
+    return referenced(ss.Problem(prior, plastic, data, noise=noise), 500, 8000)
 
 
 def lines(params: Params, rng: object) -> Floats:
@@ -182,7 +183,7 @@ def long_signal() -> Case:
 
     data = measured(pulse, {"size": 2, "fall": 0.6, "rise": 1.5, "sd": 0.5}, noise)
     prior = {name: stats.lognorm(0.8) for name in ("size", "fall", "rise", "sd")}
-    return referenced(ss.Problem(prior, pulse, data, noise=noise), 500, 10_000)
+    return referenced(ss.Problem(prior, pulse, data, noise=noise), 500, 8000)
 
 
 def many_parameters(dimension: int) -> Case:

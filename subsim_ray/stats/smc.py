@@ -6,7 +6,7 @@ and Jasra, 2006) from the mixture to the density, with moves that leave the mixt
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _CHAINS = 250
 _WARMING, _BURN_IN, _SPACING = 0.3, 1.0, 0.25
 _MOST_MOVES = 150  # for one relaxation time
 _ACCEPTANCE = 0.3
-_MOST_TEMPERATURES = 40
+_MOST_TEMPERATURES = 25
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,11 @@ def _annealed(chains: "_Chains", rng: np.random.Generator) -> Sample:
             break
     states = []
     chains.move(1.0, _BURN_IN, rng)
+    families = chains.families()
     for _ in range(max(size // _CHAINS, 1)):
         chains.move(1.0, _SPACING, rng)
         states.append(chains.points.copy())
-    groups = np.tile(np.arange(_CHAINS), len(states))
+    groups = np.tile(families, len(states))
     error = math.sqrt(2 * variance)  # A few moves do not make the particles independent.
     return Sample(np.vstack(states), equal_weights(len(groups)), groups, log_integral, error, True)
 
@@ -105,14 +106,28 @@ class _Chains:
     points: Floats
     ratios: Floats
     angle: float = 0.5
+    way: float = 0.0
+    """How many relaxation times they have moved."""
+    parents: list[tuple[float, Ints]] = field(default_factory=list)
+    """The way at each resampling, and the places that it kept."""
 
     def keep(self, places: Ints) -> None:
         self.points, self.ratios = self.points[places], self.ratios[places]
+        self.parents.append((self.way, places))
+
+    def families(self) -> Ints:
+        """Each particle's ancestor, as far back as the moves since have not made it forget."""
+        found = np.arange(len(self.points))
+        for way, places in reversed(self.parents):
+            if self.way - way >= _BURN_IN:
+                break
+            found = places[found]
+        return found
 
     def move(self, power: float, way: float, rng: np.random.Generator) -> None:
         """Preconditioned Crank-Nicolson steps, each within a component that the point may be of."""
         like, count = self.like, len(self.points)
-        terms = like.log_terms(self.points)
+        terms, end = like.log_terms(self.points), self.way + way
         for _ in range(round(_MOST_MOVES * way)):
             own = pick(terms, rng.random(count))
             angles = np.minimum(self.angle * np.exp(0.5 * rng.standard_normal(count)), np.pi / 2)
@@ -131,5 +146,6 @@ class _Chains:
             self.points[taken], self.ratios[taken] = trials[taken], ratios[taken]
             terms[:, taken] = there[:, taken]
             self.angle = min(self.angle * math.exp(taken[~fresh].mean() - _ACCEPTANCE), 1.5)
-            if (way := way - float(np.mean(taken * (1 - np.cos(angles))))) <= 0:
+            self.way += float(np.mean(taken * (1 - np.cos(angles))))
+            if self.way >= end:
                 break

@@ -98,8 +98,7 @@ def _candidates(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Scores, the three columns of `Predictions`, and merits that sum to 1."""
     patch, sample, wide = part.patch, part.sample, part.outline.proposal((0.05, 0.6, 0.35))
-    drawn = wide.sample(3 * count, rng)
-    drawn += part.move(drawn)
+    drawn = part.drawn(wide, 3 * count, rng)
     posterior = sample.points[resample(sample.weights, count, rng)]
     u, repeats = np.unique(
         np.vstack([posterior, drawn[patch.contains(drawn)]]), axis=0, return_counts=True
@@ -110,7 +109,7 @@ def _candidates(
     factors = success + patch.emulator.log_trust(u, values)
     densities = (
         logs + factors - sample.log_integral,
-        np.log(3) + wide.log_density(u - part.move(u)) - log_prior(u),
+        np.log(3) + part.log_drawn(wide, u) - log_prior(u),
     )
     log_shares = np.log(repeats / count) - np.logaddexp(*densities)
 

@@ -22,8 +22,8 @@ from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.classifier import Classifier
 from subsim_ray.stats.gaussian_process import GaussianProcess, first_guess, tuned
 
-_MOST_RUNS = 400  # and eight more for each parameter: a prediction costs their square
-_RUNS_TO_TUNE = 160  # and three more for each parameter
+_MOST_RUNS = 400  # and one for each term of a quadratic, up to 1,000: a fit costs their cube
+_RUNS_TO_TUNE = 160  # and six for each parameter, up to 300
 _FIRST_STEPS, _LATER_STEPS = 25, 12
 _TOO_FAR = 6.0  # depths of the posterior; a run of the search that lies lower is left out
 
@@ -99,7 +99,7 @@ def fit(
     rows, below = _training_rows(runs, near, tests, dimension)
     excess = np.maximum(1 - depth(dimension) / np.maximum(below, 1e-9), 0.0)
     inside = excess == 0
-    few = slice(_RUNS_TO_TUNE + 3 * dimension)
+    few = slice(_RUNS_TO_TUNE + min(6 * dimension, 300))
     best, values = rows[np.argmin(below)], problem.prior.values(cloud)
 
     @cache
@@ -158,7 +158,7 @@ def _training_rows(runs: Runs, near: Bools, tests: Bools, dimension: int) -> tup
     # The latest tests, and then the best of the others.
     order = np.lexsort((np.where(tests[rows], -rows, below), ~tests[rows]))
     order = np.append(np.argmin(below), order[order != np.argmin(below)])[
-        : _MOST_RUNS + 8 * dimension
+        : _MOST_RUNS + min(dimension**2 // 2, 1000)
     ]
     return rows[order], below[order]
 

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from subsim_ray.method.emulate.linear import Linear
 from subsim_ray.method.emulate.regions import WIDE, Outline, Patch, Region
+from subsim_ray.method.emulate.shear import Shear
 from subsim_ray.model.types import Floats
 from subsim_ray.stats import smc
 from subsim_ray.stats.mixture import Mixture, fit_mixture
@@ -18,53 +18,6 @@ FEW_DIMENSIONS = 16
 _MOST_COMPONENTS = 10
 _PASSES = 3
 _SETTLED = 0.6  # log units by which a new outline must fit better for another pass to pay
-_THIN = 20.0  # times the prior's precision
-
-
-@dataclass(frozen=True)
-class Shear:
-    """Straightens a thin, bent posterior in many dimensions, and keeps volumes as they are.
-
-    It moves a point across the ridge by what makes up for the bend of the outputs along it. On the
-    benchmark's flow100 that lets importance sampling do with 10,000 draws what chains did not with
-    100,000 moves.
-    """
-
-    patch: Patch
-    centre: Floats
-    slopes: Floats
-    """Of the packed outputs, a row for each score."""
-    thin: Floats
-    """Orthonormal columns."""
-    gain: Floats
-    """From a change of the packed outputs to the move that undoes it."""
-
-    @classmethod
-    def of(cls, patch: Patch, centre: Floats) -> "Shear":
-        steps = np.diag(np.where(patch.columns.discrete, 0.5, 1e-3))
-        ahead, behind = (_packed(patch, centre + side) for side in (steps, -steps))
-        slopes = (ahead - behind) / (2 * np.diag(steps)[:, None])
-        smooth = slopes * ~patch.columns.discrete[:, None]
-        axes, sizes, outputs = np.linalg.svd(smooth, full_matrices=False)
-        thin = np.flatnonzero(sizes**2 > _THIN)[: len(centre) // 2]
-        gain = outputs[thin].T * (sizes / (1 + sizes**2))[thin] @ axes[:, thin].T
-        return cls(patch, centre, slopes, axes[:, thin], gain)
-
-    def __call__(self, points: Floats) -> Floats:
-        """The move, which is the same before and after it is made."""
-        along = points - self.centre
-        along -= along @ self.thin @ self.thin.T
-        outputs = _packed(self.patch, self.centre + np.vstack([0 * self.centre, along]))
-        found: Floats = (outputs[0] + along @ self.slopes - outputs[1:]) @ self.gain
-        return found
-
-    def laplace(self) -> Mixture:
-        """The straightened posterior, roughly."""
-        patch, packing, solver = self.patch, self.patch.emulator.packing, self.patch.columns.solver
-        output = packing.centre + packing.offsets(_packed(patch, self.centre[None]))[0]
-        slopes = packing.offsets(self.slopes[solver])
-        linear = Linear(patch.problem, self.centre, patch.columns, packing.scale, output, slopes)
-        return linear.laplace(stepped=True)
 
 
 @dataclass(frozen=True)
@@ -84,9 +37,16 @@ class Sampled:
         bent = self.outline if self.shear is None else Outline.about(_fitted(self.sample, rng))
         return replace(old, outline=bent)
 
-    def move(self, points: Floats) -> Floats:
-        """From the outline's points to normal scores."""
-        return np.zeros(points.shape) if self.shear is None else self.shear(points)
+    def drawn(self, like: Mixture, count: int, rng: np.random.Generator) -> Floats:
+        """The scores of draws from a mixture of the outline's."""
+        points = like.sample(count, rng)
+        return points if self.shear is None else self.shear.scores(points)
+
+    def log_drawn(self, like: Mixture, u: Floats) -> Floats:
+        """The density of such draws."""
+        if self.shear is None:
+            return like.log_density(u)
+        return like.log_density(self.shear.points(u)) - self.shear.log_volumes(u)
 
 
 def sampled(patch: Patch, size: int, rng: np.random.Generator) -> Sampled:
@@ -104,7 +64,7 @@ def sampled(patch: Patch, size: int, rng: np.random.Generator) -> Sampled:
             break
         core = _fitted(sample, rng)
         outline = Outline.about(core) if shear else replace(outline, core=core)
-        if good or (shear and attempt):
+        if good or shear:
             break
     return _moved(Sampled(patch, sample, outline, shear))
 
@@ -132,14 +92,18 @@ def _sample(
     patch: Patch, outline: Outline, shear: Shear | None, size: int, rng: np.random.Generator
 ) -> smc.Sample:
     def log_density(points: Floats) -> Floats:
-        return patch.log_density(points + shear(points) if shear else points)
+        if shear is None:
+            return patch.log_density(points)
+        u = shear.scores(points)
+        return patch.log_density(u) + shear.log_volumes(u)
 
     return smc.sample(log_density, outline.proposal(), size, rng)
 
 
 def _moved(part: Sampled) -> Sampled:
-    points = part.sample.points
-    return replace(part, sample=replace(part.sample, points=points + part.move(points)))
+    if part.shear is None:
+        return part
+    return replace(part, sample=replace(part.sample, points=part.shear.scores(part.sample.points)))
 
 
 def _with_reach(patch: Patch, outline: Outline, size: int, rng: np.random.Generator) -> Outline:
@@ -154,10 +118,6 @@ def _with_reach(patch: Patch, outline: Outline, size: int, rng: np.random.Genera
         if np.average(gains, weights=stakes(wide.points, wide.weights, wide.points)) < _SETTLED:
             break
     return outline
-
-
-def _packed(patch: Patch, u: Floats) -> Floats:
-    return patch.emulator.packed(u, patch.problem.prior.values(u))
 
 
 def _fitted(sample: smc.Sample, rng: np.random.Generator) -> Mixture:
