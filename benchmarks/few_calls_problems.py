@@ -37,7 +37,7 @@ class Case:
     """In posterior standard deviations."""
     sd_within: float = 0.1
     mean_error: float = 0.01
-    """About that of the reference itself, in sd and for the log evidence: 10,000 draws give this."""
+    """About that of the reference itself, in sd and of the log evidence, as of 10,000 draws."""
     best_fit: float | None = None
     """The greatest log-likelihood, where that is all that is known."""
 
@@ -150,10 +150,14 @@ def flow(tables: Path, dimension: int, budget: int, within: float) -> Case:
     prior = {"u": stats.norm(np.zeros(dimension), 1)}
     problem = ss.Problem(prior, heads, observed, noise=ss.noise.Gaussian(0.02))
     states = _hamiltonian(partial(_flow_potential, modes, loads, observed), dimension)
-    return Case(problem, budget, states.mean(0), states.std(0), mean_within=within, sd_within=math.inf)
+    return Case(
+        problem, budget, states.mean(0), states.std(0), mean_within=within, sd_within=math.inf
+    )
 
 
-def _flow_potential(modes: Floats, loads: Floats, observed: Floats, u: Floats) -> tuple[Floats, Floats]:
+def _flow_potential(
+    modes: Floats, loads: Floats, observed: Floats, u: Floats
+) -> tuple[Floats, Floats]:
     """Minus the log posterior at rows of `u`, and its gradient."""
     sums = (np.arange(128) <= np.arange(7, 120, 8)[:, None]) / 128 / 0.02
     resistance = np.exp(-u @ modes.T)
@@ -167,7 +171,7 @@ def _flow_potential(modes: Floats, loads: Floats, observed: Floats, u: Floats) -
 
 
 def _hamiltonian(potential: Callable[[Floats], tuple[Floats, Floats]], dimension: int) -> Floats:
-    """States of 100 chains of Hamiltonian Monte Carlo, from the mode and scaled to its curvature."""
+    """States of 100 chains of Hamiltonian Monte Carlo, from the mode and on its scales."""
     rng, steps = np.random.default_rng(0), 1e-5 * np.eye(dimension)
     mode = optimize.minimize(
         lambda u: tuple(part[0] for part in potential(u[None])), np.zeros(dimension), jac=True

@@ -46,6 +46,10 @@ class Trial:
     """How far the greatest log-likelihood lies below the best known."""
     calls_by_use: tuple[int, int, int] = (0, 0, 0)
     """Draws to start from, the rest of the search, and the batches."""
+    starts: tuple[int, int] = (0, 0)
+    """Those that found the greatest optimum, and all."""
+    stated: float = math.nan
+    """The worst error by the last batch."""
     slowest_plan: float = 0.0
     seconds: float = 0.0
     """Of processor time."""
@@ -53,7 +57,9 @@ class Trial:
     """The normal approximation at the end of the same search."""
 
 
-def kept(name: str, build: Callable[[], Case], way: str, budget: int | None, runs: int) -> list[Trial]:
+def kept(
+    name: str, build: Callable[[], Case], way: str, budget: int | None, runs: int
+) -> list[Trial]:
     """The first `runs` seeds, of which the missing ones are made."""
     path = OUT / "few_calls" / f"{name}.{way}.{budget or 'own'}.jsonl"
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -96,6 +102,9 @@ def trial(case: Case, way: str, budget: int, seed: int) -> Trial:
         return found
     search = own_stages(result.run.history)[-1].state.search
     by_use = len(search.draws), search.spent - len(search.draws), len(table) - search.spent
+    if diagnosis := result.diagnosis:
+        stated = diagnosis.errors.worst if diagnosis.errors else math.nan
+        found = replace(found, starts=(diagnosis.optima[0].starts, diagnosis.starts), stated=stated)
     return replace(found, calls_by_use=by_use, laplace=_laplace(case, budget, result))
 
 

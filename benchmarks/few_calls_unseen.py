@@ -22,7 +22,9 @@ from subsim_ray.stats.weights import resample
 TIMES = np.linspace(0.2, 6, 24)
 
 
-def referenced(problem: ss.Problem, budget: int, size: int = 30_000, like: Mixture | None = None) -> Case:
+def referenced(
+    problem: ss.Problem, budget: int, size: int = 30_000, like: Mixture | None = None
+) -> Case:
     """With the posterior by tempering from `like` or the prior, and then importance sampling."""
     rng, dimension = np.random.default_rng(0), problem.prior.dimension
 

@@ -153,7 +153,7 @@ class Prior:
     def values(self, u: Floats) -> Floats:
         """Map normal scores, one vector or rows of them, to flat parameter values."""
         if u.ndim > 1 and self.is_conditional:
-            found = self._together(u) if len(u) > _PROBES and self._takes_columns else None
+            found = self._together(u) if len(u) > 2 and self._takes_columns else None
             return (
                 np.array([self.values(row) for row in u]).reshape(u.shape)
                 if found is None
@@ -198,7 +198,9 @@ class Prior:
         probes = 1.5 * np.random.default_rng(0).standard_normal((_PROBES, self.dimension))
         found = self._together(probes)
         try:
-            return found is not None and np.allclose(found, self.values(probes), 1e-12, 0)
+            return found is not None and np.allclose(
+                found, [self.values(row) for row in probes], 1e-12, 0
+            )
         except InputError:
             return False
 

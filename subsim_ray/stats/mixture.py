@@ -63,6 +63,12 @@ class Mixture:
         """Shape (k, d, d). For Student-t components these are the scale matrices."""
         return self.factors @ self.factors.transpose(0, 2, 1)
 
+    @property
+    def spread(self) -> Floats:
+        """Each coordinate's standard deviation, for normal components."""
+        variances = np.sum(self.factors**2, axis=2) + (self.means - self.weights @ self.means) ** 2
+        return np.asarray(np.sqrt(self.weights @ variances))
+
     def widened(self, factor: float, degrees: float = math.inf) -> "Mixture":
         """The mixture with variances `factor` times as large, and with the given tails."""
         return replace(self, factors=self.factors * math.sqrt(factor), degrees=degrees)

@@ -138,7 +138,8 @@ def diagnosis(
         starts = search.starts(part.patch.region.descent)
         optima.append(Optimum(values, log, starts, float(share), descent.has_converged))
     optima.sort(key=lambda optimum: -optimum.weight)
-    roughness = float(shares @ [part.patch.emulator.process.nugget for part in parts])
+    main = parts[int(np.argmax(shares))].patch
+    roughness = main.emulator.roughness(search.descents[main.region.descent].near)
     jitter, accurate = search.jitter or 0.0, errors is not None and errors.worst <= DOUBTFUL
     weighty = [optimum for optimum in optima if optimum.weight > _FAINT]
     found: dict[Doubt, bool] = {

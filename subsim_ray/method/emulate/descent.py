@@ -165,9 +165,7 @@ def _corrected(problem: Problem, runs: Runs, descent: Descent, columns: Columns)
 
 
 def linear(problem: Problem, runs: Runs, descent: Descent, columns: Columns) -> Linear:
-    return Linear.through(
-        problem, runs, descent.u, np.array(descent.path), descent.near, columns
-    )
+    return Linear.through(problem, runs, descent.u, np.array(descent.path), descent.near, columns)
 
 
 def _neighbours(problem: Problem, descent: Descent, columns: Columns) -> Floats:

@@ -50,7 +50,9 @@ class Emulator:
     frame: Frame
     packing: Packing
     process: GaussianProcess
-    success: Classifier | None = None
+    success: Classifier | None
+    rows: Ints
+    """The runs that it was fitted to."""
 
     def outputs(self, u: Floats, values: Floats) -> Floats:
         return self.packing.unpacked(self.packed(u, values))
@@ -70,6 +72,11 @@ class Emulator:
         errors = self.error(u, values)
         usual = max(1.0, 3 * self.form.held_out)
         return np.asarray(-(np.maximum(errors - usual, 0) ** 2) / 2)
+
+    def roughness(self, cluster: Ints) -> float:
+        """What no smooth function explains, as seen at some runs that lie close together."""
+        errors = self.process.held_out_errors()[np.isin(self.rows, cluster)]
+        return max(self.process.nugget, float(np.median(errors)) if len(errors) else 0.0)
 
     def log_success(self, u: Floats, values: Floats) -> Floats:
         if self.success is None:
@@ -145,7 +152,7 @@ def fit(
     whole = process(form, slice(None), 0)
     form = replace(form, held_out=held_out(form, whole), fits=before.fits + 1 if before else 1)
     success = _success(frame(form.inputs), runs, near, tests, rows)
-    return Emulator(form, frame(form.inputs), packed(form.logs)[0], whole, success)
+    return Emulator(form, frame(form.inputs), packed(form.logs)[0], whole, success, rows)
 
 
 def _training_rows(runs: Runs, near: Bools, tests: Bools, dimension: int) -> tuple[Ints, Floats]:

@@ -161,7 +161,9 @@ class Linear:
         """The log-likelihood, were the outputs linear in the scores."""
         offsets, values = (u - self.u)[:, self.columns.solver], self.problem.prior.values(u)
         return log_likelihoods(
-            self.problem, values, lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes)
+            self.problem,
+            values,
+            lambda rows: self.scale.back(self.output + offsets[rows] @ self.slopes),
         )
 
     def laplace(self, *, stepped: bool = False) -> Mixture:
@@ -180,7 +182,7 @@ class Linear:
         return Mixture.of_roots(np.ones(1), centre[None], np.hstack([root, cells])[None])
 
     def quadratic(self, noise: Ints) -> Quadratic:
-        """The log posterior over the solver's columns and then `noise`; with its curvature, Gauss-Newton's."""
+        """The log posterior over the solver's columns and then `noise`, as Gauss-Newton has it."""
         both = np.append(self.columns.solver, noise)
         count, extra = len(self.columns.solver), len(noise)
         sizes = np.abs(self.slopes).max(axis=0, initial=1e-300)
@@ -194,4 +196,6 @@ class Linear:
         bends, turned = np.linalg.eigh(hessian)
         # Far from the data a heavy tail bends the wrong way; its size still gives the right step.
         chart = Chart(self.u[both], self.columns.bounded[both])
-        return Quadratic(chart, gradient @ basis - self.u[both], np.abs(bends) + 1, basis.T @ turned)
+        return Quadratic(
+            chart, gradient @ basis - self.u[both], np.abs(bends) + 1, basis.T @ turned
+        )

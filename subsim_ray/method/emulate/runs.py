@@ -14,7 +14,7 @@ from subsim_ray.model.types import Bools, Floats, Ints
 FARTHEST = 36.0
 """A normal score. Just beyond it the prior's tail underflows."""
 _MOST_MISMATCH = 0.5  # log units; a judgement. Less, as from rounding, only raises a doubt.
-_HALVINGS = 52  # from that range down to the rounding of a float
+_ZOOMS = 13  # of `cell`, down to the rounding of a float
 
 
 @dataclass(frozen=True)
@@ -102,24 +102,26 @@ def scores_of(prior: Prior, values: Floats) -> Floats:
     for _ in range(prior.dimension):
         before = u.copy()
         for columns in _independent_groups(prior):
-            u[:, columns] = middle(cell(prior, u, columns, values[:, columns]))
+            u[:, columns] = middle(cell(prior, u, columns, values[:, columns], _ZOOMS))
         u[np.isnan(values)] = 0.0
         if np.allclose(u, before, rtol=0, atol=1e-9):
             break
     return u
 
 
-def cell(prior: Prior, u: Floats, columns: Ints, values: Floats) -> Floats:
-    """The least and the greatest scores of some columns that give `values`, by bisection."""
-    low, high = np.full((2, 2, *values.shape), -FARTHEST) * [[[[1]]], [[[-1]]]]
-    trial = np.stack([u, u])
-    for _ in range(_HALVINGS):
-        trial[..., columns] = middle = (low + high) / 2
-        found = prior.values(trial.reshape(-1, u.shape[1])).reshape(trial.shape)[..., columns]
-        below = np.stack([found[0] < values, found[1] <= values])
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    ends: Floats = (low + high) / 2
-    return ends
+def cell(prior: Prior, u: Floats, columns: Ints, values: Floats, zooms: int = 8) -> Floats:
+    """The least and the greatest scores of some columns that give `values`.
+
+    Each zoom is sixteen times finer: eight give seven digits.
+    """
+    low, step = np.full((2, *values.shape), -FARTHEST), 2 * FARTHEST
+    trials = np.tile(u, (15, 2, 1, 1))
+    for _ in range(zooms):
+        step /= 16
+        trials[..., columns] = low + step * np.arange(1, 16)[:, None, None, None]
+        found = prior.values(trials.reshape(-1, u.shape[1])).reshape(trials.shape)[..., columns]
+        low += step * np.sum([found[:, 0] < values, found[:, 1] <= values], axis=1)
+    return low + step / 2
 
 
 def middle(ends: Floats) -> Floats:

@@ -17,7 +17,7 @@ FEW_DIMENSIONS = 16
 """In which a mixture of several components can be fitted, and can follow a bent ridge."""
 _MOST_COMPONENTS = 10
 _PASSES = 3
-_SETTLED = 0.6  # log units by which a new outline must fit better for another pass to pay
+_GROWN = 1.25  # An outline that has widened by as much may not have reached the end yet.
 
 
 @dataclass(frozen=True)
@@ -113,9 +113,8 @@ def _with_reach(patch: Patch, outline: Outline, size: int, rng: np.random.Genera
         wide = smc.tempered(partial(patch.log_density, power=WIDE), like, size, rng)
         if wide.log_integral == -np.inf:
             break
-        outline = replace(outline, reach=_fitted(wide, rng))
-        gains = outline.reach.log_density(wide.points) - like.log_density(wide.points)
-        if np.average(gains, weights=stakes(wide.points, wide.weights, wide.points)) < _SETTLED:
+        before, outline = outline.reach, replace(outline, reach=_fitted(wide, rng))
+        if (outline.reach.spread < _GROWN * before.spread).all():
             break
     return outline
 

@@ -210,9 +210,7 @@ def _best_shape(
 
 
 def _thinning(fit: Mixture) -> Thinning:
-    centre = fit.weights @ fit.means
-    variances = np.sum(fit.factors**2, axis=2) + (fit.means - centre) ** 2
-    return Thinning(centre, np.sqrt(fit.weights @ variances), _LEAST_STAKE, _MOST_STAKE)
+    return Thinning(fit.weights @ fit.means, fit.spread, _LEAST_STAKE, _MOST_STAKE)
 
 
 def _tails(core: Mixture) -> Mixture:
