@@ -17,11 +17,13 @@ import numpy as np
 import subsim_ray as ss
 from benchmarks import few_calls_unseen
 from benchmarks.few_calls_problems import Case, cases
-from benchmarks.few_calls_trials import Trial, kept
+from benchmarks.few_calls_trials import Trial, kept, of_peer
+from benchmarks.peers import likelihoods
 from benchmarks.tables import markdown
 
 SMALL_BUDGETS = (50, 100, 250)
-PARTS = ("targets", "exact", "reuse", "budgets", "features")
+PARTS = ("targets", "exact", "reuse", "budgets", "peers", "features")
+PEER_CASES, PEER_RUNS = ("influenza", "lynx-hare"), 3
 HEADER = ["problem", "budget", "right", "sound", "calls", "rounds", "worst mean", "worst sd"]
 HEADER += ["worst log evidence"]
 
@@ -73,12 +75,22 @@ def costs(label: str, trials: Sequence[Trial]) -> list[str]:
     return [label, *(f"{count:,.0f}" for count in calls), f"{slowest:.1f}", f"{seconds:.1f}"]
 
 
+def beside_peers(name: str, case: Case, ours: Sequence[Trial]) -> None:
+    """With the peers' runs that are on disk. They have no budget, and stop by themselves."""
+    found = {"emulate": ours, "search and Laplace": [trial.laplace for trial in ours]}
+    for peer in likelihoods.PEERS:
+        found[peer] = [of_peer(case, run) for run in likelihoods.kept(name, peer, PEER_RUNS)]
+    rows = [[label, *row(label, each)[2:]] for label, each in found.items() if each]
+    _show(f"{name}, beside the peers", ["method", *HEADER[2:]], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="see few_calls_problems; else only features")
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--only", nargs="+", help="the names of some problems")
+    parser.add_argument("--peer-python", help="has PyVBMC and nautilus; else their kept runs do")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ss.ResultWarning)
     warnings.simplefilter("ignore", ss.InputWarning)
@@ -112,6 +124,11 @@ def main() -> None:
         _show("At small budgets", HEADER, [row(*pair) for pair in pairs])
     if graded:
         print(honesty(graded), "\n")
+    for name in PEER_CASES:
+        if "peers" in options.parts and name in real:
+            if options.peer_python:
+                likelihoods.complete(options.peer_python, options.data, name, PEER_RUNS)
+            beside_peers(name, real[name](), trials(name))
     if "features" in options.parts and features:
         found = {name: trials(name) for name in features}
         _show("Each kind of prior and noise", HEADER, [row(*pair) for pair in found.items()])

@@ -14,6 +14,7 @@ import numpy as np
 import subsim_ray as ss
 from benchmarks.few_calls_problems import Case
 from benchmarks.few_calls_unseen import referenced
+from benchmarks.peers.likelihoods import PeerRun
 from benchmarks.problems import OUT
 from benchmarks.trials import read
 from subsim_ray.method.emulate.descent import linear
@@ -118,6 +119,12 @@ def with_other_data(case: Case) -> Case:
     spread = np.cov(near.u, rowvar=False, aweights=near.weights)
     like = Mixture.of(np.ones(1), (near.weights @ near.u)[None], 2 * spread[None])
     return referenced(problem, case.budget, like=like)
+
+
+def of_peer(case: Case, run: PeerRun) -> Trial:
+    """It counts as sound unless the peer said that it had fallen short."""
+    found = _scored(case, case.budget, np.zeros(0), run.values, run.weights, run.log_evidence)
+    return replace(found, calls=int(run.calls), rounds=int(run.rounds), sound=not run.warned)
 
 
 def _scored(

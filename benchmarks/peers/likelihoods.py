@@ -6,6 +6,8 @@ interruption. It needs a Python with PyVBMC and nautilus.
 
 import argparse
 import importlib
+import os
+import subprocess
 import time
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -70,6 +72,14 @@ def kept(case: str, peer: str, runs: int) -> list[PeerRun]:
     """Those of the first `runs` seeds that are on disk."""
     paths = [path for seed in range(runs) if (path := path_of(case, peer, seed)).exists()]
     return [PeerRun(**{name: a[()] for name, a in np.load(path).items()}) for path in paths]
+
+
+def complete(python: str, data: Path, case: str, runs: int) -> None:
+    """Have another Python make the runs that are missing."""
+    env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    for peer in PEERS:
+        command = [python, "-W", "ignore", "-m", __name__, str(data), case, peer, str(runs)]
+        subprocess.run(command, env=env, check=True)
 
 
 def run(problem: ss.Problem, peer: str, seed: int) -> PeerRun:
