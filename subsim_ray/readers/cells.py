@@ -14,6 +14,10 @@ Cell: TypeAlias = str | float
 """Trimmed text, or a number from a format that stores numbers as such."""
 
 
+class Absent(str):
+    """A word that the user has listed as meaning "no value"."""
+
+
 class Kind(Enum):
     """What a cell looks like."""
 
@@ -40,7 +44,11 @@ _DAY = (
 _DATE = re.compile(rf"({_DAY})([ t]+{_TIME})?|{_TIME}")
 SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A\b|NV\b|#{3,}(?=[,;\t]|$))")
 _GARBLED = re.compile(r"[-+(<>~≈≤≥=$€£¥' ]*\.?\d|[-+]?(inf(inity)?|∞)$|\*{3,}$")
-
+BOUND = re.compile(r"([<≤>≥])=? *(?=[-+]?[.,]?\d)")
+"""What comes before a detection limit, as in "<0.01"."""
+NOT_DETECTED = re.compile(
+    rf"{BOUND.pattern}.*|<? *(n\.?d\.?|b[dq]l|bl[dq]|lo[dq]|m?dl)", re.IGNORECASE
+)
 
 _THOUSANDS = {
     decimal: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other} '])\d{{3}}(\1\d{{3}})*(?=[{decimal}]|$)")
@@ -69,6 +77,8 @@ def kind_of(cell: Cell) -> Kind:
         return (
             Kind.MISSING if math.isnan(cell) else Kind.GARBLED if math.isinf(cell) else Kind.NUMBER
         )
+    if isinstance(cell, Absent):
+        return Kind.MISSING
     if number(cell, ".") is not None or number(cell, ",") is not None:
         return Kind.NUMBER
     text = _plain(cell)

@@ -9,14 +9,24 @@ import numpy as np
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats
-from subsim_ray.readers.cells import Cell, Kind, Marks, could_be_thousands, kind_of, number
+from subsim_ray.readers.cells import (
+    BOUND,
+    Absent,
+    Cell,
+    Kind,
+    Marks,
+    could_be_thousands,
+    kind_of,
+    number,
+)
 from subsim_ray.readers.grid import Grid
 from subsim_ray.readers.layout import DataTable
-from subsim_ray.readers.names import find_columns
+from subsim_ray.readers.names import Headings
 
 _HINTS = {
     r"#UNCALCULATED!": "It is a formula with no stored result: open and save the workbook.",
     r"#|\*\*\*": "Mend it where the file was made, or write NA if the value is missing.",
+    r"[<≤>≥]": "List it in `missing`, or give the study Gaussian noise: it is then a limit.",
     r"\(.*\)$|.*\d-$": "Write a negative number with a minus sign in front.",
     r"[-+]?(inf|∞)": "Observations must be finite. Write NA if the value is missing.",
     r"[$€£¥]|[-+]?[\d.,]+\s*[^\d\s.,]+$": "Move the unit to the header.",
@@ -33,7 +43,7 @@ class NamedColumns(Mapping[str, Floats]):
             raise InputError(f"Two columns are headed '{twice[0]}'. Rename one.")
 
     def __getitem__(self, name: str) -> Floats:
-        return np.array(read_column(self._table, self._places[name], self._grid, None, ()))
+        return read_column(self._table, self._places[name], self._grid, None)
 
     def __contains__(self, name: object) -> bool:
         return name in self._places
@@ -50,7 +60,7 @@ def choose_columns(
 ) -> list[int]:
     """The indices of `columns`, or of all columns of numbers but that which names the rows."""
     if columns is not None:
-        return [position(column, table.names, len(table.rows[0].cells)) for column in columns]
+        return positions(columns, table.names, len(table.rows[0].cells))
     chosen = []
     for index in range(len(table.rows[0].cells)):
         reason = "names" if index == naming else _why_left_out(table, index)
@@ -81,8 +91,13 @@ def text_columns(
     )
 
 
-def position(column: str | int, names: list[str] | None, width: int) -> int:
-    """The index of the column with this name or number. Users count from 1."""
+def positions(columns: Sequence[str | int], names: list[str] | None, width: int) -> list[int]:
+    """The indices of the columns with these names or numbers. Users count from 1."""
+    headings = Headings(names or ())
+    return [_position(column, names, headings, width) for column in columns]
+
+
+def _position(column: str | int, names: list[str] | None, headings: Headings, width: int) -> int:
     if isinstance(column, int):
         if not 1 <= column <= width:
             raise InputError(f"There is no column {column}: they are numbered 1 to {width}.")
@@ -91,7 +106,7 @@ def position(column: str | int, names: list[str] | None, width: int) -> int:
         raise InputError(
             f"There is no header with a column '{column}'. Add one, or give column numbers, from 1."
         )
-    found = find_columns(column, names)
+    found = headings.find(column)
     if len(found) == 1:
         return found[0]
     if found:
@@ -130,12 +145,19 @@ def _why_left_out(table: DataTable, index: int) -> str | None:
     return "text" if Kind.TEXT in kinds else "dates" if Kind.DATE in kinds else "empty"
 
 
-def read_column(
-    table: DataTable, index: int, grid: Grid, decimal: str | None, missing: Collection[str | float]
-) -> list[float]:
+def strip_bounds(table: DataTable, indices: Sequence[int]) -> Floats:
+    """Turn "<0.01" into "0.01" in these columns. Gives -1 for each such, 1 for ">", and else 0."""
+    sides = np.zeros((len(table.rows), len(indices)))
+    for row, own in zip(table.rows, sides, strict=True):
+        for place, index in enumerate(indices):
+            if type(cell := row.cells[index]) is str and (bound := BOUND.match(cell)):
+                own[place], row.cells[index] = -1 if bound[1] in "<≤" else 1, cell[bound.end() :]
+    return sides
+
+
+def read_column(table: DataTable, index: int, grid: Grid, decimal: str | None) -> Floats:
     """The numbers in one column, with NaN for those that are missing."""
-    words = {item.strip().casefold() for item in missing if isinstance(item, str)}
-    cells = ["" if str(cell).casefold() in words else cell for cell in _cells(table, index)]
+    cells = ["" if isinstance(cell, Absent) else cell for cell in _cells(table, index)]
     decimal = decimal or _decimal_mark(cells, table, index, grid)
     values = []
     for row, cell in enumerate(cells):
@@ -144,17 +166,10 @@ def read_column(
             if kind_of(cell) is not Kind.MISSING:
                 raise InputError(f"{_place(table, row, index, grid)} {_fault(cell, decimal)}")
             value = math.nan
-        values.append(math.nan if value in missing else value)
-    if all(map(math.isnan, values)):
-        raise InputError(f"Column {label(table, index)} has no values.")
+        values.append(value)
     if decimal == "," and "decimal commas" not in table.notes:
         table.notes.append("decimal commas")
-    for code in sorted({-999.0, -9999.0, -99999.0}.intersection(values)):
-        table.cautions.append(
-            f"column {label(table, index)} holds {code:g}; "
-            f"if that means no value, set missing = [{code:g}]"
-        )
-    return values
+    return np.array(values)
 
 
 def _decimal_mark(cells: list[Cell], table: DataTable, index: int, grid: Grid) -> str:
@@ -164,9 +179,8 @@ def _decimal_mark(cells: list[Cell], table: DataTable, index: int, grid: Grid) -
         return min(marks.proven, key=marks.proven.__getitem__)
     if marks.doubtful is None:
         return "."
-    others = Marks.of(cell for row in table.rows[:1000] for cell in row.cells).proven
-    if len(others) == 1:
-        return next(iter(others))
+    if len(table.decimal_marks) == 1:
+        return next(iter(table.decimal_marks))
     cell = str(cells[marks.doubtful])
     commas = any(number(str(c), ".") is not None and "," in str(c) for c in cells)
     if not commas and not could_be_thousands(cells, grid.delimiter):

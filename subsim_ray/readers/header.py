@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from subsim_ray.model.errors import InputError
-from subsim_ray.readers.cells import Cell, Kind, kind_of
+from subsim_ray.readers.cells import NOT_DETECTED, Absent, Cell, Kind, kind_of
 from subsim_ray.readers.grid import Grid, Row
-from subsim_ray.readers.names import find_columns
+from subsim_ray.readers.names import Headings
 
 _UNITS = re.compile(
     r"[(\[].*[)\]]|1?/\w+|%|°\w?|[pnµμumckMG]?(m|g|s|l|L|V|A|W|N|Pa|Hz|J|K|F|mol|Ω)([/·*^²³]\S*)?"
     r"|min|h|d|days?|years?|deg|rad|ppm|dB|bar|ohm"
 )
+_RDB_FORMAT = re.compile(r"\d*[sndSND]")  # The widths and types below the header of USGS files.
+_MOST_HEADINGS = 8  # rows below the header; a judgement
 _SEARCHED = 200  # rows in which a named header is looked for
 
 
@@ -48,6 +50,8 @@ def first_data_row(rows: list[Row], body: Body) -> int:
     """The first row with values where the rest have them, and words in none of those places."""
     for index, row in enumerate(rows):
         kinds = body.kinds(row)
+        if _is_undetected(row, body):
+            return index
         if Kind.TEXT in kinds or not any(row.cells[i] != "" for i in body.typed[: len(kinds)]):
             continue
         # "2 theta,3 theta" is a header, and "3 kg" alone is a number with a mistake in it.
@@ -65,20 +69,50 @@ def header_names(header: Row, width: int) -> list[str]:
     return names
 
 
-def is_units(row: Row, body: Body) -> bool:
-    """Whether `row`, just below a header, holds units and not a failed measurement."""
-    if _has_values(row):
+def further_headings(rows: list[Row], body: Body) -> tuple[int, list[Row]]:
+    """How many of the rows below a header hold units and the like, and which of those are in doubt.
+
+    A doubtful one could be a measurement that failed in every column.
+    """
+    last = rows[-1]
+    is_dated = Kind.DATE in body.kinds(last)  # A measurement would then have its date.
+    doubtful = []
+    for count, row in enumerate(rows[: min(_MOST_HEADINGS, len(rows) - 1)]):
+        if _has_values(row) or _is_undetected(row, body):
+            return count, doubtful
+        cells = [row.cells[i] for i in body.typed if i < len(row.cells)]
+        words = {str(cell) for cell in cells if kind_of(cell) is not Kind.MISSING}
+        units = [word for word in words if _UNITS.fullmatch(word)]
+        has_label = sum(kind is Kind.TEXT for kind in row.kinds) > body.kinds(row).count(Kind.TEXT)
+        if len(row.cells) > 1 and all(_RDB_FORMAT.fullmatch(str(cell)) for cell in row.cells):
+            continue
+        if not words:
+            lacks_date = is_dated and count and row.cells[0] == ""
+            if not lacks_date and not _dashes_are_units(row, cells, body):
+                return count, doubtful
+        elif not is_dated and not (units and (len(units) == len(words) or not has_label)):
+            if len(words) == 1:
+                return count, doubtful  # It is then refused as no number.
+            doubtful.append(row)
+    return min(_MOST_HEADINGS, len(rows) - 1), doubtful
+
+
+def _dashes_are_units(row: Row, cells: list[Cell], body: Body) -> bool:
+    if not any(cell == "-" and not isinstance(cell, Absent) for cell in cells):
         return False
-    cells = [str(row.cells[i]) for i in body.typed if i < len(row.cells)]
-    words = {cell for cell in cells if kind_of(cell) is not Kind.MISSING}
-    if words or "-" not in cells:
-        return len(words) > 1 or any(_UNITS.fullmatch(word) for word in words)
     if Kind.TEXT in row.kinds or "" in row.cells[: max(body.typed)]:
         return Kind.TEXT not in row.kinds
     raise InputError(
         f"{body.place(row)} has only dashes, which could be units or missing values. "
         "Remove it, or write NA."
     )
+
+
+def _is_undetected(row: Row, body: Body) -> bool:
+    """Whether a row has only such as "<0.01" and "ND" where the others have numbers."""
+    cells = [row.cells[i] for i in body.typed if i < len(row.cells)]
+    words = [str(cell) for cell in cells if kind_of(cell) is not Kind.MISSING]
+    return bool(words) and all(NOT_DETECTED.fullmatch(word) for word in words)
 
 
 def _has_values(row: Row) -> bool:
@@ -89,7 +123,7 @@ def _named(rows: list[Row], wanted: Sequence[str], body: Body) -> Row | None:
     """The row above the data that holds the names. A title or a comment may hold them too."""
     found: list[Row] = []
     for row in rows[:_SEARCHED] if wanted else ():
-        if all(find_columns(name, row.cells) for name in wanted):
+        if _places(row, wanted):
             if not row.comment or _names_all(row, body):
                 found.append(row)
         elif found and not row.comment:
@@ -100,12 +134,18 @@ def _named(rows: list[Row], wanted: Sequence[str], body: Body) -> Row | None:
                 found = [other for other in found if not other.comment]
     found = [row for row in found if not row.comment] or found
     found = [row for row in found if _names_all(row, body)] or found[-1:]
-    if len({tuple(find_columns(name, row.cells)[0] for name in wanted) for row in found}) > 1:
+    if len({_places(row, wanted) for row in found}) > 1:
         raise InputError(
             f"{body.place(found[0])} and {found[-1].line} could each be the header. "
             "Remove one, or give column numbers."
         )
     return found[-1] if found else None
+
+
+def _places(row: Row, wanted: Sequence[str]) -> tuple[int, ...] | None:
+    headings = Headings(row.cells)
+    found = [headings.find(name) for name in wanted]
+    return tuple(places[0] for places in found) if all(found) else None
 
 
 def _guessed(above: list[Row], body: Body) -> Row | None:

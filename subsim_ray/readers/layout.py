@@ -3,19 +3,20 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from subsim_ray.model.errors import InputError
-from subsim_ray.readers.cells import Cell, Kind, kind_of, number
+from subsim_ray.readers.cells import Cell, Kind, Marks, kind_of, number
 from subsim_ray.readers.grid import Grid, Row
 from subsim_ray.readers.header import (
     Body,
     counts_from_zero,
     find_header,
     first_data_row,
+    further_headings,
     header_names,
-    is_units,
 )
 
 _VALUES = (Kind.NUMBER, Kind.DATE, Kind.GARBLED)
@@ -35,9 +36,17 @@ class DataTable:
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
 
+    @cached_property
+    def decimal_marks(self) -> Collection[str]:
+        """Those that some number in the table proves."""
+        return Marks.of(cell for row in self.rows[:1000] for cell in row.cells).proven
 
-def find_table(grid: Grid, wanted: Sequence[str]) -> DataTable:
-    """The table in `grid`. A row that holds all the names in `wanted` is its header."""
+
+def find_table(grid: Grid, wanted: Sequence[str], *, totals: bool = True) -> DataTable:
+    """The table in `grid`. A row that holds all the names in `wanted` is its header.
+
+    With `totals`, a last row that looks like them is left out.
+    """
     filled = [row for row in grid.rows if any(cell != "" for cell in row.cells)]
     rows = [row for row in filled if not row.comment]
     if grid.header is not None and rows:
@@ -50,9 +59,16 @@ def find_table(grid: Grid, wanted: Sequence[str]) -> DataTable:
     if header:
         start = next(i for i, row in enumerate(rows) if row.line > header.line)
         table.names = header_names(header, width)
-        if start + 1 < len(rows) and is_units(rows[start], body):
-            table.notes.append(f"{grid.unit} {rows[start].line} holds units")
-            start += 1
+        count, doubtful = further_headings(rows[start:], body)
+        if count:
+            what = "holds units" if count == 1 else "hold further headings"
+            table.notes.append(f"{_lines(rows[start : start + count], grid)} {what}")
+        if doubtful:
+            table.cautions.append(
+                f"left out {_lines(doubtful, grid)} as units; if measurements failed there, "
+                "list the words in `missing`"
+            )
+        start += count
     else:
         start = first_data_row(rows, body)
         if width > 1 and grid.unit != "entry" and counts_from_zero(rows[start].cells):
@@ -63,8 +79,11 @@ def find_table(grid: Grid, wanted: Sequence[str]) -> DataTable:
     if titles := [row for row in rows[:start] if row.line < (header or rows[start]).line]:
         table.notes.append(f"skipped {_lines(titles, grid)} above the table")
     table.rows = rows[start:]
-    _drop_footer(table, width, typed, grid)
+    _drop_legend(table, body)
+    _drop_footer(table, width, typed, grid, totals=totals)
     _account_for_gaps(table, grid, width, header)
+    _doubt_comments(table, body, header)
+    _check_header(table, grid, header, wanted)
     _make_rectangular(table, width, typed, grid)
     return table
 
@@ -82,14 +101,74 @@ def _shape(rows: list[Row]) -> tuple[int, list[int]]:
     return width, typed
 
 
-def _drop_footer(table: DataTable, width: int, typed: list[int], grid: Grid) -> None:
+def _is_data(row: Row, body: Body) -> bool:
+    kinds = body.kinds(row)
+    fits = len(kinds) == len(body.typed) and Kind.TEXT not in kinds
+    return fits and any(cell != "" for cell in row.cells[min(body.typed, default=0) :])
+
+
+def _drop_legend(table: DataTable, body: Body) -> None:
+    """Leave out the text that follows the data after an empty line."""
+    rows = table.rows
+    end = next((i for i in range(len(rows), 0, -1) if _is_data(rows[i - 1], body)), len(rows))
+    start = next((i for i in range(end, len(rows)) if rows[i].line > rows[i - 1].line + 1), None)
+    if start is None or {Kind.NUMBER, Kind.DATE} & set(body.kinds(rows[start])):
+        return
+    table.rows, legend = rows[:start], rows[start:]
+    said = f"skipped {_lines(legend, body.grid)} below the table"
+    widths = {sum(cell != "" for cell in row.cells) for row in legend}
+    if body.width in widths:
+        table.cautions.append(f"{said}; if they are measurements, remove the empty line above")
+    else:
+        table.notes.append(said)
+
+
+def _doubt_comments(table: DataTable, body: Body, header: Row | None) -> None:
+    """Where rows begin with a name, that may be "#1"."""
+    below = [
+        row for row in body.grid.rows if row.comment and row.line > (header.line if header else 0)
+    ]
+    alike = [r for r in below if len(r.cells) == body.width and set(body.kinds(r)) == {Kind.NUMBER}]
+    if alike and 0 not in body.typed:
+        table.cautions.append(
+            f"skipped {_lines(alike, body.grid)} as comments; if they are measurements, put "
+            "quotes around their names"
+        )
+
+
+def _check_header(table: DataTable, grid: Grid, header: Row | None, wanted: Sequence[str]) -> None:
+    """Where no row has as many cells as the header has names, any name may be out of place."""
+    if header is None or table.names is None or grid.delimiter is None:
+        return
+    count = max((i + 1 for i, name in enumerate(table.names) if name), default=0)
+    lengths = {len(row.cells) for row in table.rows}
+    # Remarks may run to several words, but hardly to the same number in every row.
+    longer = grid.delimiter == " " and len(lengths) == 1 and min(lengths) > count
+    if not longer and max(lengths) >= count:
+        return
+    fault = f"{grid.unit} {header.line} has {count} names for {max(lengths)} columns"
+    if grid.delimiter != " ":
+        table.cautions.append(f"{fault}; they were taken from the left")
+    elif wanted:
+        raise InputError(
+            f"{fault.capitalize()}, so it is unclear which is which. Give each column one name, in "
+            "quotes if it has blanks, or give column numbers, from 1."
+        )
+    else:
+        table.names = None
+        table.notes.append(f"{fault}, and was ignored")
+
+
+def _drop_footer(
+    table: DataTable, width: int, typed: list[int], grid: Grid, *, totals: bool
+) -> None:
     rows = table.rows
     while len(rows) > 1 and width > 1:
         last = rows[-1]
         kinds = last.kinds
         alone = kinds[0] is Kind.TEXT and all(cell == "" for cell in last.cells[1:])
         prose = grid.delimiter == " " and len(kinds) != width and kinds[0] is Kind.TEXT
-        if _is_total(rows, typed):
+        if totals and _is_total(rows, typed):
             table.cautions.append(f"{grid.unit} {last.line} was left out as a row of totals")
         elif (alone and len(kinds) < width) or ((alone or prose) and 0 in typed):
             table.notes.append(f"skipped {grid.unit} {last.line} below the table")

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -17,14 +17,16 @@ from subsim_ray.readers.columns import (
     NamedColumns,
     choose_columns,
     label,
-    position,
+    positions,
     read_column,
+    strip_bounds,
     text_columns,
 )
 from subsim_ray.readers.delimited import split_text
 from subsim_ray.readers.files import decode, read_bytes
 from subsim_ray.readers.grid import Grid
 from subsim_ray.readers.layout import DataTable, find_table
+from subsim_ray.readers.missing import Missing, doubted_code
 from subsim_ray.readers.workbook import read_workbook
 
 _OTHER_FORMATS = {
@@ -60,6 +62,8 @@ class Observed:
         What was left out or decided on the way.
     texts
         The columns that may name the rows: the one asked for, or else those of text.
+    sides
+        If any value is a detection limit: -1 where the truth lies below it, 1 above, and else 0.
     """
 
     values: Floats
@@ -67,6 +71,7 @@ class Observed:
     columns: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     texts: tuple[tuple[str, ...], ...] = ()
+    sides: Floats | None = None
 
     def facts(self) -> dict[str, Any]:
         """For `--json`."""
@@ -164,14 +169,15 @@ def read_with_notes(
     skip_rows: int = 0,
     missing: str | float | Iterable[str | float] = (),
     names: str | int | None = None,
+    limits: bool = False,
 ) -> Observed:
     """What `read_observed` returns, with an account of how it was read.
 
-    `names` is the column that names the rows.
+    `names` is the column that names the rows. With `limits`, cells such as "<0.01" are read.
     """
     file = Path(path).expanduser()
     chosen = _listed(columns)
-    absent = list(missing) if not isinstance(missing, str | Real | float) else [missing]
+    absent = Missing.of([missing] if isinstance(missing, str | Real | float) else missing)
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}.')
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -183,11 +189,13 @@ def read_with_notes(
     try:
         content = _content(file, wanted, sheet, delimiter, decimal, encoding, skip_rows)
         if isinstance(content, Grid):
-            table = find_table(content, wanted)
-            return _from_table(table, content, file, chosen, names, decimal, absent)
+            grid = absent.marked(content)
+            table = find_table(grid, wanted, totals=names is None)
+            found = _from_table(table, grid, chosen, names, decimal, limits=limits)
+            return _finished(found, file, absent, table.cautions)
         if names is not None:
             raise InputError("It is a plain array, with no column of names. Leave `names` out.")
-        return _from_array(content, file, chosen, absent)
+        return _finished(Observed(_from_array(content, chosen), ""), file, absent, [])
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
@@ -252,38 +260,56 @@ def _is_json(file: Path, text: str) -> bool:
 def _from_table(
     table: DataTable,
     grid: Grid,
-    file: Path,
     columns: list[str | int] | None,
     names: str | int | None,
     decimal: str | None,
-    missing: Sequence[str | float],
+    *,
+    limits: bool,
 ) -> Observed:
-    naming = None if names is None else position(names, table.names, len(table.rows[0].cells))
-    positions = choose_columns(table, columns, naming)
-    values = np.column_stack([read_column(table, i, grid, decimal, missing) for i in positions])
-    for caution in table.cautions:
-        warnings.warn(f"{file.name}: {caution}.", InputWarning, stacklevel=4)
+    naming = None if names is None else positions([names], table.names, len(table.rows[0].cells))[0]
+    chosen = choose_columns(table, columns, naming)
+    sides = strip_bounds(table, chosen) if limits else np.zeros(0)
+    if count := np.count_nonzero(sides):
+        table.notes.append(f"{count:,} beyond a detection limit")
+    values = np.column_stack([read_column(table, index, grid, decimal) for index in chosen])
+    values = values.ravel() if 1 in values.shape else values
     return Observed(
-        values.ravel() if 1 in values.shape else values,
-        f"{file.name} ({grid.form})",
-        tuple(label(table, i) for i in positions) if table.names else (),
+        values,
+        f" ({grid.form})",
+        tuple(label(table, index) for index in chosen) if table.names else (),
         tuple(table.notes),
-        text_columns(table, grid, naming, positions),
+        text_columns(table, grid, naming, chosen),
+        sides.reshape(values.shape) if count else None,
     )
 
 
-def _from_array(
-    array: Floats, file: Path, columns: list[str | int] | None, missing: Sequence[str | float]
-) -> Observed:
+def _from_array(array: Floats, columns: list[str | int] | None) -> Floats:
     if columns is not None:
         array = array[:, None] if array.ndim == 1 else array
-        array = array[..., [position(column, None, array.shape[-1]) for column in columns]]
+        array = array[..., positions(columns, None, array.shape[-1])]
         array = array[..., 0] if len(columns) == 1 else array
-    codes = [code for code in missing if not isinstance(code, str)]
-    array = np.where(np.isin(array, codes), np.nan, array)
-    if np.isinf(array).any():
-        where = np.argwhere(np.isinf(array))[0].tolist()
+    return array
+
+
+def _finished(found: Observed, file: Path, missing: Missing, cautions: list[str]) -> Observed:
+    """Without the user's codes, and with a warning of each decision that could be wrong."""
+    values = missing.applied(found.values)
+    if np.isinf(values).any():
+        where = np.argwhere(np.isinf(values))[0].tolist()
         raise InputError(f"The value at {where} is infinite. Use NaN for a missing value.")
-    if np.isnan(array).all():
+    if np.isnan(values).all() and not found.columns:
         raise InputError("The file holds no numbers.")
-    return Observed(array, file.name)
+    width = len(found.columns) or (values.shape[1] if values.ndim == 2 else 1)
+    codes: dict[float, str] = {}
+    for index, column in enumerate(values.reshape(-1, width).T):
+        name = found.columns[index] if found.columns else str(index + 1)
+        if found.source and np.isnan(column).all():
+            raise InputError(f"Column {name} has no values.")
+        if (code := doubted_code(column)) is not None:
+            codes.setdefault(code, name)
+    for code, name in codes.items():
+        cure = f"if that means no value, set missing = [{code:.7g}]"
+        cautions = [*cautions, f"column {name} holds {code:.7g}; {cure}"]
+    for caution in cautions:
+        warnings.warn(f"{file.name}: {caution}.", InputWarning, stacklevel=4)
+    return replace(found, values=values, source=file.name + found.source)

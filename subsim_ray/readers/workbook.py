@@ -10,7 +10,7 @@ from subsim_ray.model.errors import InputError, MissingExtra, SubsimError
 from subsim_ray.readers.cells import Cell, Kind
 from subsim_ray.readers.files import MAX_BYTES, MIB, check_cells
 from subsim_ray.readers.grid import Grid, Row
-from subsim_ray.readers.names import find_columns
+from subsim_ray.readers.names import Headings
 
 MAX_UNPACKED_BYTES = 4 * MAX_BYTES
 
@@ -33,7 +33,7 @@ def read_workbook(data: bytes, sheet: str | None, names: Collection[str], skip: 
         named = {
             title: rows
             for title, rows in filled.items()
-            if any(all(find_columns(name, row.cells) for name in names) for row in rows[:100])
+            if any(all(map(Headings(row.cells).find, names)) for row in rows[:100])
         }
         filled = named or filled
     if len(filled) > 1:
@@ -72,7 +72,7 @@ def _sheets(data: bytes, wanted: str | None, skip: int) -> dict[str, list[Row]]:
     titles = [sheet.title for sheet in values.worksheets]
     if wanted is None:
         chosen = [title for title in titles if values[title].sheet_state == "visible"]
-    elif not (chosen := [titles[index] for index in find_columns(wanted, titles)]):
+    elif not (chosen := [titles[index] for index in Headings(titles).find(wanted)]):
         raise InputError(f"There is no sheet '{wanted}'. The workbook has: {', '.join(titles)}.")
     return {title: _rows(values[title], formulas[title])[skip:] for title in chosen}
 

@@ -9,7 +9,7 @@ import numpy as np
 from subsim_ray.model.data.names import Labelled, Names
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.noise import MODELS
-from subsim_ray.model.types import Floats
+from subsim_ray.model.types import Bools, Floats
 from subsim_ray.model.user_code import check_arguments
 from subsim_ray.readers import Observed, read_with_notes
 from subsim_ray.study.parts import Parts
@@ -19,12 +19,15 @@ from subsim_ray.study.schema import ColumnTable, MatrixTable, NoiseTable, Observ
 class StudyData:
     """The data of a study or of one experiment. `account` says how they were read."""
 
-    def __init__(self, parts: Parts, table: ObservedTable, keys: tuple[str, ...]) -> None:
+    def __init__(
+        self, parts: Parts, table: ObservedTable, keys: tuple[str, ...], *, limits: bool
+    ) -> None:
+        """With `limits`, the noise can take cells such as "<0.01"."""
         self._parts, self._table = parts, table
         self._data: Any = None
         if table.file is not None:
             with parts.at(*keys, "file"):
-                self.account = self._read(table.columns)
+                self.account = self._read(table.columns, limits=limits)
         elif table.function is not None:
             function = parts.function(table.function, *keys, "function")
             with parts.at(*keys, "function"):
@@ -75,7 +78,18 @@ class StudyData:
             elif isinstance(setting, MatrixTable):
                 with self._parts.at(*keys, key):
                     settings[key] = _matrix(self._parts.file(setting.file))
+        for side, key in ((-1, "lower_limit"), (1, "upper_limit")):
+            if (sides := self.account.sides) is not None and (sides == side).any():
+                with self._parts.at(*keys, key):
+                    settings[key] = self._limits(sides == side, settings.get(key, np.nan))
         return MODELS[table.model](**settings)
+
+    def _limits(self, written: Bools, stated: Any) -> Floats:
+        """The limits that are `written` in the data's cells, and elsewhere those `stated`."""
+        try:
+            return np.where(written, self.account.values, np.asarray(stated, dtype=float))
+        except ValueError:
+            raise InputError("The data have limits of their own. Give numbers, or none.") from None
 
     def _row_names(self, output_names: Collection[str] | None) -> Names | None:
         """The stated column, else the column of text that has the simulator's names, or any's."""
@@ -87,11 +101,11 @@ class StudyData:
         fitting += [cells for cells in texts if len(set(cells)) == len(cells)]
         return Names(fitting[0], loose=True) if fitting else None
 
-    def _read(self, columns: str | list[Any] | None) -> Observed:
+    def _read(self, columns: str | list[Any] | None, *, limits: bool = False) -> Observed:
         if (file := self._table.file) is None:
             raise InputError("A column can only be named where [observed] has a file.")
         how = self._table.model_dump(exclude={"file", "values", "function", "columns"})
-        return read_with_notes(self._parts.file(file), columns, **how)
+        return read_with_notes(self._parts.file(file), columns, **how, limits=limits)
 
 
 def _matrix(path: Path) -> Labelled:

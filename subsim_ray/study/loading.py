@@ -184,7 +184,9 @@ class _Builder(Parts):
             return getattr(own, key), (*keys, key)
 
         table, where = stated("observed")
-        data = table and StudyData(self, table, where)
+        model = getattr(stated("noise")[0], "model", None)
+        limits = model == "gaussian" and stated("summary")[0] is None
+        data = table and StudyData(self, table, where, limits=limits)
         spec, where = stated("simulator")
         with self.at(*where):
             simulator = spec.build(self.base, data.column if data and data.has_file else None)

@@ -97,3 +97,39 @@ def test_each_experiment_has_its_own_settings_data_and_noise(tmp_path):
 def test_a_fault_in_an_experiment_is_named(tmp_path, old, new, message):
     with pytest.raises(ss.InputError, match=message):
         trial_of(tmp_path, EXPERIMENTS.replace(old, new), "y,error\n40,0.5\n")
+
+
+T = np.array([1.0, 0.0])
+IN_TIME = stats.multivariate_normal([3, 7], 4 * np.exp(-np.abs(T[:, None] - T) / 7))
+
+
+@pytest.mark.parametrize(
+    ("keys", "cell", "exact"),
+    [
+        (
+            'model = "gaussian"\nrelative = 0.5',
+            "4",
+            stats.norm([3, 7], [1.5, 3.5]).logpdf([4, 9]).sum(),
+        ),
+        (
+            'model = "gaussian"\nsd = 2\nupper_limit = 8',
+            "<4",
+            np.log(stats.norm.cdf(0.5) * stats.norm.sf(0.5)),
+        ),
+        (
+            'model = "correlated_gaussian"\nsd = 2\ncorrelation_time = "b"\ntimes = { column = "t" }',
+            "4",
+            IN_TIME.logpdf([4, 9]),
+        ),
+        (
+            'model = "multivariate_gaussian"\ncovariance = { file = "cov.csv" }',
+            "4",
+            stats.multivariate_normal([3, 7], [[1, 0.5], [0.5, 2]]).logpdf([4, 9]),
+        ),
+    ],
+)
+def test_the_keys_of_gaussian_noise(tmp_path, keys, cell, exact):
+    (tmp_path / "cov.csv").write_text(",head_b,head_a\nhead_b,2,0.5\nhead_a,0.5,1\n")
+    text = f'{PEST}[observed]\nfile = "data.csv"\ncolumns = "y"\n[noise]\n{keys}\n'
+    trial = trial_of(tmp_path, text, f"name,t,y\nhead_a,1,{cell}\nhead_b,0,9\n")
+    assert -trial.distance == pytest.approx(exact)
