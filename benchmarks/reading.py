@@ -26,9 +26,8 @@ def seconds(folder: Path, width: int, digits: int, *, by_name: bool) -> float:
 
 
 def main() -> None:
-    print(
-        f"| {ROWS} rows | {WIDTHS[0]:,} columns | {WIDTHS[1]:,} columns | ratio |\n|---|---|---|---|"
-    )
+    print(f"| {ROWS} rows | {WIDTHS[0]:,} columns | {WIDTHS[1]:,} columns | ratio |")
+    print("|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for digits, by_name in ((2, False), (3, False), (3, True)):
             narrow, wide = (seconds(Path(folder), w, digits, by_name=by_name) for w in WIDTHS)

@@ -1,5 +1,6 @@
 """The errors and warnings of the package."""
 
+import shlex
 from collections.abc import Mapping
 
 
@@ -32,9 +33,11 @@ class MissingExtra(SubsimError, ImportError):
     @classmethod
     def of(cls, package: str, extra: str) -> "MissingExtra":
         """The error for `package`, which the extra named `extra` provides."""
+        # One at a time, the three of this extra would take three attempts.
+        needed = "arviz h5netcdf h5py" if extra == "arviz" else shlex.quote(package)
         return cls(
             f"This needs {package}, which is not installed. In a checkout of subsim_ray, run: "
-            f'pip install ".[{extra}]" (or, anywhere: pip install {package})'
+            f'pip install ".[{extra}]" (or, anywhere: pip install {needed})'
         )
 
 

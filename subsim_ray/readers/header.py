@@ -74,9 +74,9 @@ def further_headings(rows: list[Row], body: Body) -> tuple[int, list[Row]]:
 
     A doubtful one could be a measurement that failed in every column.
     """
-    last = rows[-1]
-    is_dated = Kind.DATE in body.kinds(last)  # A measurement would then have its date.
-    doubtful = []
+    # A measurement would then have its date.
+    is_dated = any(Kind.DATE in body.kinds(row) for row in rows[: _MOST_HEADINGS + 1])
+    doubtful: list[Row] = []
     for count, row in enumerate(rows[: min(_MOST_HEADINGS, len(rows) - 1)]):
         if _has_values(row) or _is_undetected(row, body):
             return count, doubtful
@@ -91,7 +91,7 @@ def further_headings(rows: list[Row], body: Body) -> tuple[int, list[Row]]:
             if not lacks_date and not _dashes_are_units(row, cells, body):
                 return count, doubtful
         elif not is_dated and not (units and (len(units) == len(words) or not has_label)):
-            if len(words) == 1:
+            if len(words) == 1 and not count:
                 return count, doubtful  # It is then refused as no number.
             doubtful.append(row)
     return min(_MOST_HEADINGS, len(rows) - 1), doubtful

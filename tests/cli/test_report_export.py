@@ -68,3 +68,27 @@ def test_a_folder_without_a_run_exits_with_4(command, tmp_path):
     outcome = invoke(command, tmp_path)
     assert outcome.exit_code == 4
     assert "not a run folder" in outcome.stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("export", "data/rig.csv"),
+        ("export", "deck/grid.csv"),
+        ("report", "form.html"),
+        ("predict", "data/rig.csv"),
+    ],
+)
+def test_no_command_replaces_a_file_of_a_study(run, tmp_path, command, name):
+    study, own, other = tmp_path / "study.toml", tmp_path / name, tmp_path / "old.csv"
+    study.write_text(
+        'prior = {}\nobserved = "data/rig.csv"\ninclude = "*m.html"\nsimulator.files = ["deck"]'
+    )
+    own.parent.mkdir(exist_ok=True)
+    for path in (own, other):
+        path.write_text("mine")
+    outcome = invoke(command, study if command == "predict" else run, "--output", own)
+    assert "is one of the files of" in outcome.stderr and own.read_text() == "mine"
+    if command == "export":
+        assert invoke(command, run, "--output", other).exit_code == 0
+        assert other.read_text() != "mine"

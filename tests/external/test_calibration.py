@@ -114,6 +114,7 @@ def test_a_python_simulator_with_a_time_limit_on_ray(ray_cluster):
     [
         ("circuit", "ngspice", {"R": 20, "L": 0.01, "sigma": 0.02}, {"R": 0.05, "L": 0.01}),
         ("cantilever", "ccx", {"E": 2.1e11, "depth": 0.03}, {"E": 0.02, "depth": 0.02}),
+        ("two_experiments", "ngspice", {"R": 20, "L": 0.01, "C": 1e-6}, {"L": 0.03, "C": 0.03}),
     ],
 )
 def test_the_examples_recover_their_parameters(

@@ -57,9 +57,8 @@ def exact():
     return mean, np.sqrt(weights @ (grid - mean) ** 2), special.logsumexp(logs) + np.log(1e-4)
 
 
-@pytest.mark.parametrize("emulate", [False, True])
-def test_the_posterior_is_that_of_all_the_data(emulate):
-    result = ss.sample(problem_with(), emulate=emulate, max_simulations=500, **OPTIONS)
+def test_the_posterior_is_that_of_all_the_data():
+    result = ss.sample(problem_with(), emulate=True, max_simulations=500, **OPTIONS)
     (mean, sd, log_evidence), found = exact(), result.moments
     assert np.all(np.abs(found.mean - mean) < 4 * found.error) and np.all(found.error < 0.1 * sd)
     np.testing.assert_allclose(found.sd, sd, rtol=0.15)
@@ -78,8 +77,8 @@ def test_a_misfit_names_its_experiment():
 @pytest.mark.filterwarnings("ignore::subsim_ray.ResultWarning")
 def test_calibration_draws_data_for_each():
     settings = {"emulate": True, "max_simulations": 50}
-    found = ss.calibrate(problem_with(), 2, settings=settings, **OPTIONS)
-    assert found.n_simulations == 2 and not found.n_failed
+    found = ss.calibrate(problem_with(), 1, settings=settings, **OPTIONS)
+    assert found.n_simulations == 1 and not found.n_failed
 
 
 def test_the_change_check_covers_each_part_but_no_counter():

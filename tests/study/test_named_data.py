@@ -117,7 +117,8 @@ IN_TIME = stats.multivariate_normal([3, 7], 4 * np.exp(-np.abs(T[:, None] - T) /
             np.log(stats.norm.cdf(0.5) * stats.norm.sf(0.5)),
         ),
         (
-            'model = "correlated_gaussian"\nsd = 2\ncorrelation_time = "b"\ntimes = { column = "t" }',
+            'model = "correlated_gaussian"\nsd = 2\n'
+            'correlation_time = "b"\ntimes = { column = "t" }',
             "4",
             IN_TIME.logpdf([4, 9]),
         ),

@@ -56,7 +56,9 @@ def command(
     """
     from subsim_ray.cli.run_folder import find_run
     from subsim_ray.results.compare import compare
+    from subsim_ray.study.inputs import spare_inputs
 
+    spare_inputs(report, Path())
     folders = {name: find_run(path) for name, path in _named(runs).items()}
     if len(folders) < 2:
         raise InputError("Give at least two runs.")

@@ -41,12 +41,14 @@ def command(run: Path, output: Path | None, table: str, form: str | None, as_jso
     from subsim_ray.cli.run_folder import find_run
     from subsim_ray.report.tables import columns_of, is_even, n_rows, write_csv
     from subsim_ray.results.loading import load
+    from subsim_ray.study.inputs import spare_inputs
 
     if output is not None and output.suffix.lower() not in _FORMATS:
         raise InputError(f"Give --output a file that ends in .csv or .nc, which {output} does not.")
     form = form or ("csv" if output is None else _FORMATS[output.suffix.lower()])
     if form == "netcdf" and table in ("summary", "levels"):
         raise InputError(f"The table of {table} is only written as CSV. Leave out one of the two.")
+    spare_inputs(output, run)
     folder = find_run(run)
     result = load(folder)
     if form == "netcdf":

@@ -74,8 +74,10 @@ def command(
     from subsim_ray.cli.result_view import result_json, show_summary
     from subsim_ray.cli.run_folder import beside, find_run
     from subsim_ray.results.loading import load
+    from subsim_ray.study.inputs import spare_inputs
     from subsim_ray.study.loading import load_inference
 
+    spare_inputs(output, path)
     with running(as_json):
         study, problem = load_inference(path)
         folder = find_run(source or path)

@@ -29,7 +29,9 @@ def command(
     """
     from subsim_ray.cli.run_folder import find_run
     from subsim_ray.results.loading import load
+    from subsim_ray.study.inputs import spare_inputs
 
+    spare_inputs(output, run)
     result = load(find_run(run))
     page, verdict = result.report(output, title=title), result.verdict
     if as_json:
