@@ -61,6 +61,11 @@ json_option = click.option(
 strict_option = click.option(
     "--strict", is_flag=True, help="Exit with 6 if the result has a warning."
 )
+adjust_option = click.option(
+    "--adjust/--no-adjust",
+    default=True,
+    help="Also show the adjusted posterior of an ABC run, where that helps.  [default: adjust]",
+)
 study_argument = click.argument(
     "path", metavar="[STUDY]", default="study.toml", type=click.Path(path_type=Path)
 )

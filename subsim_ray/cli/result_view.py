@@ -12,14 +12,16 @@ import click
 
 from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line, show_table
-from subsim_ray.report.page import level_cells
+from subsim_ray.findings.record import Findings
+from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND, Summary
+from subsim_ray.report.page import level_cells, unadjusted_because
 from subsim_ray.results.result import Result
 
 _MOST_ROWS = 40
 _LEVEL_FIGURES = ("index", "probability", "acceptance_rate", "n_simulations", "n_failed")
 
 
-def result_json(result: Result) -> dict[str, Any]:
+def result_json(result: Result, adjusted: Findings | None = None) -> dict[str, Any]:
     """Everything that `show_state` and `show_summary` tell, with all its digits."""
     run, summary = result.run, result.summary()
     figures = ["stop_reason", "seed", "n_simulations", "n_failed", "n_reused", *result.answer]
@@ -32,6 +34,12 @@ def result_json(result: Result) -> dict[str, Any]:
         **result.particulars(),
         "parameters": {name: row for name, row in summary.items() if name not in summary.derived},
         "derived": {name: row for name, row in summary.items() if name in summary.derived},
+        "adjusted": adjusted
+        and {
+            "form": adjusted.form,
+            "adjustment": adjusted.adjustment,
+            "parameters": None if adjusted.form == "none" else adjusted.estimates().rows,
+        },
         "levels": [
             {name: getattr(level, name) for name in _LEVEL_FIGURES} | {result.bound: value}
             for level, value in zip(result.levels, result.level_bounds, strict=True)
@@ -69,25 +77,33 @@ def show_state(result: Result) -> None:
         show_table(level_cells(result))
 
 
-def show_summary(result: Result) -> None:
+def show_summary(result: Result, adjusted: Findings | None = None) -> None:
     """Print the posterior's table, the headline figures, and what they are worth."""
     summary = result.summary()
     click.echo()
     # Before the first stage ends, the table would only describe the prior.
     if result.run.history.stages and len(result.weights):
-        click.secho(result.heading, bold=True)
-        cells = summary.cells()
-        show_table(cells[: _MOST_ROWS + 1])
-        if (hidden := len(cells) - 1 - _MOST_ROWS) > 0:
-            click.echo(f"... and {hidden:,} more; --json has them all")
-        click.echo()
-    _show_facts(summary.facts)
+        _show_estimates(result.heading, summary)
+    _show_facts(summary.facts | unadjusted_because(adjusted))
     width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+    if adjusted is not None and adjusted.form != "none":
+        click.echo()
+        _show_estimates(ADJUSTED_HEADING, adjusted.estimates())
+        click.echo(textwrap.fill(f"{ADJUSTED_LEGEND} Form: {adjusted.adjustment}.", width))
     notes = [("Warning:", "yellow", text) for text in summary.warnings]
     notes += [("Note:", "blue", text) for text in summary.notes]
     for label, colour, text in notes + [("Next:", "cyan", text) for text in summary.advice]:
         lines = textwrap.fill(f"{label} {_in_study_terms(text)}", width, subsequent_indent="  ")
         click.echo("\n" + click.style(label, fg=colour, bold=True) + lines.removeprefix(label))
+
+
+def _show_estimates(heading: str, summary: Summary) -> None:
+    click.secho(heading, bold=True)
+    cells = summary.cells()
+    show_table(cells[: _MOST_ROWS + 1])
+    if (hidden := len(cells) - 1 - _MOST_ROWS) > 0:
+        click.echo(f"... and {hidden:,} more; --json has them all")
+    click.echo()
 
 
 def show_next_steps(folder: Path) -> None:

@@ -23,6 +23,9 @@ _DRAWS = 7
 _LEVEL = 0.002  # of each of the three tests of residuals
 # With many data, a fault may be certain and yet too small to matter.
 _LEAST_SIZE, _LEAST_PATTERN = 1.2, 1.5
+# Real series seldom have independent errors. These were set so that the accepted fits to the
+# influenza and lynx-hare data get a note, and no warning.
+_STRONG_PATTERN, _STRONG_LEVEL = 2.5, 1e-4
 
 _CURES = "Check the units and the order of the data, and whether the prior is too narrow."
 
@@ -91,37 +94,43 @@ def misfit(result: Findings) -> Iterator[str]:
     however many parameters were fitted (Johnson, 2007). The median over several draws then
     passes a level with at most twice its probability.
     """
+    for found in _residuals(result):
+        yield from _faults(*found)
+
+
+def mild_pattern(result: Findings) -> Iterator[str]:
+    """A note on structure in the residuals that is too slight for a warning."""
+    for problem, data, outputs, scores in _residuals(result):
+        pattern = _pattern(problem, outputs, scores, _LEAST_PATTERN)
+        if pattern.p < _LEVEL and not any(_faults(problem, data, outputs, scores)):
+            yield (
+                f"Neighbouring residuals are more alike in {data} than the noise model expects, so "
+                f"the posterior may be too narrow, by a factor of about {pattern.effect**0.5:.1f}. "
+                "Look in the plot of the fit for what the model lacks, or for shared errors."
+            )
+
+
+def _residuals(result: Findings) -> Iterator[tuple[Description, str, Floats, Floats]]:
+    """Each experiment that has a built-in noise model, what to call its data, and its `_scores`."""
     start = 0
     for name, problem in result.run.manifest.problem.by_experiment().items():
         columns = slice(start, start := start + len(problem.observed))
         noise = problem.rebuild_noise() if name else result.noise
         if noise is not None and (found := _scores(result, problem, noise, columns)) is not None:
-            yield from _faults(problem, f"the data of {name}" if name else "the data", *found)
+            yield problem, f"the data of {name}" if name else "the data", *found
 
 
 def _faults(problem: Description, data: str, outputs: Floats, scores: Floats) -> Iterator[str]:
-    shape, gaps = problem.observed_shape, problem.missing
-    places = np.delete(np.arange(np.prod(shape)), gaps)
-    orders = [np.arange(len(places))]
-    if sum(length > 1 for length in shape) > 1:  # A table is also read down its columns.
-        orders.append(np.lexsort(np.unravel_index(places, shape)))
     size = _median([residuals.size_test(row) for row in scores])
     outlier = _median([residuals.outlier_test(row) for row in scores])
-    pattern = _median(
-        [
-            residuals.pattern_test(
-                row, [*orders, np.argsort(output, kind="stable")], _LEAST_PATTERN
-            )
-            for output, row in zip(outputs, scores, strict=True)
-        ]
-    )
+    pattern = _pattern(problem, outputs, scores, _STRONG_PATTERN)
     worst = np.argmax(np.median(np.abs(scores), axis=0), keepdims=True)
     others = _median([residuals.size_test(np.delete(row, worst)) for row in scores if row.size > 1])
-    lone = outlier.p < _LEVEL and len(places) > 2 and not _is_large(others)
+    lone = outlier.p < _LEVEL and scores.shape[1] > 2 and not _is_large(others)
     if _is_large(size) and not lone:
         how = f"the residuals are {size.effect:.3g} times as large as the noise allows"
         cure = "If the noise is understated, raise it, or make its scale a parameter."
-    elif pattern.p < _LEVEL:
+    elif pattern.p < _STRONG_LEVEL:
         how = "the residuals follow a pattern, along the data or with the size of the output"
         cure = (
             "Look in the plot of the fit for what the model lacks, or for errors that are shared."
@@ -137,6 +146,20 @@ def _faults(problem: Description, data: str, outputs: Floats, scores: Floats) ->
         f"{_CURES} {cure} If all that is right, the run has missed the best fit: raise "
         "max_simulations."
     )
+
+
+def _pattern(problem: Description, outputs: Floats, scores: Floats, least: float) -> residuals.Test:
+    """In the order of the data, and in that of the outputs' sizes."""
+    shape = problem.observed_shape
+    places = np.delete(np.arange(np.prod(shape)), problem.missing)
+    orders = [np.arange(len(places))]
+    if sum(length > 1 for length in shape) > 1:  # A table is also read down its columns.
+        orders.append(np.lexsort(np.unravel_index(places, shape)))
+    tests = [
+        residuals.pattern_test(row, [*orders, np.argsort(output, kind="stable")], least)
+        for output, row in zip(outputs, scores, strict=True)
+    ]
+    return _median(tests)
 
 
 def _scores(

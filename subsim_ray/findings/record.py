@@ -264,7 +264,7 @@ class Findings(Judged):
 
     def summary(self) -> Summary:
         """The table of mean, sd, quantiles, ESS and Monte Carlo error."""
-        rows = self._table_rows(self.layout.labels, self.values, self.moments)
+        rows = self.estimates().rows
         facts, labels = self.facts(), []
         if (derived := self.sample_derived) is not None:
             labels = [f"{label}_" if label in rows else label for label in derived.labels]
@@ -275,6 +275,10 @@ class Findings(Judged):
                 facts["too large to keep"] = ", ".join(derived.left_out)
         more = self.warnings, self.advice
         return Summary(rows, facts, *more, notes=self.notes, derived=frozenset(labels))
+
+    def estimates(self) -> Summary:
+        """The table of the parameters alone, without facts or checks."""
+        return Summary(self._table_rows(self.layout.labels, self.values, self.moments), {}, [], [])
 
     def _derived_moments(self, values: Floats) -> Moments:
         return moments(values, self.weights, self.population.groups)

@@ -14,6 +14,12 @@ _LEGEND = (
     "Monte Carlo error of the mean: ±1.96 of it is a 95% interval for the mean that an endless "
     "run would give."
 )
+ADJUSTED_HEADING = "Adjusted posterior"
+ADJUSTED_LEGEND = (
+    "This estimates the posterior at tolerance 0, by regression on the same simulations. It "
+    "predicted held-out simulations clearly better than the posterior above, which the tolerance "
+    "widens. Its mcse includes the regression's own error."
+)
 Rows = dict[str, dict[str, float]]
 
 

@@ -4,12 +4,14 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from subsim_ray.findings.markup import Html, definitions, table, tag
 from subsim_ray.findings.record import Findings
+from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND
 from subsim_ray.findings.verdict import Judged, Verdict
 from subsim_ray.model.distributions.quantiles import from_recipe
 from subsim_ray.model.errors import InputError, InputWarning, MissingExtra
@@ -28,11 +30,19 @@ _NARROW, _WIDE = (3.6, 2.7), (5.6, 2.9)
 _MOST_REASONS = 10
 
 
-def write_report(result: Findings, plots: Plots, path: Where | None, title: str | None) -> Path:
+def write_report(
+    result: Findings,
+    plots: Plots,
+    path: Where | None,
+    title: str | None,
+    adjusted: Callable[[], Findings | None],
+) -> Path:
     folder, method = result.run_dir, result.title
     name = title or (folder.name if folder else method)
     facts = [method] * (name != method) + [f"begun {_moment(result.run.manifest.created)}"]
-    return _write_page(_file(path, folder), name, ", ".join(facts), _sections(result, plots))
+    return _write_page(
+        _file(path, folder), name, ", ".join(facts), _sections(result, plots, adjusted)
+    )
 
 
 def write_comparison(
@@ -66,11 +76,19 @@ def _comparison(
         yield _section(f"Model: {name}", scrolling(result.summary().cells()), definitions(made))
 
 
-def _sections(result: Findings, plots: Plots) -> Iterator[Html]:
+def _sections(
+    result: Findings, plots: Plots, adjusted: Callable[[], Findings | None]
+) -> Iterator[Html]:
     status = result.run.status
     error = [tag("pre", status.message)] if status.state == "error" and status.message else []
     yield _verdict_section(result.verdict, *error)
-    yield _answer(result)
+    beside = adjusted()
+    yield _answer(result, beside)
+    if beside is not None and beside.form != "none":
+        how = definitions({"adjustment": str(beside.adjustment)})
+        cells = scrolling(beside.estimates().cells())
+        yield _section(ADJUSTED_HEADING, _caption(ADJUSTED_LEGEND), how, cells)
+        plots = partial(_with_adjusted, result, beside, plots)
     yield from _plot_sections(plots)
     if result.n_failed:
         yield _failures(result)
@@ -81,14 +99,25 @@ def _sections(result: Findings, plots: Plots) -> Iterator[Html]:
     yield _settings(result)
 
 
-def _answer(result: Findings) -> Html:
+def _with_adjusted(result: Findings, adjusted: Findings, plots: Plots) -> list["Plot"]:
+    from subsim_ray.report.plots.posterior import adjusted_plot
+
+    return [adjusted_plot(result, adjusted), *plots()]
+
+
+def _answer(result: Findings, adjusted: Findings | None) -> Html:
     summary = result.summary()
-    facts = definitions(summary.facts)
+    facts = definitions(summary.facts | unadjusted_because(adjusted))
     only_prior = result.is_posterior and not result.run.history.stages
     if only_prior or not len(result.weights):
         return _section("So far", facts, _caption("There are no samples to tabulate."))
     explained = [_caption(summary.legend)] if summary.legend else []
     return _section(result.heading, facts, scrolling(summary.cells()), *explained)
+
+
+def unadjusted_because(adjusted: Findings | None) -> dict[str, str]:
+    """As a fact, why no adjusted posterior is shown."""
+    return {"adjustment": str(adjusted.adjustment)} if adjusted and adjusted.form == "none" else {}
 
 
 def level_cells(result: Findings) -> list[list[str]]:

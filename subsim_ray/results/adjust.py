@@ -1,8 +1,9 @@
 """Regression adjustment of a result, and smoothed draws from one."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -10,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray._version import __version__
 from subsim_ray.adjust.choice import REMOTE, Adjustment, adjust
 from subsim_ray.adjust.smoothing import (
     MAX_DIMENSION,
@@ -22,11 +24,14 @@ from subsim_ray.findings.record import Findings
 from subsim_ray.method.prior_draws import allowed
 from subsim_ray.method.streams import ADJUSTING, NO_STAGE, SMOOTHING, stream
 from subsim_ray.model.checks import whole
-from subsim_ray.model.errors import InputError, ResultWarning
+from subsim_ray.model.errors import InputError, ResultWarning, RunFolderError
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.weights import resample
+from subsim_ray.store.archive import read_arrays, record_of, write_record
+from subsim_ray.store.manifest import MANIFEST
 
 _F = TypeVar("_F", bound=Findings)
+_KEPT = "adjusted.npz"
 _MAX_DRAWS = 10_000_000
 _SMOOTHERS: WeakKeyDictionary[Findings, Smoother] = WeakKeyDictionary()
 _NEEDS_PROBLEM = (
@@ -39,21 +44,63 @@ _MISFIT = (
 )
 
 
+@dataclass(frozen=True)
+class Kept:
+    """An adjustment in a run folder, and the state of the run that it is for."""
+
+    state: str
+    choice: Adjustment | None
+    """None if it took too long."""
+
+
+def read_kept(result: Findings) -> Kept | None:
+    if result.run_dir is None:
+        return None
+    with contextlib.suppress(RunFolderError):
+        kept = record_of(read_arrays(result.run_dir / _KEPT), Kept)
+        return kept if kept is not None and kept.state == _state(result) else None
+    return None
+
+
+def keep(result: Findings, choice: Adjustment | None) -> None:
+    """It only saves time, and the need for the user's code, so a failure to write is none."""
+    if result.run_dir is not None and (result.run_dir / MANIFEST).exists():
+        with contextlib.suppress(RunFolderError, OSError):
+            write_record(result.run_dir / _KEPT, Kept(_state(result), choice), durable=False)
+
+
+def _state(result: Findings) -> str:
+    run = result.run
+    return f"{__version__} {run.digest} {len(run.history.table)} {len(run.manifest.changes)}"
+
+
 def adjusted(result: _F) -> _F:
     """Correct `result` for the gap that its tolerance leaves, if held-out fit favours that."""
     if result.adjustment is not None:
         return result
+    choice = chosen(result)
+    if choice.reason == REMOTE.reason:
+        warnings.warn(_MISFIT, ResultWarning, stacklevel=3)
+    return applied(result, choice)
+
+
+def chosen(result: Findings, deadline: float = np.inf) -> Adjustment:
+    """The adjustment that suits `result`, from its run folder if that has it."""
     description, table = result.run.manifest.problem, result.run.history.table
     if result.has_noise:
-        return replace(result, adjustment=str(Adjustment("none", "a noise model leaves no gap")))
+        return Adjustment("none", "a noise model leaves no gap")
+    if (kept := read_kept(result)) is not None and kept.choice is not None:
+        return kept.choice
     if result.prior is None or _lacks_constraint(result):
         raise InputError(f"{_NEEDS_PROBLEM} to adjust it.")
     places, weights = distinct(result)
-    rows = result.population.rows[places]
+    rows, constraint = result.population.rows[places], _constraint(result)
     rng, observed = stream(result.seed, NO_STAGE, ADJUSTING), description.observed_summary
-    choice = adjust(table, observed, rows, weights, result.prior, _constraint(result), rng)
-    if choice is REMOTE:
-        warnings.warn(_MISFIT, ResultWarning, stacklevel=3)
+    return adjust(table, observed, rows, weights, result.prior, constraint, rng, deadline)
+
+
+def applied(result: _F, choice: Adjustment) -> _F:
+    table, rows = result.run.history.table, result.population.rows[distinct(result)[0]]
     same = replace(result, adjustment=str(choice), form=choice.form)
     if (draws := choice.draws) is None:
         return same

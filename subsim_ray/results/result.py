@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
@@ -19,6 +19,7 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.report import inference_data, page, tables
 from subsim_ray.report.files import Where, optional
 from subsim_ray.results import adjust, sequel
+from subsim_ray.results.beside import beside
 from subsim_ray.store.run import Run
 
 # Plots are imported where they are made, here and in each method's class: they need matplotlib.
@@ -59,9 +60,23 @@ class Result(Findings):
         """This posterior as entries of another problem's prior: those of `names`, or all."""
         return sequel.as_prior(self, names)
 
-    def report(self, path: Where | None = None, *, title: str | None = None) -> Path:
-        """Write one self-contained HTML page, by default `report.html` in the run folder."""
-        return page.write_report(self, self._plots, path, title)
+    def report(
+        self, path: Where | None = None, *, title: str | None = None, adjust: bool = True
+    ) -> Path:
+        """Write one self-contained HTML page, by default `report.html` in the run folder.
+
+        With `adjust`, it also shows the adjusted posterior, where that helps and is quickly had.
+        """
+        adjusted = partial(self.shown_adjusted, adjust)
+        return page.write_report(self, self._plots, path, title, adjusted)
+
+    def shown_adjusted(self, wanted: bool = True, *, keep: bool = False) -> Findings | None:
+        """What is shown beside a finished ABC result: `adjusted()`, unless that is slow or fails.
+
+        With `keep`, the run folder holds it from then on.
+        """
+        applies = self._is_answer and not self.has_noise and self.adjustment is None
+        return beside(self, keep=keep) if wanted and applies else None
 
     def to_pandas(self, table: str = "samples") -> Any:
         """A data frame of "samples" (weighted), "draws", "simulations", "summary" or "levels"."""
@@ -178,8 +193,8 @@ class Result(Findings):
     def _notes(self) -> list[str]:
         if not self._is_answer:
             return []
-        seeds = () if self.has_noise else seeding.seed_notes(self.unadjusted)
-        return [*conflict.uninformed(self), *seeds]
+        own = misfit.mild_pattern if self.has_noise else seeding.seed_notes
+        return [*conflict.uninformed(self), *own(self.unadjusted)]
 
     def _worth(self) -> tuple[str, bool]:
         return self._precision() if len(self.weights) and self.run.history.stages else ("", True)

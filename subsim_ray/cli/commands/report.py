@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from subsim_ray.cli.output import json_option, print_json
+from subsim_ray.cli.output import adjust_option, json_option, print_json
 
 
 @click.command("report")
@@ -18,9 +18,10 @@ from subsim_ray.cli.output import json_option, print_json
 )
 @click.option("--title", help="The page's heading.  [default: the run folder's name]")
 @click.option("--open", "open_it", is_flag=True, help="Open the page in a browser.")
+@adjust_option
 @json_option
 def command(
-    run: Path, output: Path | None, title: str | None, open_it: bool, as_json: bool
+    run: Path, output: Path | None, title: str | None, open_it: bool, adjust: bool, as_json: bool
 ) -> None:
     """Write the RUN's report: its verdict, table, plots and settings, as one HTML page.
 
@@ -33,7 +34,7 @@ def command(
 
     spare_inputs(output, run)
     result = load(find_run(run))
-    page, verdict = result.report(output, title=title), result.verdict
+    page, verdict = result.report(output, title=title, adjust=adjust), result.verdict
     if as_json:
         print_json({"path": page, "verdict": asdict(verdict)})
     else:

@@ -8,6 +8,7 @@ import click
 from subsim_ray.api.options import SETTINGS
 from subsim_ray.cli.output import (
     ExitCode,
+    adjust_option,
     json_option,
     print_json,
     show_sections,
@@ -24,9 +25,10 @@ if TYPE_CHECKING:
 @click.command("run")
 @study_argument
 @option_flags(*SETTINGS)
+@adjust_option
 @strict_option
 @json_option
-def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
+def command(path: Path, adjust: bool, strict: bool, as_json: bool, **flags: Any) -> None:
     """Run the STUDY file (default: study.toml), or resume it.
 
     Every finished simulation is kept in the run folder. The same command goes on from there, and
@@ -43,12 +45,13 @@ def command(path: Path, strict: bool, as_json: bool, **flags: Any) -> None:
         if options["progress"]:
             _introduce(study, options["run_dir"])
         result = study.run(**options)
+        adjusted = result.shown_adjusted(adjust, keep=True)
 
     if as_json:
         read = {name: account.facts() for name, account in study.accounts.items()}
-        print_json(result_json(result) | {"observed": read.get("", read or None)})
+        print_json(result_json(result, adjusted) | {"observed": read.get("", read or None)})
     else:
-        show_summary(result)
+        show_summary(result, adjusted)
         show_next_steps(options["run_dir"])
     if strict and result.warnings:
         click.get_current_context().exit(ExitCode.DOUBTFUL)

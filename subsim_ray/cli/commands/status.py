@@ -4,14 +4,15 @@ from pathlib import Path
 
 import click
 
-from subsim_ray.cli.output import ExitCode, json_option, print_json, strict_option
+from subsim_ray.cli.output import ExitCode, adjust_option, json_option, print_json, strict_option
 
 
 @click.command("status")
 @click.argument("run", default=".", type=click.Path(path_type=Path))
+@adjust_option
 @strict_option
 @json_option
-def command(run: Path, strict: bool, as_json: bool) -> None:
+def command(run: Path, adjust: bool, strict: bool, as_json: bool) -> None:
     """Show how far the RUN is, and its result so far.
 
     RUN is a run folder, or the study file that ran in its usual one. The run may be finished,
@@ -22,10 +23,11 @@ def command(run: Path, strict: bool, as_json: bool) -> None:
     from subsim_ray.results.loading import load
 
     result = load(find_run(run))
+    adjusted = result.shown_adjusted(adjust)
     if as_json:
-        print_json(result_json(result))
+        print_json(result_json(result, adjusted))
     else:
         show_state(result)
-        show_summary(result)
+        show_summary(result, adjusted)
     if strict and result.warnings:
         click.get_current_context().exit(ExitCode.DOUBTFUL)

@@ -16,6 +16,7 @@ from subsim_ray.report.plots.canvas import (
     GREY,
     INK,
     LITERAL,
+    ORANGE,
     PALE,
     Panel,
     Plot,
@@ -77,6 +78,35 @@ def _marginal(result: Findings, column: int, axes: Axes) -> None:
     axes.set(ylim=(-0.1 * top, 1.04 * top), yticks=[])
     axes.spines["left"].set_visible(False)
     legend(axes, handles, [result.legend, "prior"][: len(handles)])
+
+
+def adjusted_plot(result: Findings, adjusted: Findings) -> Plot:
+    columns, labels = choose(result, None, 12), result.layout.labels
+    panels = [
+        Panel(f"{labels[c]}, adjusted and not", partial(_both, result, adjusted, c))
+        for c in columns
+    ]
+    caption = (
+        "The outline is the adjusted posterior, and the filled histogram the run's own samples at "
+        f"tolerance {result.tolerance:.4g}. All later plots show the run's own samples."
+    )
+    caption += selection_note(result, columns, None)
+    return Plot("Adjusted beside unadjusted", caption, panels, 2 if len(panels) == 4 else 3)
+
+
+def _both(result: Findings, adjusted: Findings, column: int, axes: Axes) -> None:
+    shown = [r.values[typical(r.weights, 2000), column] for r in (result, adjusted)]
+    scale, handles = scale_of(result, column, np.concatenate(shown), margin=0.1), []
+    styles: list[dict[str, Any]] = [{"fill": True, "color": PALE}, {"color": ORANGE, "lw": 1.6}]
+    counts = int(np.clip(2.5 * np.sqrt(result.moments.ess[column]), 18, 45)), 50
+    for found, style, count in zip((result, adjusted), styles, counts, strict=True):
+        edges = _within_support(scale.edges(count), found, column, scale)
+        mass = np.histogram(found.values[:, column], edges, weights=found.weights)[0]
+        handles.append(axes.stairs(_density(mass, edges, scale), edges, **style))
+    scale.apply(axes, "x")
+    axes.set(yticks=[])
+    axes.spines["left"].set_visible(False)
+    legend(axes, handles, ["unadjusted", "adjusted"])
 
 
 def _within_support(edges: Floats, result: Findings, column: int, scale: Scale) -> Floats:
