@@ -100,10 +100,10 @@ def chosen(result: Findings, deadline: float = np.inf) -> Adjustment:
 
 
 def applied(result: _F, choice: Adjustment) -> _F:
-    table, rows = result.run.history.table, result.population.rows[distinct(result)[0]]
     same = replace(result, adjustment=str(choice), form=choice.form)
     if (draws := choice.draws) is None:
         return same
+    table, rows = result.run.history.table, result.population.rows[distinct(result)[0]]
     kept = draws.weights > 0
     u, values = draws.u[kept], draws.values[kept]
     population = replace(
