@@ -4,12 +4,14 @@ import itertools
 import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import click
 
 from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line, notice, show_sections, show_table
+from subsim_ray.engine import room
 from subsim_ray.external.command import Filled
 from subsim_ray.external.output.tokens import text_of
 from subsim_ray.external.templates import Template
@@ -129,7 +131,7 @@ def show_conclusion(trials: Trials, cost: Cost, emulated: Cost | None) -> None:
         )
     if cost.seconds_each is not None:
         show_sections({"Time": [f"{_time(cost.seconds_each)} for a simulation"]})
-    show_sections({"Cost": _cost_lines(cost)})
+    show_sections({"Cost": _cost_lines(cost) + _room_lines(cost, trials.study.run_dir)})
     if emulated is not None:
         add = "Add" if trials.problem.noise is not None else "Add a [noise] table, and"
         advice = f"{add} emulate = true under [sample]. It should then take"
@@ -145,7 +147,13 @@ def _cost_lines(cost: Cost) -> list[str]:
     if cost.seconds is not None:
         workers = f"{cost.workers:,} worker{'s' * (cost.workers != 1)}"
         lines.append(f"about {_span(*map(_time, cost.seconds))} of simulating on {workers}")
-    return lines
+    disk, memory = (_span(*map(room.size, span)) for span in (cost.disk_bytes, cost.memory_bytes))
+    return [*lines, f"about {disk} of disk and {memory} of memory, besides the simulator's own"]
+
+
+def _room_lines(cost: Cost, folder: Path) -> list[str]:
+    why = room.lack(room.Room(cost.disk_bytes[0], cost.memory_bytes[0]), room.available(folder))
+    return [f"That does not fit here: it needs {why}."] if why else []
 
 
 def _span(low: str, high: str) -> str:

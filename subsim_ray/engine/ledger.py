@@ -52,11 +52,10 @@ class Ledger:
             new = [pair for pair in finished if not self._closed and self._is_new(pair[0])]
             if not new:
                 return
-            self._keep(new)
-            self._latest = time.monotonic()
-            for simulation, _ in new:
+            for simulation in self._keep(new):
                 self.entries.add(simulation)
                 self._enter(simulation)
+            self._latest = time.monotonic()
 
     def complete(self, used: Iterable[Key]) -> None:
         """Note that jobs are done, and which simulations they consist of."""
@@ -97,8 +96,9 @@ class Ledger:
         known = self._by_chain[simulation.chain].get(simulation.key)
         return known is None or not known.is_at(simulation.u)
 
-    def _keep(self, new: Sequence[Finished]) -> None:
+    def _keep(self, new: Sequence[Finished]) -> list[Simulation]:
         """Those of a test for an outage are kept nowhere."""
+        return [simulation for simulation, _ in new]
 
     def _enter(self, simulation: Simulation) -> None:
         self._by_chain[simulation.chain][simulation.key] = simulation
@@ -154,11 +154,12 @@ class StageLedger(Ledger):
             self._closed = True
             self._journal.close()
 
-    def _keep(self, new: Sequence[Finished]) -> None:
-        self._journal.append([simulation for simulation, _ in new])
+    def _keep(self, new: Sequence[Finished]) -> list[Simulation]:
+        held = self._journal.append(simulation for simulation, _ in new)
         for simulation, files in new:
             if simulation.failure is not None:
                 self._writer.keep_failure(simulation, files)
+        return held
 
     def _enter(self, simulation: Simulation) -> None:
         super()._enter(simulation)

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from subsim_ray.engine import outage
+from subsim_ray.engine import outage, room
 from subsim_ray.engine.ledger import Ledger, StageLedger
 from subsim_ray.engine.opening import open_stage, restore_metric, retry_failed
 from subsim_ray.engine.progress import Progress
@@ -18,9 +18,11 @@ from subsim_ray.engine.request import Request
 from subsim_ray.engine.threads import one_thread
 from subsim_ray.engine.worker import Order, OutOfTime
 from subsim_ray.method.chains import ChainStage
+from subsim_ray.method.columns import LONG
 from subsim_ray.method.machine import Draw, Method, Plan, Stop
 from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.records import History, SimulationTable, Stage
+from subsim_ray.model.distances import FITTED
 from subsim_ray.model.errors import InputError, SimulatorUnavailable
 from subsim_ray.store.files import writing
 from subsim_ray.store.journal import Entries
@@ -58,8 +60,12 @@ class Loop:
         self._outages: Counter[int] = Counter()
         self._open: tuple[Ledger, Progress, int | None] | None = None
 
-    def run(self, *, handover: bool = False) -> Run:
+    def run(self) -> Run:
         """Go on from whatever the folder holds, until the method or a limit says stop."""
+        return tidied(self.run_in_folder(), temporary=self.request.temporary)
+
+    def run_in_folder(self, *, handover: bool = False) -> Run:
+        """As `run`, but a temporary folder stays."""
         request, folder = self.request, self.request.folder
         with writing(folder):
             folder.mkdir(0o700 if request.temporary else 0o777, parents=True, exist_ok=True)
@@ -86,11 +92,7 @@ class Loop:
             writer.update(
                 state="finished", stop_reason=reason, stages=writer.stage, retries=retries
             )
-            run = with_unfinished(writer.run, folder)
-        if request.temporary:
-            shutil.rmtree(folder, ignore_errors=True)
-            return replace(run, folder=None)
-        return run
+            return with_unfinished(writer.run, folder).detached()
 
     def progress(self) -> Progress:
         """A snapshot, which another thread may ask for."""
@@ -136,6 +138,7 @@ class Loop:
                 stored = open_stage(method, request.goal, entries, writer)
             if isinstance(stored, Stop):
                 return stored.reason
+            self._require_room(method, stored.plan, entries, writer)
             ledger = StageLedger(stored, self._order(method, writer, writer.stage), entries, writer)
             try:
                 self._simulate(method, ledger, writer)
@@ -144,6 +147,20 @@ class Loop:
                         self._finish(method, ledger, writer, start)
             except OutOfTime:
                 return "time"
+
+    def _require_room(self, method: Method, plan: Plan, entries: Entries, writer: Writer) -> None:
+        """Refuse only what is sure to be made: a budget is often a cap that no run reaches."""
+        goal, made = self.request.goal, len(writer.run.history.table) + len(entries.simulations)
+        sizes = len(self.request.description.observed), method.problem.prior.dimension
+        count = first = sum(job.cost for job in plan.jobs()) - len(entries.simulations)
+        if sizes[0] >= LONG and goal.spends_budget and not self.request.policy.deadline:
+            count = max(count, (goal.max_simulations or 0) - made)
+        if first > 0:
+            pilot = first if not made and method.problem.distance in FITTED else 0
+            together = made + count if method.holds_summaries else pilot
+            whole = room.needed(made + count, *sizes, together)
+            need = replace(whole, disk=room.needed(count, *sizes).disk)
+            room.require(need, writer.folder, count, sizes[0])
 
     def _order(self, method: Method, writer: Writer, stage: int) -> Order:
         return Order(method.seed, stage, self.request.policy, writer.run.metric if stage else None)
@@ -197,7 +214,8 @@ class Loop:
 
     def _finish(self, method: Method, ledger: StageLedger, writer: Writer, start: float) -> None:
         history, problem, plan = writer.run.history, method.problem, ledger.plan
-        table, failures = tabulate(writer.stage, ledger.simulations(), self.request.description)
+        found, description = ledger.simulations(), self.request.description
+        table, failures = tabulate(writer.stage, found, description, ledger.entries)
         if not history.stages:
             data = problem.distance, problem.observed_summary
             if metric := writer.run.metric or fitted_metric(*data, History((), table)):
@@ -209,6 +227,14 @@ class Loop:
         line = _stage_line(plan, stage, table, time.monotonic() - start)
         self._progress = replace(self.progress(), finished=(*self._progress.finished, line))
         self._open = None
+
+
+def tidied(run: Run, *, temporary: bool) -> Run:
+    """Remove the folder if it is temporary. Files that the run holds open stay readable."""
+    if not temporary or run.folder is None:
+        return run
+    shutil.rmtree(run.folder, ignore_errors=True)
+    return replace(run, folder=None)
 
 
 def _work_of(writer: Writer) -> tuple[int, int, int]:

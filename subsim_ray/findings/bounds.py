@@ -13,6 +13,7 @@ from scipy import optimize
 
 from subsim_ray.findings.checks import affordable, tolerance_is_error
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.columns import blocks, stride, thinned
 from subsim_ray.model.data.likelihood import Likelihood
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Ints
@@ -90,8 +91,9 @@ def _by_summaries(result: Findings, rows: Ints, places: Floats) -> float:
     """How many sd the data's estimate of the parameter lies beyond those of runs at the bound."""
     if len(rows) < _AT_BOUND:
         return 0.0
-    observed = result.run.manifest.problem.observed_summary
-    summaries = np.vstack([result.run.history.table.summary[rows], observed])
+    simulated = result.run.history.table.summary
+    observed = result.run.manifest.problem.observed_summary[:: stride(simulated, len(rows))]
+    summaries = np.vstack([thinned(simulated, rows), observed])
     features = pooled(summaries, len(rows), min(_FEATURES, len(rows) // 10))
     features = whitened(features, len(rows), 0.01)
     estimates = features @ (features[:-1].T @ places)
@@ -112,7 +114,10 @@ def _by_likelihood(
     spread = np.maximum(scores.sd, 1e-12)
     places = (table.u[rows] - scores.mean) / spread
     places[:, column] = (table.values[rows, column] - end) / unit
-    slopes = np.linalg.pinv(np.column_stack([np.ones(len(rows)), places])) @ table.summary[rows]
+    fit = np.linalg.pinv(np.column_stack([np.ones(len(rows)), places]))
+    slopes, start_row = np.zeros((len(fit), table.summary.shape[1])), 0
+    for some in blocks(table.summary, rows):
+        slopes += fit[:, start_row : (start_row := start_row + len(some))] @ some
 
     def cost(points: Floats) -> Floats:
         u = scores.mean + spread * points

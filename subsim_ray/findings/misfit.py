@@ -6,10 +6,11 @@ import numpy as np
 
 from subsim_ray.findings.checks import affordable, is_collapsing, summary_names, tolerance_is_error
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.columns import stride, thinned
 from subsim_ray.method.streams import CHECKING, NO_STAGE, stream
 from subsim_ray.model.description import Description
 from subsim_ray.model.noise import Noise
-from subsim_ray.model.types import Floats
+from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats import outliers, residuals
 from subsim_ray.stats.weights import resample
 
@@ -51,11 +52,13 @@ def unreached(result: Findings) -> Iterator[str]:
         return
     if tolerance_is_error(result) or is_collapsing(result):
         return  # No solver meets noisy data exactly.
-    simulated, observed = _nearest_distinct(result), problem.observed_summary
+    nearest = _nearest_distinct(result)
+    every = stride(table.summary, len(nearest))
+    simulated, observed = thinned(table.summary, nearest), problem.observed_summary[::every]
     if len(columns := outliers.out_of_range(simulated, observed)):
         worst = simulated[:, columns[0]]
         how = (
-            f"summary {summary_names(problem, columns[:1])} (counting from 0) is "
+            f"summary {summary_names(problem, every * columns[:1])} (counting from 0) is "
             f"{observed[columns[0]]:.4g}, and the nearest simulations gave {worst.min():.4g} to "
             f"{worst.max():.4g}"
         )
@@ -70,7 +73,7 @@ def unreached(result: Findings) -> Iterator[str]:
     )
 
 
-def _nearest_distinct(result: Findings) -> Floats:
+def _nearest_distinct(result: Findings) -> Ints:
     """Ties, such as epidemics that all die out, must not crowd out the rest."""
     table, found = result.run.history.table, {}
     for row in np.argsort(table.distance, kind="stable"):
@@ -78,7 +81,7 @@ def _nearest_distinct(result: Findings) -> Floats:
             found[hash(table.summary[row].tobytes())] = row
         if len(found) == affordable(result, _NEAREST_ROWS):
             break
-    return table.summary[list(found.values())]
+    return np.array(list(found.values()))
 
 
 def _is_remote(simulated: Floats, observed: Floats) -> bool:
@@ -167,15 +170,15 @@ def _scores(
 ) -> tuple[Floats, Floats] | None:
     """The outputs at some draws from the posterior, and their residuals as normal scores."""
     rng = stream(result.seed, NO_STAGE, CHECKING)
-    outputs, weights = result.fitted[0][:, columns], result.fitted[1]
+    fitted, weights = result.fitted
     layout = result.problem.prior.layout if result.problem else result.layout
     drawn = resample(weights, _DRAWS, rng)
-    observed, scores = problem.observed_whole, []
-    for output, values in zip(outputs[drawn], result.fitted_values[drawn], strict=True):
+    outputs, observed, scores = fitted[drawn, columns], problem.observed_whole, []
+    for output, values in zip(outputs, result.fitted_values[drawn], strict=True):
         if (row := noise.scores(output, observed, layout.params(values), rng)) is None:
             return None
         scores.append(row)
-    return outputs[drawn], np.array(scores)
+    return outputs, np.array(scores)
 
 
 def _median(tests: list[residuals.Test]) -> residuals.Test:

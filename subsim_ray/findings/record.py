@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from subsim_ray.findings.level import Level, levels_of
 from subsim_ray.findings.summary import COLUMNS, Rows, Summary, rows_of
 from subsim_ray.findings.verdict import Judged
+from subsim_ray.method.columns import Summaries, taken
 from subsim_ray.method.emulate.records import ReuseStage
 from subsim_ray.method.metrics import FrozenDistance, fitted_metric
 from subsim_ray.method.records import Population
@@ -101,7 +102,13 @@ class Findings(Judged):
     @cached_property
     def sample_summaries(self) -> Floats:
         """The flat summary that was simulated at each sample."""
-        return self.run.history.table.summary[self.population.rows]
+        return self.own_summaries[:]
+
+    @property
+    def own_summaries(self) -> Summaries:
+        """The same, but long ones are fetched only as they are indexed."""
+        found: Summaries = taken(self.run.history.table.summary, self.population.rows)
+        return found
 
     @cached_property
     def sample_derived(self) -> Derived | None:
@@ -115,9 +122,9 @@ class Findings(Judged):
         return self.sample_derived.arrays() if self.sample_derived else {}
 
     @property
-    def fitted(self) -> tuple[Floats, Floats]:
+    def fitted(self) -> tuple[Summaries, Floats]:
         """Flat summaries that stand for the posterior's, and their weights."""
-        return self.sample_summaries, self.weights
+        return self.own_summaries, self.weights
 
     @property
     def tolerance(self) -> float:
@@ -250,7 +257,7 @@ class Findings(Judged):
         """Every simulation as columns; `params` is a dict of them by parameter name."""
         table = self.run.history.table
         columns = ("stage", "chain", "step", "summary", "distance", "failed", "started", "seconds")
-        found = {name: getattr(table, name) for name in columns}
+        found = {name: getattr(table, name)[:] for name in columns}
         worker = np.char.decode(table.worker, "utf-8") if len(table) else np.array([], dtype=str)
         return {"params": self.layout.arrays(table.values), **found, "worker": worker}
 
@@ -337,7 +344,7 @@ class Findings(Judged):
         """The run's settings and limits, in the user's terms."""
         return self.run.manifest.settings | asdict(self.run.status.goal)
 
-    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+    def outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         """What some simulations gave, under the name of what it stands for in this method."""
         return {"log_likelihood": -distances} if self.has_noise else {"distance": distances}
 

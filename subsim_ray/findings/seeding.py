@@ -15,6 +15,7 @@ from subsim_ray.findings.checks import (
     tolerance_is_error,
 )
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.columns import thinned
 from subsim_ray.stats.determinism import looks_noiseless
 
 _ROWS = 400
@@ -57,6 +58,6 @@ def _is_noiseless(result: Findings) -> bool:
     order = np.argsort(np.hypot.reduce(places, axis=1, initial=0.0))
     order = order[: affordable(result, _ROWS)]
     wider = np.arange(len(rows))[:: len(rows) // affordable(result, _ROWS) + 1]
-    if not np.ptp(table.summary[rows[order]], axis=0).any():
+    if not np.ptp(thinned(table.summary, rows[order]), axis=0).any():
         order = np.union1d(order[::2], wider[::2])
-    return looks_noiseless(places[order], table.summary[rows[order]])
+    return looks_noiseless(places[order], thinned(table.summary, rows[order]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from subsim_ray.findings.checks import affordable, listed, summary_names
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.columns import stride, thinned
 from subsim_ray.model.distances import DISTANCES
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.outliers import pooled
@@ -30,8 +31,8 @@ def ignored_summaries(result: Findings) -> Iterator[str]:
     rows = rows[table.distance[rows] < np.inf][:: within // affordable(result, _ROWS) + 1]
     if len(rows) < _FEWEST_ROWS:
         return
-    summaries = table.summary[rows]
-    gaps = summaries - problem.observed_summary
+    summaries, every = thinned(table.summary, rows), stride(table.summary, len(rows))
+    gaps = summaries - problem.observed_summary[::every]
     # What is the same in every simulation ranks none above another.
     parts = ((gaps / max(np.abs(gaps).max(), 1e-300)) ** 2).std(axis=0)
     if not parts.any():
@@ -51,8 +52,9 @@ def ignored_summaries(result: Findings) -> Iterator[str]:
     before, after = (_unexplained(x, u) for x in (known, np.hstack([known, summaries[:, untold]])))
     if len(columns := np.flatnonzero((before > _OPEN) & (after < _LEFT * before))):
         labels = result.layout.labels
+        heavy, untold = every * heavy[np.argsort(-parts[heavy])], every * untold
         yield (
-            f"Summary {summary_names(problem, heavy[np.argsort(-parts[heavy])])} (counting from 0) "
+            f"Summary {summary_names(problem, heavy)} (counting from 0) "
             f"makes nearly all of the distance. Summary {summary_names(problem, untold[:1])} is "
             f"too small to count, yet would tell about {listed([labels[c] for c in columns])}, so "
             'the posterior is too wide. Use distance="scaled", or bring the summaries to one size.'

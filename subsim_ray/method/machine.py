@@ -29,6 +29,11 @@ class Limits:
     n_draws: int | None = None
     """For a method that goes on until it has this many samples."""
 
+    @property
+    def spends_budget(self) -> bool:
+        """Whether nothing but `max_simulations` ends the run."""
+        return self.refine and self.target_ess is None and self.max_simulations is not None
+
 
 class Evaluate(Protocol):
     """What the engine lends to a job: a simulation, or the record of one already paid for."""
@@ -108,6 +113,8 @@ class Method(ABC):
     """A problem, and the settings that stay the same throughout a run."""
 
     name: ClassVar[str]
+    holds_summaries: ClassVar[bool] = False
+    """Whether it calculates with all of them at once, however long they are."""
     problem: Problem
     seed: int
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.method.columns import blocks
 from subsim_ray.method.records import History, SimulationTable
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.types import Bools, Floats
@@ -41,7 +42,8 @@ class FittedMetric:
     def distances(self, table: SimulationTable) -> Floats:
         """Those of a table's simulations, infinite where one failed."""
         found = np.full(len(table), np.inf)
-        found[~table.failed] = self(table.summary[~table.failed])
+        if len(rows := np.flatnonzero(~table.failed)):
+            found[rows] = np.concatenate([self(some) for some in blocks(table.summary, rows)])
         return found
 
     @property
@@ -85,8 +87,9 @@ def fitted_metric(distance: Any, observed: Floats, history: History) -> FittedMe
 
 def constant_summaries(history: History) -> Bools:
     """Which summaries had one value in all the simulations that a metric is fitted to."""
-    summaries = history.table.summary[_pilot(history)]
-    return _is_constant(summaries) if len(summaries) else np.zeros(summaries.shape[1], dtype=bool)
+    table, rows = history.table, np.flatnonzero(_pilot(history))
+    ends = [end for some in blocks(table.summary, rows) for end in (some.min(0), some.max(0))]
+    return _is_constant(np.array(ends)) if ends else np.zeros(table.summary.shape[1], dtype=bool)
 
 
 def _pilot(history: History) -> Bools:

@@ -1,12 +1,14 @@
 """What a run is made of: simulations, and the stages that they add up to."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from subsim_ray.method import columns
+from subsim_ray.method.columns import Row, StoredRows, Summaries
 from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.types import Bools, Floats, Ints
 
@@ -54,7 +56,7 @@ class SimulationTable:
     step: Ints
     u: Floats
     values: Floats
-    summary: Floats
+    summary: Summaries
     distance: Floats
     failed: Bools
     started: Floats
@@ -64,21 +66,30 @@ class SimulationTable:
 
     @classmethod
     def of(
-        cls, stage: int, found: Sequence[Simulation], dimension: int, width: int
+        cls,
+        stage: int,
+        found: Sequence[Simulation],
+        dimension: int,
+        width: int,
+        stored: Mapping[Key, Row] | None = None,
     ) -> "SimulationTable":
-        """Tabulate one stage's simulations, which have summaries of `width` values."""
+        """Tabulate one stage's simulations, which have summaries of `width` values.
+
+        `stored` has the summaries, if the simulations do not.
+        """
 
         def column(name: str, dtype: Any, *shape: int) -> Any:
             cells = [getattr(simulation, name) for simulation in found]
             return np.array(cells, dtype=dtype).reshape(len(found), *shape)
 
+        rows = [stored[simulation.key] for simulation in found] if stored else None
         return cls(
             stage=np.full(len(found), stage, dtype=np.int64),
             chain=column("chain", np.int64),
             step=column("step", np.int64),
             u=column("u", float, dimension),
             values=column("values", float, dimension),
-            summary=column("summary", float, width),
+            summary=StoredRows(rows, width) if rows else column("summary", float, width),
             distance=column("distance", float),
             failed=np.array([simulation.failure is not None for simulation in found], dtype=bool),
             started=column("started", float),
@@ -90,9 +101,9 @@ class SimulationTable:
     @classmethod
     def joined(cls, tables: Sequence["SimulationTable"]) -> "SimulationTable":
         names = [column.name for column in fields(cls) if column.name != "derived"]
-        columns = {name: np.concatenate([getattr(t, name) for t in tables]) for name in names}
+        found = {name: columns.joined([getattr(t, name) for t in tables]) for name in names}
         derived = Derived.joined([table.derived for table in tables], list(map(len, tables)))
-        return cls(**columns, derived=derived)
+        return cls(**found, derived=derived)
 
     def simulation(self, row: int, failure: str | None) -> Simulation:
         """One row, with the message that the table does not hold."""
@@ -106,7 +117,8 @@ class SimulationTable:
         return len(self.stage)
 
     def __getitem__(self, rows: Any) -> "SimulationTable":
-        return SimulationTable(**{name: c[rows] for name, c in vars(self).items() if c is not None})
+        present = {name: c for name, c in vars(self).items() if c is not None}
+        return SimulationTable(**{name: columns.taken(c, rows) for name, c in present.items()})
 
 
 @dataclass(frozen=True)

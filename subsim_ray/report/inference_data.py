@@ -79,7 +79,7 @@ def _groups(result: Findings, *, simulations: bool) -> dict[str, Any]:
         groups["weighted_samples"] = _data_set(result, ("sample",), result.values, own)
     if simulations:
         own = simulation_columns(result) | (
-            {"summary": table.summary} if result.is_posterior else {}
+            {"summary": table.summary[:]} if result.is_posterior else {}
         )
         groups["simulations"] = _data_set(result, ("simulation",), table.values, own)
     groups[main].attrs |= _attributes(result)

@@ -72,7 +72,7 @@ def _beside_parameters(result: Findings, values: Floats, own: Columns) -> Column
 
 def sample_outcomes(result: Findings, places: Ints | slice = slice(None)) -> Columns:
     """The outcomes of the samples at `places`, which may have any shape."""
-    found = result.outcomes(result.sample_summaries, result.distances)
+    found = result.outcomes(result.own_summaries, result.distances)
     return {name: column[places] for name, column in found.items()}
 
 
@@ -111,7 +111,9 @@ def _simulations(result: Findings) -> Columns:
     if not result.is_posterior:  # The others use the summaries for their own ends.
         return _beside_parameters(result, table.values, simulation_columns(result))
     places = np.delete(np.arange(len(problem.observed) + len(problem.missing)), problem.missing)
-    summaries = {f"summary[{p}]": column for p, column in zip(places, table.summary.T, strict=True)}
+    summaries = {
+        f"summary[{p}]": column for p, column in zip(places, table.summary[:].T, strict=True)
+    }
     return _beside_parameters(result, table.values, simulation_columns(result) | summaries)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from subsim_ray.findings.summary import Rows, Summary, rows_of
 from subsim_ray.findings.verdict import Verdict
+from subsim_ray.method.columns import Summaries
 from subsim_ray.model.types import Floats
 from subsim_ray.results.result import NoPosterior
 from subsim_ray.stats import ranks
@@ -121,7 +122,7 @@ class Calibration(NoPosterior):
         notes = self.facts(), self.warnings, self.advice
         return Summary(self._rows, *notes, "parameter", _COLUMNS, _LEGEND)
 
-    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+    def outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         return {"rank": summaries[:, : self.layout.dimension]}
 
     def _own_plots(self) -> list["Plot"]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from subsim_ray.findings import checks, derived, emulation
 from subsim_ray.findings.summary import Summary
+from subsim_ray.method.columns import Summaries
 from subsim_ray.method.emulate.answer import DOUBTFUL
 from subsim_ray.method.emulate.records import (
     AnswerStage,
@@ -95,7 +96,7 @@ class EmulatedResult(Result):
         return np.zeros(0) if self.estimate is None else -self.estimate.log_likelihoods
 
     @property
-    def sample_summaries(self) -> Floats:
+    def own_summaries(self) -> Summaries:
         """NaN, since nothing was simulated at the samples. See `fitted`."""
         return np.broadcast_to(np.nan, (len(self.weights), len(self.run.manifest.problem.observed)))
 
@@ -119,7 +120,7 @@ class EmulatedResult(Result):
         return replace(found, error=error, ess=ess)
 
     @property
-    def fitted(self) -> tuple[Floats, Floats]:
+    def fitted(self) -> tuple[Summaries, Floats]:
         if (found := self.estimate) is None:
             return super().fitted
         return found.outputs, equal_weights(len(found.outputs))

@@ -9,6 +9,7 @@ import numpy as np
 
 from subsim_ray.findings.checks import cost_facts
 from subsim_ray.findings.summary import Summary, rows_of
+from subsim_ray.method.columns import Summaries
 from subsim_ray.model.checks import number
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.types import Floats
@@ -115,7 +116,7 @@ class Prediction(NoPosterior):
         notes = self.facts(), self.warnings, self.advice
         return Summary(rows, *notes, "point", dict.fromkeys(columns, ".5g"), legend="")
 
-    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+    def outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         return {"y": summaries[:, : self._size].reshape(len(summaries), *self.shape)}
 
     def observed_outcomes(self) -> dict[str, Floats]:

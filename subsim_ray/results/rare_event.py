@@ -10,6 +10,7 @@ import numpy as np
 from subsim_ray.findings.checks import AMPLE_ESS, cost_facts
 from subsim_ray.findings.curves import ExceedanceCurve
 from subsim_ray.findings.stops import in_words
+from subsim_ray.method.columns import Summaries
 from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
 from subsim_ray.method.records import History, Population
 from subsim_ray.method.subsim.levels import (
@@ -155,7 +156,7 @@ class FailureResult(NoPosterior):
         # The run holds its threshold as a tolerance.
         return super().stated_settings | {"tolerance": None, "threshold": self.threshold}
 
-    def outcomes(self, summaries: Floats, distances: Floats) -> dict[str, Floats]:
+    def outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         return {"performance": summaries[:, 0]}
 
     def exceedance_plot(self) -> "Plot":

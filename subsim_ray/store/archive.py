@@ -6,16 +6,22 @@ So a stored field keeps its name in every release, and a new one needs a default
 
 import functools
 import json
+import struct
 import typing
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
+from numpy.lib import format as npy
 
+from subsim_ray.method.columns import LONG, StoredRows
 from subsim_ray.model.errors import RunFolderError
-from subsim_ray.store.files import from_json, replacing, to_json
+from subsim_ray.model.types import Floats
+from subsim_ray.store.files import OpenFile, from_json, replacing, to_json
 
 _Record = TypeVar("_Record")
 
@@ -23,17 +29,75 @@ _Record = TypeVar("_Record")
 def write_record(path: Path, record: Any, *, durable: bool) -> None:
     arrays: dict[str, Any] = {}
     tree = to_json(_flattened(record, "", arrays))
-    with replacing(path, durable=durable) as file:
-        np.savez(file, record=np.frombuffer(tree, dtype=np.uint8), **arrays)
+    arrays["record"] = np.frombuffer(tree, dtype=np.uint8)
+    with replacing(path, durable=durable) as file, zipfile.ZipFile(file, "w") as archive:
+        while arrays:
+            name, array = arrays.popitem()
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                if isinstance(array, StoredRows):
+                    arrays[f"{name}.crc"] = _write_rows(member, array)
+                else:
+                    npy.write_array(member, array, allow_pickle=False)
 
 
-def read_arrays(path: Path) -> dict[str, Any] | None:
-    """None if the file is missing or damaged: each array in it has a checksum."""
+def _write_rows(member: IO[bytes], rows: StoredRows) -> Any:
+    """Write them one at a time. Returns each one's checksum, so that it can be read alone."""
+    npy.write_array_header_1_0(
+        member, {"descr": "<f8", "fortran_order": False, "shape": rows.shape}
+    )
+    checksums = []
+    for fetch in rows.rows:
+        member.write(data := fetch().astype("<f8", copy=False).tobytes())
+        checksums.append(zlib.crc32(data))
+    return np.array(checksums, dtype=np.uint32)
+
+
+def read_arrays(path: Path, long: str = "", *, thorough: bool = True) -> dict[str, Any] | None:
+    """None if the file is missing or damaged: each array in it has a checksum.
+
+    If the array named `long` has long rows, they stay in the file. Unless `thorough`, damage to
+    one of those shows only when it is fetched.
+    """
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return None if archive.zip.testzip() is not None else dict(archive)
+        file = OpenFile(path)
+        with file.stream() as stream, np.load(stream, allow_pickle=False) as archive:
+            found = {name: archive[name] for name in archive.files if name != long}
+            checksums = found.get(f"{long}.crc")
+            if long in archive.files:
+                rows = _rows_in(file, archive.zip, f"{long}.npy", checksums)
+                found[long] = archive[long] if rows is None else rows
+            if (thorough or checksums is None) and archive.zip.testzip() is not None:
+                return None
+            return found
     except Exception:  # Damage surfaces as any of a dozen errors of zipfile, zlib and NumPy.
         return None
+
+
+def _rows_in(
+    file: OpenFile, archive: zipfile.ZipFile, name: str, checksums: Any
+) -> StoredRows | None:
+    """None if the member is better read whole."""
+    info = archive.getinfo(name)
+    with archive.open(info) as member:
+        npy.read_magic(member)
+        (count, width), transposed, dtype = npy.read_array_header_1_0(member)
+        skipped = member.tell()
+    if width < LONG or transposed or dtype != "<f8" or info.compress_type != zipfile.ZIP_STORED:
+        return None
+    if skipped + 8 * count * width != info.file_size:
+        raise file.damaged()
+    # A member's data follow a header of 30 bytes, which ends with the lengths of two more parts.
+    start = (
+        info.header_offset + 30 + sum(struct.unpack("<HH", file.read(info.header_offset + 26, 4)))
+    )
+
+    def fetch(row: int) -> Floats:
+        data = file.read(start + skipped + 8 * width * row, 8 * width)
+        if checksums is not None and zlib.crc32(data) != checksums[row]:
+            raise file.damaged()
+        return np.frombuffer(data, dtype="<f8")
+
+    return StoredRows([functools.partial(fetch, row) for row in range(count)], width)
 
 
 def record_of(arrays: Mapping[str, Any] | None, kind: type[_Record]) -> _Record | None:
@@ -46,7 +110,7 @@ def record_of(arrays: Mapping[str, Any] | None, kind: type[_Record]) -> _Record 
 
 
 def _flattened(value: Any, place: str, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray | StoredRows):
         arrays[place[1:]] = value
         return {"array": place[1:]}
     if isinstance(value, tuple | list):

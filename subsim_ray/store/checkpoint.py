@@ -1,11 +1,13 @@
 """The two files of a stage: its plan, written as it opens, and its checkpoint, as it ends."""
 
 import hashlib
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from subsim_ray.method.columns import blocks
 from subsim_ray.method.machine import Limits, Plan
 from subsim_ray.method.records import SimulationTable, Stage
 from subsim_ray.store import format1
@@ -52,14 +54,15 @@ def chained(previous: str, stage: Stage, table: SimulationTable) -> str:
     with np.errstate(over="ignore"):
         rounded = table.distance.astype("<f4")
     found = hashlib.sha256(f"{previous} {stage.kind}".encode())
-    for column in (table.chain, table.step, table.u, table.summary, rounded):
+    first = table.chain, table.step, table.u
+    for column in itertools.chain(first, blocks(table.summary), [rounded]):
         found.update(np.ascontiguousarray(column).data if column.size else b"")
     return found.hexdigest()[:32]
 
 
-def read_checkpoint(path: Path, previous: str) -> Checkpoint | None:
+def read_checkpoint(path: Path, previous: str, *, thorough: bool = True) -> Checkpoint | None:
     """None if it is missing or damaged. One of format 1 is taken to follow `previous`."""
-    arrays = read_arrays(path)
+    arrays = read_arrays(path, "simulations.summary", thorough=thorough)
     if arrays is None or "record" in arrays:
         return record_of(arrays, Checkpoint)
     if (found := format1.read_checkpoint(arrays)) is None:

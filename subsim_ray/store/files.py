@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import os
+import weakref
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -88,3 +89,21 @@ def _finite(value: Any) -> Any:
 def _float_or_object(node: dict[str, Any]) -> Any:
     special = len(node) == 1 and node.get("float") in ("inf", "-inf", "nan")
     return float(node["float"]) if special else node
+
+
+class OpenFile:
+    """A file as it was when it was opened, even if it is replaced or deleted later."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._descriptor = path, os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self._descriptor)
+
+    def stream(self) -> IO[bytes]:
+        """To read it once from its start."""
+        return os.fdopen(self._descriptor, "rb", closefd=False)
+
+    def read(self, start: int, size: int) -> bytes:
+        return os.pread(self._descriptor, size, start)
+
+    def damaged(self) -> RunFolderError:
+        return RunFolderError(f"{self._path} is damaged. Run the study again to rebuild it.")

@@ -30,7 +30,7 @@ def read_checkpoint(
 
     def part(prefix: str) -> dict[str, Any]:
         own = {name: array for name, array in arrays.items() if name.startswith(prefix)}
-        return {name[len(prefix) :]: a if a.ndim else float(a) for name, a in own.items()}
+        return {name[len(prefix) :]: a if a.shape else float(a) for name, a in own.items()}
 
     try:
         notes = json.loads(arrays["notes"].tobytes())

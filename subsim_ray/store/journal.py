@@ -10,18 +10,20 @@ import os
 import sys
 import time
 import zlib
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from subsim_ray.method.columns import LONG, Row
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import Key, Simulation
 from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.types import Floats
-from subsim_ray.store.files import sync_folder, writing
+from subsim_ray.store.files import OpenFile, sync_folder, writing
 
 _SYNC_SECONDS = 1.0
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
@@ -34,6 +36,9 @@ class Entries:
     goal: Limits | None = None
     """The limits under which the stage was planned, to plan it again if its plan is not stored."""
     simulations: dict[Key, Simulation] = field(default_factory=dict)
+    """Without their raw outputs, and without long summaries."""
+    stored: dict[Key, Row] = field(default_factory=dict)
+    """The long summaries."""
     n_displaced: int = 0
     """Simulations whose place a later one, at other parameters, has taken."""
     to_repeat: set[Key] = field(default_factory=set)
@@ -51,28 +56,58 @@ class Entries:
         self.simulations[simulation.key] = simulation
         self.to_repeat.discard(simulation.key)
 
+    def lightened(self, simulation: Simulation, file: OpenFile, start: int, end: int) -> Simulation:
+        """A simulation without what its line, from `start` to `end` in `file`, can hold for it."""
+        if len(simulation.summary) >= LONG:
+            self.stored[simulation.key] = partial(_summary_in, file, start, end)
+            return replace(simulation, summary=np.empty(0), output=None)
+        return simulation if simulation.output is None else replace(simulation, output=None)
+
 
 def read_journal(path: Path) -> Entries:
     entries = Entries()
     if not path.exists():
         return entries
-    with path.open("rb") as file:
-        for line in file:
+    file = OpenFile(path)
+    for record, end in _records(file):
+        start, entries.whole_bytes = entries.whole_bytes, end
+        if "goal" in record:
+            entries.goal = Limits(**record["goal"])
+        elif "repeat" in record:
+            for chain, step in record["repeat"]:
+                entries.simulations.pop((chain, step), None)
+                entries.to_repeat.add((chain, step))
+        elif record:
+            entries.add(entries.lightened(_decode(record), file, start, end))
+    return entries
+
+
+def read_outputs(path: Path) -> dict[Key, Floats | None]:
+    """The raw outputs in a journal."""
+    records = (record for record, _ in _records(OpenFile(path))) if path.exists() else ()
+    simulations = (_decode(record) for record in records if "chain" in record)
+    return {simulation.key: simulation.output for simulation in simulations}
+
+
+def _records(file: OpenFile) -> Iterator[tuple[dict[str, Any], int]]:
+    """Each whole line's object, which is empty if the line is damaged, and where the line ends."""
+    end = 0
+    with file.stream() as lines:
+        for line in lines:
             if not line.endswith(b"\n"):
                 break
-            entries.whole_bytes += len(line)
-            if line[:8] != b"%08x" % zlib.crc32(line[9:-1]) or len(line) < 11:
-                continue
-            record = json.loads(line[9:])
-            if "goal" in record:
-                entries.goal = Limits(**record["goal"])
-            elif "repeat" in record:
-                for chain, step in record["repeat"]:
-                    entries.simulations.pop((chain, step), None)
-                    entries.to_repeat.add((chain, step))
-            else:
-                entries.add(_decode(record))
-    return entries
+            yield _record(line), (end := end + len(line))
+
+
+def _record(line: bytes) -> dict[str, Any]:
+    sound = line[:8] == b"%08x" % zlib.crc32(line[9:-1]) and len(line) > 10
+    return json.loads(line[9:]) if sound else {}
+
+
+def _summary_in(file: OpenFile, start: int, end: int) -> Floats:
+    if not (record := _record(file.read(start, end - start))):
+        raise file.damaged()
+    return _array(record["summary"])
 
 
 class Journal:
@@ -85,27 +120,39 @@ class Journal:
         with writing(path):
             self._file = path.open("ab", buffering=0)
             self._file.truncate(entries.whole_bytes)
+            self._entries, self._end, self._reader = entries, entries.whole_bytes, OpenFile(path)
         if durable:
             sync_folder(path.parent)
 
-    def append(self, simulations: list[Simulation]) -> None:
-        self._write([_encode(simulation) for simulation in simulations])
-        self.sync(now=any(simulation.seconds >= _SYNC_SECONDS for simulation in simulations))
+    def append(self, simulations: Iterable[Simulation]) -> list[Simulation]:
+        """Write simulations down, and give them back as the entries should hold them."""
+        held = [
+            self._entries.lightened(each, self._reader, *self._write(_encode(each)))
+            for each in simulations
+        ]
+        self.sync(now=any(simulation.seconds >= _SYNC_SECONDS for simulation in held))
+        return held
 
     def strike_out(self, keys: Iterable[Key]) -> None:
         """Have the simulations at these places made again. Their lines stay, for the record."""
-        self._write([{"repeat": list(keys)}])
+        self._write({"repeat": list(keys)})
 
-    def _write(self, records: list[dict[str, Any]]) -> None:
-        """Hand the lines to the kernel at once, which keeps them if this process is killed."""
-        if self._header is not None:
-            records, self._header = [self._header, *records], None
-        texts = [_to_json(record).encode() for record in records]
-        data = b"".join(b"%08x %b\n" % (zlib.crc32(text), text) for text in texts)
+    def _write(self, record: dict[str, Any]) -> tuple[int, int]:
+        """Hand a line to the kernel at once, which keeps it if this process is killed.
+
+        Returns where the line starts and ends.
+        """
+        if (header := self._header) is not None:
+            self._header = None
+            self._write(header)
+        text = _to_json(record).encode()
+        data = b"%08x %b\n" % (zlib.crc32(text), text)
+        start, self._end = self._end, self._end + len(data)
         with writing(self._path):
             while data:
                 data = data[self._file.write(data) :]
         self._unsynced = True
+        return start, self._end
 
     def sync(self, *, now: bool = False) -> None:
         """Put the lines on the disk itself: for quick simulations, only about once a second."""

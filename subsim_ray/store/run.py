@@ -4,19 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from subsim_ray.method.columns import StoredRows
 from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import History, Simulation, SimulationTable
 from subsim_ray.model.description import Description
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
+from subsim_ray.store import journal
 from subsim_ray.store.archive import read_arrays, record_of
 from subsim_ray.store.checkpoint import Checkpoint, read_checkpoint
-from subsim_ray.store.journal import read_journal
+from subsim_ray.store.journal import Entries, read_journal
 from subsim_ray.store.lock import is_locked
 from subsim_ray.store.manifest import Manifest, Status, read_manifest, read_status
 
 METRIC = "distance.npz"
 _WHOLE_MESSAGES = 50
+_FEW_VALUES = 4_000_000  # A judgement: 32 MB of summaries are not worth keeping files open for.
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,19 @@ class Run:
     digest: str = ""
     """That of the finished stages."""
 
+    @property
+    def reads_folder(self) -> bool:
+        """Whether it fetches its summaries from files, which it keeps open."""
+        return isinstance(self.history.table.summary, StoredRows)
+
+    def detached(self) -> "Run":
+        """With its summaries in memory, if they are few."""
+        table = self.history.table
+        if not self.reads_folder or len(table) * table.summary.shape[1] > _FEW_VALUES:
+            return self
+        table = replace(table, summary=table.summary[:])
+        return replace(self, history=replace(self.history, table=table))
+
 
 def checkpoint_path(folder: Path, stage: int) -> Path:
     return folder / "stages" / f"{stage:06d}.npz"
@@ -58,37 +74,35 @@ def journal_path(folder: Path, stage: int) -> Path:
 
 
 def tabulate(
-    stage: int, simulations: Sequence[Simulation], problem: Description
+    stage: int, simulations: Sequence[Simulation], problem: Description, entries: Entries
 ) -> tuple[SimulationTable, list[str]]:
     """One stage's table and the messages of its failures; the journal keeps all of those whole."""
     ordered = sorted(simulations, key=lambda simulation: simulation.key)
     messages = [simulation.failure for simulation in ordered if simulation.failure is not None]
     messages[_WHOLE_MESSAGES:] = [m.partition("\n")[0][:200] for m in messages[_WHOLE_MESSAGES:]]
-    return SimulationTable.of(
-        stage, ordered, problem.layout.dimension, len(problem.observed)
-    ), messages
+    sizes = problem.layout.dimension, len(problem.observed)
+    return SimulationTable.of(stage, ordered, *sizes, entries.stored), messages
 
 
-def read_on(run: Run, folder: Path) -> Run:
+def read_on(run: Run, folder: Path, *, thorough: bool = True) -> Run:
     """The run with its further checkpoints, up to one that is damaged or does not follow."""
     found: list[Checkpoint] = []
     while True:
         previous = found[-1].digest if found else run.digest
         path = checkpoint_path(folder, len(run.history.stages) + len(found))
-        if (
-            checkpoint := read_checkpoint(path, previous)
-        ) is None or checkpoint.previous != previous:
+        checkpoint = read_checkpoint(path, previous, thorough=thorough)
+        if checkpoint is None or checkpoint.previous != previous:
             return extended(run, found)
         found.append(checkpoint)
 
 
-def finished_stages(manifest: Manifest, status: Status, folder: Path) -> Run:
-    """The run as its checkpoints hold it."""
-    table, failures = tabulate(0, [], manifest.problem)
+def finished_stages(manifest: Manifest, status: Status, folder: Path, *, thorough: bool) -> Run:
+    """The run as its checkpoints hold it. `thorough` also checks all long summaries."""
+    table, failures = tabulate(0, [], manifest.problem, Entries())
     metric = record_of(read_arrays(folder / METRIC), FittedMetric)
     start = f"{manifest.method} {manifest.settings.get('seed')}"
     run = Run(manifest, status, History((), table), failures, folder, metric=metric, digest=start)
-    return read_on(run, folder)
+    return read_on(run, folder, thorough=thorough)
 
 
 def extended(run: Run, checkpoints: Sequence[Checkpoint]) -> Run:
@@ -112,7 +126,8 @@ def with_unfinished(run: Run, folder: Path) -> Run:
     for stage in numbers_in(folder, "journal"):
         if stage >= len(run.history.stages):
             entries = read_journal(journal_path(folder, stage))
-            table, messages = tabulate(stage, [*entries.simulations.values()], run.manifest.problem)
+            found = [*entries.simulations.values()]
+            table, messages = tabulate(stage, found, run.manifest.problem, entries)
             tables.append(table)
             failures, unused = failures + messages, unused + entries.n_displaced
     if len(tables) == 1:
@@ -130,10 +145,10 @@ def read_run(folder: Path) -> Run:
     if status.state == "running" and not running:
         status = replace(status, state="killed")
     present = numbers_in(folder, "stages")
-    run = finished_stages(manifest, status, folder)
+    run = finished_stages(manifest, status, folder, thorough=False)
     if max(present, default=-1) >= len(run.history.stages):
         run = replace(run, damaged=checkpoint_path(folder, len(run.history.stages)).name)
-    return with_unfinished(run, folder)
+    return with_unfinished(run, folder).detached()
 
 
 def count_breaking(problem: Problem, folder: Path) -> int:
@@ -146,7 +161,6 @@ def count_breaking(problem: Problem, folder: Path) -> int:
 def read_outputs(folder: Path, table: SimulationTable) -> list[Floats | None]:
     """The raw output of each simulation in the table, or None where it was not kept."""
     stages = table.stage.tolist()
-    journals = {s: read_journal(journal_path(folder, s)).simulations for s in set(stages)}
+    journals = {s: journal.read_outputs(journal_path(folder, s)) for s in set(stages)}
     keys = zip(stages, table.chain.tolist(), table.step.tolist(), strict=True)
-    found = [journals[stage].get((chain, step)) for stage, chain, step in keys]
-    return [None if simulation is None else simulation.output for simulation in found]
+    return [journals[stage].get((chain, step)) for stage, chain, step in keys]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.method.columns import StoredRows
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import Key, Simulation, SimulationTable, Stage
@@ -111,6 +112,8 @@ class Writer:
         digest = chained(previous, stage, table)
         checkpoint = Checkpoint(stage, table, tuple(failures), n_unused, previous, digest)
         write_record(path, checkpoint, durable=self._durable)
+        if isinstance(table.summary, StoredRows):  # They are quicker to fetch than from a journal.
+            checkpoint = read_checkpoint(path, previous, thorough=False) or checkpoint
         # After a damaged checkpoint has been rebuilt, the later ones are good again.
         self.run = runs.read_on(runs.extended(self.run, [checkpoint]), self.folder)
 
@@ -172,7 +175,7 @@ class Writer:
             path.replace(self.folder / "failed-start.log")
 
     def _read(self, manifest: Manifest, status: Status) -> None:
-        self.run = runs.finished_stages(manifest, status, self.folder)
+        self.run = runs.finished_stages(manifest, status, self.folder, thorough=True)
         self._kept = len(list(self.folder.glob("failures/*/")))
         self._last_checkpoint = max(runs.numbers_in(self.folder, "stages"), default=-1)
         self._journaled: dict[int, int] = {}
@@ -195,6 +198,6 @@ class Writer:
         table = run.history.table
         messages = dict(zip(np.flatnonzero(table.failed).tolist(), run.failures, strict=True))
         rows = np.flatnonzero(table.stage == number).tolist()
-        found = [table.simulation(row, messages.get(row)) for row in rows]
+        found = (table.simulation(row, messages.get(row)) for row in rows)
         with self._appending(number) as (journal, entries):
-            journal.append([each for each in found if each.key not in entries.simulations])
+            journal.append(each for each in found if each.key not in entries.simulations)

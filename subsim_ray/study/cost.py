@@ -6,9 +6,11 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from subsim_ray.engine import room
 from subsim_ray.method.emulate.method import usual_budget
 from subsim_ray.method.refine.pacing import DEFAULT_ESS
 from subsim_ray.method.subsim.stopping import MAX_LEVELS
+from subsim_ray.model.distances import FITTED
 from subsim_ray.study.loading import Study
 
 
@@ -21,6 +23,8 @@ class Cost:
     workers: int
     seconds_each: float | None
     seconds: tuple[float, float] | None
+    disk_bytes: tuple[float, float]
+    memory_bytes: tuple[float, float]
 
 
 def expected_cost(
@@ -40,10 +44,21 @@ def expected_cost(
     if at_once < workers:
         workers = round(at_once)
         basis += f"; its {'rounds' if emulate else 'chains'} can keep only {workers} workers busy"
+    least, most = (_room(study, count, emulate) for count in (low, high))
+    sizes = (least.disk, most.disk), (least.memory, most.memory)
     if not seconds:
-        return Cost((low, high), basis, workers, None, None)
+        return Cost((low, high), basis, workers, None, None, *sizes)
     each = statistics.fmean(seconds[1:] or seconds)  # The first also pays for any set-up.
-    return Cost((low, high), basis, workers, each, (low * each / workers, high * each / workers))
+    times = low * each / workers, high * each / workers
+    return Cost((low, high), basis, workers, each, times, *sizes)
+
+
+def _room(study: Study, count: int, emulate: bool) -> room.Room:
+    problem, together = study.problem, count * emulate
+    if problem is not None and not emulate and problem.distance in FITTED:
+        together = study.setting("n_samples")
+    width = 1 if problem is None else problem.observed_summary.size
+    return room.needed(count, width, study.prior.dimension, together)
 
 
 def _emulated(study: Study) -> tuple[float, float, str, float]:

@@ -65,7 +65,7 @@ def test_each_part_is_refused_by_name_and_can_be_vouched_for(tmp_path, part):
 )
 def test_other_data_or_another_kind_of_run_cannot_be_vouched_for(tmp_path, other):
     serial(problem_with(), run_dir=tmp_path, **SMALL)
-    with pytest.raises(ss.InputError, match=r"another run folder\.$"):
+    with pytest.raises(ss.InputError, match=r"or choose another run folder\.(?!.*allow)"):
         serial(problem_with(**other), run_dir=tmp_path, allow_changed=True, **SMALL)
 
 

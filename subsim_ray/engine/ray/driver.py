@@ -4,21 +4,36 @@ import contextlib
 import pickle
 import sys
 import uuid
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import ray
 from ray import exceptions
 
-from subsim_ray.engine.loop import Halted, Loop
+from subsim_ray.engine.loop import Halted, Loop, tidied
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.ray.dispatch import RayExecutor
 from subsim_ray.engine.ray.task import Shipment
 from subsim_ray.engine.serial import Watch
+from subsim_ray.method.records import History
 from subsim_ray.model.errors import SimulatorUnavailable, SubsimError
-from subsim_ray.store.run import Run
+from subsim_ray.store.run import Run, read_run
 
 _MOST_RESTARTS = 10
+
+
+@dataclass(frozen=True)
+class _LeftInFolder:
+    """A run without its history, which is too large to send."""
+
+    run: Run
+    temporary: bool
+
+    def fetched(self) -> Run:
+        assert self.run.folder is not None
+        whole = replace(self.run, history=read_run(self.run.folder).history)
+        return tidied(whole, temporary=self.temporary)
 
 
 class Driver:
@@ -29,13 +44,17 @@ class Driver:
         self._executor: RayExecutor | None = None
         self._loop: Loop | None = None
 
-    def run(self, handover: bool) -> bytes:
+    def run(self, handover: bool, shares_disk: bool) -> bytes:
         """The pickled run, or the error that stopped it, free of Ray's wrapping."""
         try:
             request = self._shipment.open()
             self._executor = RayExecutor(request, self._name, fixed_size=self._fixed_size)
             self._loop = Loop(request, self._executor)
-            return pickle.dumps(self._loop.run(handover=handover))
+            run = self._loop.run_in_folder(handover=handover)
+            if run.reads_folder and shares_disk:
+                bare = replace(run, history=History((), run.history.table[:0]))
+                return pickle.dumps(_LeftInFolder(bare, request.temporary))
+            return pickle.dumps(tidied(run, temporary=request.temporary))
         except (SubsimError, Halted) as error:
             return pickle.dumps(error)
 
@@ -94,7 +113,7 @@ def _attempt(shipment: Shipment, watch: Watch, *, fixed_size: bool, handover: bo
     options = {"name": name, "num_cpus": 0, "max_concurrency": 4, **_beside_run_folder()}
     actor: Any = ray.remote(Driver).options(**options).remote(name, shipment, fixed_size)
     try:
-        running = actor.run.remote(handover)
+        running = actor.run.remote(handover, not ray.util.client.ray.is_connected())
         try:
             while not ray.wait([running], timeout=0.25)[0]:
                 watch(ray.get(actor.progress.remote()))
@@ -103,7 +122,7 @@ def _attempt(shipment: Shipment, watch: Watch, *, fixed_size: bool, handover: bo
                 actor.halt.remote()
                 ray.wait([running], timeout=2)  # A job that is being stopped has three seconds.
             raise
-        outcome: Run | BaseException = pickle.loads(ray.get(running))
+        outcome: Run | _LeftInFolder | BaseException = pickle.loads(ray.get(running))
         with contextlib.suppress(exceptions.RayError):
             watch(ray.get(actor.progress.remote()))
     finally:
@@ -111,7 +130,7 @@ def _attempt(shipment: Shipment, watch: Watch, *, fixed_size: bool, handover: bo
             ray.kill(actor)  # Its tasks end with it.
     if isinstance(outcome, BaseException):
         raise outcome
-    return outcome
+    return outcome.fetched() if isinstance(outcome, _LeftInFolder) else outcome
 
 
 def _beside_run_folder() -> dict[str, Any]:

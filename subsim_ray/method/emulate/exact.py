@@ -44,6 +44,7 @@ _LEAST_EFFICIENCY = 0.015  # of a round: three effective draws in the smallest
 _PARTS = (0.85, 0.13, 0.02)  # of a region's proposal; its own heavy tails come on top
 _HEAVY_TAILS = 0.05, 4.0  # their share of the draws, and their degrees of freedom
 _LEAST_WEIGHT = 0.02  # A faint optimum keeps this much of the draws, to confirm that it is faint.
+_MOST_VALUES = 10_000_000  # An emulator holds all outputs, which would then take over 250 MB.
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,7 @@ class Guided(Method):
         dimension = self.problem.prior.dimension
         budget = int(min(_SHARE * (limits.max_simulations or np.inf), usual_budget(dimension)))
         fits = dimension <= min(_MOST_DIMENSIONS, budget / _RUNS_A_DIMENSION)
+        fits &= budget * self.problem.observed_summary.size <= _MOST_VALUES
         if not history.stages and self.wanted and fits:
             level = level_zero(self.problem, self.seed, self.refinement.levels.n_samples)
             return Opening(level.label, None, level.u)

@@ -48,6 +48,7 @@ class Emulation(Method):
     """
 
     name: ClassVar[str] = "emulate"
+    holds_summaries: ClassVar[bool] = True
     batch_size: int | None = None
     earlier: EarlierRuns | None = None
     guiding: bool = False

@@ -121,7 +121,8 @@ def cell(prior: Prior, u: Floats, columns: Ints, values: Floats, zooms: int = 8)
         trials[..., columns] = low + step * np.arange(1, 16)[:, None, None, None]
         found = prior.values(trials.reshape(-1, u.shape[1])).reshape(trials.shape)[..., columns]
         low += step * np.sum([found[:, 0] < values, found[:, 1] <= values], axis=1)
-    return low + step / 2
+    ends: Floats = low + step / 2
+    return ends
 
 
 def middle(ends: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from subsim_ray.method.columns import thinned
 from subsim_ray.method.records import SimulationTable
 from subsim_ray.model.types import Floats
 
@@ -22,7 +23,8 @@ def informed_directions(table: SimulationTable) -> Floats | None:
     rows = rows[:: 1 + len(rows) // max(_MOST_ROWS, 8 * dimension)]
     if len(rows) < 3 * dimension or np.count_nonzero(table.stage[rows] == 0) < _FEWEST_FROM_PRIOR:
         return None
-    summaries = table.summary[rows][:, np.ptp(table.summary[rows], axis=0) > 0]
+    summaries = thinned(table.summary, rows)
+    summaries = summaries[:, np.ptp(summaries, axis=0) > 0]
     u, summaries = table.u[rows] - table.u[rows].mean(axis=0), summaries - summaries.mean(axis=0)
     summaries /= np.abs(summaries).max(axis=0)
     inverse = np.linalg.pinv(u.T @ u, hermitian=True)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from subsim_ray.findings.record import Findings
+from subsim_ray.method.columns import Summaries
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.report.plots.canvas import BLUE, INK, PALE, Panel, Plot, legend
@@ -91,7 +92,7 @@ def _outside(found: list[Series]) -> str:
 
 
 def _series(
-    what: str, observed: Floats, source: Ints, simulated: Floats, weights: Floats
+    what: str, observed: Floats, source: Ints, simulated: Summaries, weights: Floats
 ) -> list[Series]:
     """The data as one series, or as one for each column (or row) of a narrow table.
 
