@@ -77,7 +77,7 @@ def adjust(
     prior: Prior,
     allowed: Allowed | None,
     rng: np.random.Generator,
-    deadline: float = np.inf,
+    is_late: Callable[[], bool] | None = None,
 ) -> Adjustment:
     """Adjust the posterior that is made of the distinct `rows` of `table`, with their `weights`."""
     if len(rows) < MIN_SAMPLES:
@@ -102,7 +102,7 @@ def adjust(
     edge = table.distance[nearest[int(_NEAR_SHARE * len(nearest))]]
     near = distances <= max(edge, np.sort(distances)[:_NEAR_COUNT][-1])
     tested = unadjusted.tested[near]
-    validator = CrossValidator(table.u, rows[tested], weights[tested], allowed, rng, deadline)
+    validator = CrossValidator(table.u, rows[tested], weights[tested], allowed, rng, is_late)
     flat = flat_columns(prior, rng)
     tried = validator.search(nested_windows(summaries, nearest, table, validator.rows, flat, rng))
     finalists = _near_best(validator, tried)

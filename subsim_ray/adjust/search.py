@@ -5,8 +5,7 @@ it gives the samples in the other half, each at its own summary.
 """
 
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,8 +98,8 @@ class CrossValidator:
     weights: Floats
     allowed: Allowed | None
     rng: np.random.Generator
-    deadline: float = math.inf
-    """On the monotonic clock. Past it, the next fit or draw raises `TimeoutError`."""
+    is_late: Callable[[], bool] | None = None
+    """Once it says so, the next fit or draw raises `TimeoutError`."""
 
     def search(self, windows: Iterator[list[Window]]) -> list[Fit]:
         """Try more components and narrower windows while they help. The best fit comes first."""
@@ -150,7 +149,7 @@ class CrossValidator:
         return draws[np.arange(len(z)), pick(np.nan_to_num(log_weights.T), self.rng.random(len(z)))]
 
     def _check_time(self) -> None:
-        if time.monotonic() > self.deadline:
+        if self.is_late is not None and self.is_late():
             raise TimeoutError
 
     def _half(self) -> Bools:

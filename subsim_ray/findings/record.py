@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from subsim_ray.findings.level import Level, levels_of
 from subsim_ray.findings.summary import COLUMNS, Rows, Summary, rows_of
 from subsim_ray.findings.verdict import Judged
+from subsim_ray.findings.wording import Wording
 from subsim_ray.method.columns import Summaries, taken
 from subsim_ray.method.emulate.records import ReuseStage
 from subsim_ray.method.metrics import FrozenDistance, fitted_metric
@@ -38,7 +39,7 @@ class Failure:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Findings(Judged):
+class Findings(Judged, Wording):
     """Weighted samples and the figures that follow from them. `Result` adds checks and exports.
 
     Only `distances` and `sample_summaries` take the samples for rows of the table of simulations.
@@ -298,23 +299,6 @@ class Findings(Judged):
 
     # What follows tells the plots, the page and the exports how to name things truly. A method
     # overrides what differs for it.
-
-    title: ClassVar[str] = "Inference"
-    heading: ClassVar[str] = "Posterior"
-    """What the summary's table is."""
-    legend: ClassVar[str] = "posterior"
-    """What the samples are."""
-    is_posterior: ClassVar[bool] = True
-    draws_from_prior: ClassVar[bool] = True
-    """If not, the recorded prior says nothing about the samples."""
-    answer: ClassVar[tuple[str, ...]] = ("tolerance", "log_evidence", "log_evidence_se")
-    """The attributes that state the answer."""
-    arviz_groups: ClassVar[tuple[str, str]] = ("posterior", "sample_stats")
-    """The group of the samples, and that of their outcomes."""
-    simulation_note: ClassVar[str] = ""
-    """What one simulation stands for, if not one call of the simulator."""
-    bound: ClassVar[str] = "tolerance"
-    """What users call the bound of a level."""
 
     @property
     def trusted_ess(self) -> float:

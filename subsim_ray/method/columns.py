@@ -20,6 +20,7 @@ class StoredRows:
 
     def __init__(self, rows: Sequence[Row], width: int) -> None:
         self.rows, self.shape = list(rows), (len(rows), width)
+        self.size = len(rows) * width
 
     def __len__(self) -> int:
         return len(self.rows)

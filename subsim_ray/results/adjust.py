@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -84,7 +84,7 @@ def adjusted(result: _F) -> _F:
     return applied(result, choice)
 
 
-def chosen(result: Findings, deadline: float = np.inf) -> Adjustment:
+def chosen(result: Findings, is_late: Callable[[], bool] | None = None) -> Adjustment:
     """The adjustment that suits `result`, from its run folder if that has it."""
     description, table = result.run.manifest.problem, result.run.history.table
     if result.has_noise:
@@ -96,7 +96,7 @@ def chosen(result: Findings, deadline: float = np.inf) -> Adjustment:
     places, weights = distinct(result)
     rows, constraint = result.population.rows[places], _constraint(result)
     rng, observed = stream(result.seed, NO_STAGE, ADJUSTING), description.observed_summary
-    return adjust(table, observed, rows, weights, result.prior, constraint, rng, deadline)
+    return adjust(table, observed, rows, weights, result.prior, constraint, rng, is_late)
 
 
 def applied(result: _F, choice: Adjustment) -> _F:

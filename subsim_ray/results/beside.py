@@ -38,7 +38,8 @@ def beside(result: Findings, *, keep: bool = False) -> Findings | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            choice = adjust.chosen(result, time.monotonic() + _SECONDS)
+            deadline = time.monotonic() + _SECONDS
+            choice = adjust.chosen(result, lambda: time.monotonic() > deadline)
     except TimeoutError:
         choice = slow
     except Exception as error:  # The user's constraint and priors are called at new places.

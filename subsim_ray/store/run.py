@@ -49,7 +49,7 @@ class Run:
     def detached(self) -> "Run":
         """With its summaries in memory, if they are few."""
         table = self.history.table
-        if not self.reads_folder or len(table) * table.summary.shape[1] > _FEW_VALUES:
+        if not self.reads_folder or table.summary.size > _FEW_VALUES:
             return self
         table = replace(table, summary=table.summary[:])
         return replace(self, history=replace(self.history, table=table))

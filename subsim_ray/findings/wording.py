@@ -1,0 +1,24 @@
+"""The words in which a method's answer is shown."""
+
+from typing import ClassVar
+
+
+class Wording:
+    """Those of a posterior. A method overrides what differs for it."""
+
+    title: ClassVar[str] = "Inference"
+    heading: ClassVar[str] = "Posterior"
+    """What the summary's table is."""
+    legend: ClassVar[str] = "posterior"
+    """What the samples are."""
+    is_posterior: ClassVar[bool] = True
+    draws_from_prior: ClassVar[bool] = True
+    """If not, the recorded prior says nothing about the samples."""
+    answer: ClassVar[tuple[str, ...]] = ("tolerance", "log_evidence", "log_evidence_se")
+    """The attributes that state the answer."""
+    arviz_groups: ClassVar[tuple[str, str]] = ("posterior", "sample_stats")
+    """The group of the samples, and that of their outcomes."""
+    simulation_note: ClassVar[str] = ""
+    """What one simulation stands for, if not one call of the simulator."""
+    bound: ClassVar[str] = "tolerance"
+    """What users call the bound of a level."""
