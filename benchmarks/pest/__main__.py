@@ -20,30 +20,47 @@ from benchmarks.pest.with_pyemu import compare_readings
 from benchmarks.tables import markdown
 from subsim_ray.model.types import Floats
 
-CHAINS, STEPS, THINNING = 128, 20_000, 100
+CHAINS, STEPS, THINNING, TUNING = 64, 40_000, 50, 1_000
 
 
 def directly(seed: int) -> Floats:
-    """Samples of the adjustable parameters, as (step, chain, parameter)."""
+    """Samples of the adjustable parameters, as (step, chain, parameter).
+
+    The chains move by shares of the way between the bounds: in normal scores the ridges are bent.
+    """
     data, size = case.measurements(seed), len(case.ADJUSTABLE)
 
-    def residuals(u: Floats) -> Floats:
-        heads = case.heads(case.adjustable_at(special.ndtr(u)))[:, : data.size]
-        return np.hstack([(heads - data) / case.SD, u])
+    def residuals(shares: Floats) -> Floats:
+        return (case.heads(case.adjustable_at(shares))[:, : data.size] - data) / case.SD
 
-    fit = optimize.least_squares(lambda u: residuals(u[None])[0], np.zeros(size))
-    root = np.linalg.cholesky(np.linalg.inv(fit.jac.T @ fit.jac))
+    def misfit(shares: Floats) -> Floats:
+        inside = ((shares > 0) & (shares < 1)).all(axis=1)
+        found = np.full(len(shares), np.inf)
+        if inside.any():
+            found[inside] = (residuals(shares[inside]) ** 2).sum(axis=1) / 2
+        return found
+
+    def with_prior(u: Floats) -> Floats:
+        return np.append(residuals(special.ndtr(u[None])), u)
+
+    best = special.ndtr(optimize.least_squares(with_prior, np.zeros(size)).x)
+    slopes = optimize.approx_fprime(best, lambda shares: residuals(shares[None])[0])
+    covariance = np.linalg.inv(slopes.T @ slopes + 12 * np.eye(size))  # A share's variance is 1/12.
     rng = np.random.default_rng(seed)
-    u = fit.x + rng.standard_normal((CHAINS, size)) @ root.T / 2
-    misfit, kept = (residuals(u) ** 2).sum(axis=1) / 2, []
+    shares = np.tile(best, (CHAINS, 1))
+    current, kept = misfit(shares), []
     for step in range(STEPS):
-        moved = u + rng.standard_normal(u.shape) @ root.T * 1.5 / np.sqrt(size)
-        new = (residuals(moved) ** 2).sum(axis=1) / 2
-        accepted = rng.exponential(size=CHAINS) > new - misfit
-        u[accepted], misfit[accepted] = moved[accepted], new[accepted]
-        if step >= STEPS // 4 and step % THINNING == 0:
-            kept.append(case.adjustable_at(special.ndtr(u)))
-    return np.array(kept)
+        if step % TUNING == 0 and step <= STEPS // 4:
+            if kept:
+                covariance = np.cov(np.vstack(kept).T)
+            root, kept = np.linalg.cholesky(covariance) / np.sqrt(size), []
+        moved = shares + rng.standard_normal(shares.shape) @ root.T
+        new = misfit(moved)
+        accepted = rng.exponential(size=CHAINS) > new - current
+        shares[accepted], current[accepted] = moved[accepted], new[accepted]
+        if step % THINNING == 0:
+            kept.append(shares.copy())
+    return np.array([case.adjustable_at(rows) for rows in kept])
 
 
 def through_the_command(folder: Path, flags: list[str]) -> ss.Result:
@@ -57,20 +74,23 @@ def through_the_command(folder: Path, flags: list[str]) -> ss.Result:
     return ss.load(folder / "runs" / "study")
 
 
-def compare(result: ss.Result, chains: Floats) -> dict[str, float]:
-    names = [parameter.name for parameter in case.ADJUSTABLE]
-    mean, sd = chains.mean(axis=(0, 1)), chains.std(axis=(0, 1))
-    error = chains.mean(axis=0).std(axis=0, ddof=1) / np.sqrt(CHAINS)
-    shift = np.abs([result.mean[name] for name in names] - mean) / sd
-    ratio = [result.sd[name] for name in names] / sd
-    return {
-        "simulations": result.n_simulations,
-        "median shift of a mean, in sd": float(np.median(shift)),
-        "largest shift": float(shift.max()),
-        "smallest ratio of sd": float(ratio.min()),
-        "largest ratio of sd": float(ratio.max()),
-        "largest error of a reference mean, in sd": float((error / sd).max()),
+def compare(result: ss.Result, chains: Floats) -> list[list[str]]:
+    """A row each for the parameters and the forecasts, with shifts in the reference's sd."""
+    forecasts = np.array([case.heads(rows)[:, case.SD.size :] for rows in chains[::5]])
+    groups = {
+        "parameters": ([result.samples[p.name] for p in case.ADJUSTABLE], chains),
+        "forecasts": ([result.derived[name] for name in case.NAMES[case.SD.size :]], forecasts),
     }
+    rows = []
+    for title, (ours, reference) in groups.items():
+        sd = reference.std(axis=(0, 1))
+        mean = np.array(ours) @ result.weights
+        shift = np.abs(mean - reference.mean(axis=(0, 1))) / sd
+        ratio = np.sqrt((np.array(ours) - mean[:, None]) ** 2 @ result.weights) / sd
+        error = reference.mean(axis=0).std(axis=0, ddof=1) / np.sqrt(CHAINS) / sd
+        figures = np.median(shift), shift.max(), ratio.min(), ratio.max(), error.max()
+        rows.append([title, *(f"{figure:.2f}" for figure in figures)])
+    return rows
 
 
 def main() -> None:
@@ -85,8 +105,11 @@ def main() -> None:
         if options.pyemu:
             print(json.dumps(compare_readings(folder, options.pyemu), indent=2))
             return
-        figures = compare(through_the_command(folder, flags), directly(options.data))
-    print(markdown(["", "found"], ([name, f"{value:.4g}"] for name, value in figures.items())))
+        result = through_the_command(folder, flags)
+        rows = compare(result, directly(options.data))
+    print(f"\n{result.n_simulations:,} simulations, stopped: {result.stop_reason}")
+    header = ["", "median shift", "largest", "least sd ratio", "greatest", "reference's error"]
+    print(markdown(header, rows))
 
 
 if __name__ == "__main__":
