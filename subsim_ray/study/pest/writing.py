@@ -40,7 +40,7 @@ model = "gaussian"
 sd = {{ column = "sd" }}
 
 [sample]
-emulate = true             # for a deterministic model: hundreds of runs, not thousands
+emulate = true             # far fewer runs, for a model that is deterministic
 seed = 1
 {run_dir}# max_simulations = 2000   # the budget, never exceeded; raise it and run again to go on
 # workers = 4              # simulations at once; by default one for each CPU
