@@ -49,6 +49,8 @@ class Trial:
     """Draws to start from, the rest of the search, and the batches."""
     starts: tuple[int, int] = (0, 0)
     """Those that found the greatest optimum, and all."""
+    doubts: list[str] = field(default_factory=list)
+    """The method's own, as against those about the problem."""
     stated: float = math.nan
     """The worst error by the last batch."""
     slowest_plan: float = 0.0
@@ -105,7 +107,12 @@ def trial(case: Case, way: str, budget: int, seed: int) -> Trial:
     by_use = len(search.draws), search.spent - len(search.draws), len(table) - search.spent
     if diagnosis := result.diagnosis:
         stated = diagnosis.errors.worst if diagnosis.errors else math.nan
-        found = replace(found, starts=(diagnosis.optima[0].starts, diagnosis.starts), stated=stated)
+        found = replace(
+            found,
+            starts=(diagnosis.optima[0].starts, diagnosis.starts),
+            stated=stated,
+            doubts=list(diagnosis.doubts),
+        )
     return replace(found, calls_by_use=by_use, laplace=_laplace(case, budget, result))
 
 

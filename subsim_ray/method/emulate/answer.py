@@ -29,6 +29,7 @@ CONFIRMED = 0.05
 DOUBTFUL = 0.2
 """The same, above which an answer is in doubt. It is that of the emulator before the last."""
 _FEWEST_TESTS = 8
+_PATIENCE = 8  # batches, after which what the emulator still has far from every run is not believed
 _JITTER = 0.05  # log units between two runs at one point, as from a solver's threads
 _ROUGH = 0.3  # of the noise
 _SHOWN_OUTPUTS = 200_000  # numbers
@@ -120,9 +121,11 @@ def latest_errors(batches: Sequence[BatchStage], now: Estimate) -> Errors | None
     )
 
 
-def is_confirmed(batches: Sequence[BatchStage], errors: Errors | None, within: float) -> bool:
+def is_confirmed(
+    batches: Sequence[BatchStage], errors: Errors | None, withheld: float, within: float
+) -> bool:
     """By two batches running, since one may miss a small region by chance."""
-    if errors is None or len(batches) < 2:
+    if errors is None or len(batches) < 2 or (withheld > within and len(batches) < _PATIENCE):
         return False
     return errors.worst < within and batches[-2].errors.worst < 3 * within
 

@@ -121,16 +121,18 @@ class Emulation(Method):
             return Stop("stalled")
         rough = answer.estimate(problem, parts, batches[-1].errors if batches else None, 1000, rng)
         errors = answer.latest_errors(batches, rough)
+        size = self._size(len(columns.solver), len(parts), int(tests.sum()), max(left, 0))
+        candidates = batch.Candidates.of(parts, size, rng)
 
-        if answer.is_confirmed(batches, errors, _GUIDE if self.guiding else answer.CONFIRMED):
+        within = _GUIDE if self.guiding else answer.CONFIRMED
+        if answer.is_confirmed(batches, errors, candidates.withheld, within):
             reason = "confirmed"
         elif tests.sum() >= _MOST_TESTS or (self.guiding and len(batches) >= _MOST_FOR_A_GUIDE):
             reason = "unconfirmed"
         elif left < 1:
             reason = "simulations"
         else:
-            size = self._size(len(columns.solver), len(parts), int(tests.sum()), left)
-            u, said = batch.choose(parts, size, rng)
+            u, said = candidates.chosen(size, rng)
             return Batch(f"batch {len(batches) + 1}", None, u, state, rough, said)
         final = rough
         if not self.guiding:
