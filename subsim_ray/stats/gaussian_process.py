@@ -13,6 +13,7 @@ from subsim_ray.model.types import Floats
 
 _JITTER = 1e-11  # of the prior variance: what keeps Cholesky's factor clear of rounding
 _BLOCK = 256  # points at a time, so that their kernel stays in the processor's cache
+_REVIVED = 6.0  # log units below the first guess: a smaller variance has no slope to come back by
 _PULL = 0.01  # of the hyperparameters towards their first guess: an sd of 7 on the log scale
 
 
@@ -23,7 +24,7 @@ class Inputs:
     plane: Floats
     """Those in which the trend is linear."""
     features: Floats
-    """Those in which distances are measured."""
+    """Those in which distances are measured. As many as the plane has come first, and are alike."""
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Inputs":
         return Inputs(self.plane[rows], self.features[rows])
@@ -128,17 +129,25 @@ def tuned(points: Inputs, outputs: Floats, slack: Floats, start: Floats, steps: 
         away = hyperparameters - guess
         return fit.loss + _PULL * float(away @ away), gradient + 2 * _PULL * away
 
+    # One more variable scales the first lengths together: many of them would each move slowly.
+    shared = np.zeros(len(guess))
+    shared[3 : 3 + points.plane.shape[1]] = 1.0
+
+    def with_shared(variables: Floats) -> tuple[float, Floats]:
+        value, gradient = loss(variables[1:] + variables[0] * shared)
+        return value, np.append(gradient @ shared, gradient)
+
     low, high = guess - 7, guess + 5
     low[:3], high[:3] = np.log([[1e-6, 1e-4, 1e-8], [1e7, 1e6, 1e6]])
     found = optimize.minimize(
-        loss,
-        start,
+        with_shared,
+        np.concatenate([[0.0], np.maximum(start[:3], guess[:3] - _REVIVED), start[3:]]),
         jac=True,
         method="L-BFGS-B",
-        bounds=optimize.Bounds(low, high),
+        bounds=optimize.Bounds(np.append(-4.0, low), np.append(2.0, high)),
         options={"maxfun": steps, "maxiter": steps, "ftol": 1e-5},
-    )
-    return np.asarray(found.x)
+    ).x
+    return np.asarray(found[1:] + found[0] * shared)
 
 
 def _covariance(hyperparameters: Floats, first: Inputs, second: Inputs) -> Floats:

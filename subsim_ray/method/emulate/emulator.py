@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from subsim_ray.method.emulate.columns import Columns
+from subsim_ray.method.emulate.descent import Descent
 from subsim_ray.method.emulate.runs import Runs
 from subsim_ray.method.emulate.scales import (
     INPUTS,
@@ -25,6 +26,7 @@ from subsim_ray.stats.gaussian_process import GaussianProcess, first_guess, tune
 _MOST_RUNS = 400  # and one for each term of a quadratic, up to 1,000: a fit costs their cube
 _RUNS_TO_TUNE = 160  # and six for each parameter, up to 300
 _FIRST_STEPS, _LATER_STEPS = 25, 12
+_MANY_DIMENSIONS = 30
 _TOO_FAR = 6.0  # depths of the posterior; a run of the search that lies lower is left out
 
 
@@ -67,7 +69,7 @@ class Emulator:
     def log_trust(self, u: Floats, values: Floats) -> Floats:
         """What keeps a sampler from where no run has been: the expected log-likelihood is lower
         by half the squared error. Errors like those within the posterior cost nothing."""
-        if len(self.frame.columns) > 30:
+        if len(self.frame.columns) > _MANY_DIMENSIONS:  # It costs too much, and varies little.
             return np.zeros(len(u))
         errors = self.error(u, values)
         usual = max(1.0, 3 * self.form.held_out)
@@ -96,6 +98,7 @@ def fit(
     near: Bools,
     tests: Bools,
     cloud: Floats,
+    optimum: Descent,
     before: Form | None,
 ) -> Emulator:
     """Fit to the runs that are `near`. `cloud` is scores that fill about the posterior.
@@ -111,7 +114,10 @@ def fit(
 
     @cache
     def frame(inputs: str) -> Frame:
-        return Frame.of(problem.prior, inputs, columns.solver, cloud, values)
+        found = Frame.of(problem.prior, inputs, columns.solver, cloud, values)
+        if dimension <= _MANY_DIMENSIONS or optimum.shape is None:
+            return found
+        return found.along(problem.prior, optimum.u, optimum.shape.axes[:, ::-1], cloud)
 
     @cache
     def packed(logs: bool) -> tuple[Packing, Floats, Floats]:
@@ -141,6 +147,10 @@ def fit(
         logs = more_quadratic_scale(problem, runs.u[best], runs.outputs[[best]]).logged.any()
         forms = [form for form in _rivals(None, frame, True) if form.logs == logs]
     steps = _LATER_STEPS if before and before.fits > 1 else _FIRST_STEPS
+    if not tests[rows].any() and dimension > _MANY_DIMENSIONS:
+        # Most of those runs then only say that a direction does not matter.
+        bounded = columns.bounded[columns.solver].any()
+        forms, steps = [forms[min(int(bounded), len(forms) - 1)]], 0
     fits = [process(form, few, steps) for form in forms]
     # The search's runs lie in clusters, so that leaving one out would prove nothing.
     losses = [

@@ -111,7 +111,7 @@ class Emulation(Method):
         tests[len(runs) - len(history.table) + history.rows_of(BatchStage)] = True
         laid_out = regions.laid_out(problem, runs, state.search, state.regions)
         most = max(int(_WORK / problem.observed_summary.size), _SAMPLES // 3)
-        patches = regions.patches(problem, runs, columns, laid_out, tests, rng)
+        patches = regions.patches(problem, runs, state.search, laid_out, tests, rng)
         parts = [
             sampling.sampled(patch, min(_SAMPLES // (1 + self.guiding), most), rng)
             for patch in patches

@@ -103,12 +103,14 @@ def laid_out(problem: Problem, runs: Runs, search: Search, known: Sequence[Regio
 def patches(
     problem: Problem,
     runs: Runs,
-    columns: Columns,
+    search: Search,
     regions: Sequence[Region],
     tests: Bools,
     rng: np.random.Generator,
 ) -> list[Patch]:
     """Fit each region's emulator."""
+    columns = search.columns
+    assert columns is not None
     outlines = [region.outline.proposal() for region in regions]
     owners, found = _owners(outlines, runs.u), []
     for index, region in enumerate(regions):
@@ -119,7 +121,8 @@ def patches(
         edge = own.log_density(cloud[:, columns.solver]).min() - 3
         near = (owners == index) | (own.log_density(runs.u[:, columns.solver]) > edge)
         near[region.row] = True
-        emulator = emulators.fit(problem, runs, columns, near, tests, cloud, region.form)
+        optimum = search.descents[region.descent]
+        emulator = emulators.fit(problem, runs, columns, near, tests, cloud, optimum, region.form)
         fitted = replace(region, form=emulator.form)
         found.append(Patch(problem, columns, fitted, index, outlines, emulator))
     return found

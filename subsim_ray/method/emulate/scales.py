@@ -38,6 +38,8 @@ class Frame:
     spread: Floats
     whitening: Floats
     """From standardised parameters to the posterior's principal axes, the thinnest first."""
+    ridge: Floats
+    """From the same to the directions that the data inform most."""
     marks: Floats
     """A few points in standardised parameters, by which two frames are told apart."""
 
@@ -48,7 +50,7 @@ class Frame:
         lowest = prior.values(np.full(prior.dimension, -8.0))[columns]
         positive = (lowest >= 0) & (values[:, columns] > 0).all(axis=0) & ~discrete
         none = np.zeros(0)
-        frame = cls(scale, columns, discrete, positive, none, none, none, none)
+        frame = cls(scale, columns, discrete, positive, none, none, none, none, none)
         points = frame._scaled(u, values)
         centre = points.mean(axis=0)
         # A discrete parameter that the posterior fixes still has neighbours.
@@ -58,7 +60,25 @@ class Frame:
         np.fill_diagonal(scatter, 1.0)
         variances, axes = np.linalg.eigh(scatter)
         whitening = axes / np.sqrt(np.maximum(variances, 1e-14))
-        return replace(frame, centre=centre, spread=spread, whitening=whitening, marks=standard[:5])
+        return replace(
+            frame,
+            centre=centre,
+            spread=spread,
+            whitening=whitening,
+            ridge=whitening[:, :_MOST_THIN_AXES],
+            marks=standard[:5],
+        )
+
+    def along(self, prior: Prior, u: Floats, axes: Floats, cloud: Floats) -> "Frame":
+        """With the ridge across some axes of the scores at `u`, the most informed first.
+
+        In many dimensions the outputs' slopes show it far better than samples do.
+        """
+        ends = u + np.outer([1, -1], np.full(len(u), 0.01))
+        slopes = np.subtract(*self._scaled(ends, prior.values(ends))) / 0.02 / self.spread
+        ridge = axes[:, :_MOST_THIN_AXES] / np.where(np.abs(slopes) > 0.1, slopes, 1.0)[:, None]
+        standard = (self._scaled(cloud, prior.values(cloud)) - self.centre) / self.spread
+        return replace(self, ridge=ridge / np.maximum((standard @ ridge).std(axis=0), 1e-12))
 
     @property
     def width(self) -> int:
@@ -69,7 +89,7 @@ class Frame:
         """A solver may bend along a parameter or across a ridge, so both kinds are features."""
         standard = np.clip((self._scaled(u, values) - self.centre) / self.spread, -1e6, 1e6)
         white = standard @ self.whitening
-        return Inputs(white, np.hstack([standard, white[:, :_MOST_THIN_AXES]]))
+        return Inputs(white, np.hstack([standard, standard @ self.ridge]))
 
     def is_like(self, other: "Frame") -> bool:
         return bool(np.allclose(self.marks, other.marks, rtol=0, atol=1e-5))
