@@ -63,8 +63,9 @@ def honesty(trials: Sequence[Trial]) -> str:
     for name, scores in (("means", means), ("log evidences", evidence)):
         stated = scores[~np.isnan(scores)]
         lines.append([f"95% intervals of {name} that cover", _share(np.abs(stated) < 1.96)])
-    each = [np.mean(np.abs(t.mean_scores) < 1.96) for t in known if not np.isnan(t.mean_scores[0])]
-    lines.append(["the same for means, each run counting alike", f"{np.mean(each):.0%}"])
+    for name, some in (("all runs", known), ("sound runs", sound)):
+        each = [np.mean(np.abs(t.mean_scores) < 1.96) for t in some if t.mean_scores[0] > -np.inf]
+        lines.append([f"the same for means, {name} counting alike", f"{np.mean(each):.0%}"])
     return markdown([f"of {len(known)} runs", ""], lines)
 
 
@@ -88,6 +89,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="see few_calls_problems; else only features")
     parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--sweep-runs", type=int, default=10, help="for budgets and features")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--only", nargs="+", help="the names of some problems")
     parser.add_argument("--peer-python", help="has PyVBMC and nautilus; else their kept runs do")
@@ -100,7 +102,9 @@ def main() -> None:
         return {name: functools.cache(builders[name]) for name in names}
 
     def trials(name: str, way: str = "emulated", budget: int | None = None) -> list[Trial]:
-        return kept(name, (real | features)[name], way, budget, options.runs)
+        swept = name in features or (way == "emulated" and budget)
+        runs = options.sweep_runs if swept else options.runs
+        return kept(name, (real | features)[name], way, budget, runs)
 
     real = chosen(cases(options.data)) if options.data else {}
     features, graded = chosen(few_calls_unseen.CASES), []

@@ -17,10 +17,10 @@ from benchmarks.few_calls_unseen import referenced
 from benchmarks.peers.likelihoods import PeerRun
 from benchmarks.problems import OUT
 from benchmarks.trials import read
-from subsim_ray.method.emulate.descent import linear
 from subsim_ray.method.emulate.method import Emulation
 from subsim_ray.method.emulate.records import SearchStage, own_stages
 from subsim_ray.method.emulate.runs import known_runs
+from subsim_ray.method.emulate.search.descent import linear
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import equal_weights

@@ -40,7 +40,7 @@ def counted(count: int, what: str) -> str:
     return f", {count} {what}{'s' * (count > 1)}" if count else ""
 
 
-def run_warnings(result: Findings, effect: str) -> Iterator[str]:
+def run_warnings(result: Findings, effect: str | None) -> Iterator[str]:
     """What went wrong with the run itself, whatever its method. `effect` is that of failures."""
     run = result.run
     if run.damaged:
@@ -52,7 +52,7 @@ def run_warnings(result: Findings, effect: str) -> Iterator[str]:
         cure = "" if run.status.state == "running" else " Run the same again to go on."
         yield f"The run is not finished ({run.status.state}): this is the result so far.{cure}"
     yield from run.manifest.change_warnings()
-    if result.n_failed:
+    if result.n_failed and effect is not None:
         reasons = Counter(message.partition("\n")[0] for message in run.failures)
         first = result.failures[0]
         yield (

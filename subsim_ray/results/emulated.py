@@ -31,6 +31,8 @@ from subsim_ray.store.run import Run
 if TYPE_CHECKING:
     from subsim_ray.report.plots.canvas import Plot
 
+_HARMLESS = 0.005  # of the posterior. The search tries the whole prior, where many solvers fail.
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -180,6 +182,10 @@ class EmulatedResult(Result):
 
     def _own_plots(self) -> list["Plot"]:
         return [*super()._own_plots(), self.emulator_plot()]
+
+    def _effect_of_failed(self) -> str | None:
+        found = self.diagnosis.failing if self.diagnosis else None
+        return None if found is not None and found < _HARMLESS else super()._effect_of_failed()
 
     def _doubts(self) -> Iterator[str]:
         found = self.diagnosis

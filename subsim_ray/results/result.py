@@ -153,7 +153,8 @@ class Result(Findings):
         stages = run.history.stages
         return stages[-1].population if stages else prior_population(run.history)
 
-    def _effect_of_failed(self) -> str:
+    def _effect_of_failed(self) -> str | None:
+        """None if the failed simulations are known to have none."""
         return (
             "The result leaves out where they lie, so check that those parameters are truly "
             "impossible."

@@ -17,7 +17,7 @@ from subsim_ray.method.emulate.records import (
 from subsim_ray.method.emulate.regions import MOST_REGIONS
 from subsim_ray.method.emulate.runs import Runs
 from subsim_ray.method.emulate.sampling import Sampled, stakes
-from subsim_ray.method.emulate.search import Search
+from subsim_ray.method.emulate.search.multistart import Search
 from subsim_ray.method.prior_draws import constraint_trials
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
@@ -26,7 +26,7 @@ from subsim_ray.stats.weights import log_sum_exp, resample
 
 CONFIRMED = 0.05
 """The error of a mean (in sd), an sd (relative) or the log evidence, at which a run may stop."""
-DOUBTFUL = 0.2
+DOUBTFUL = 0.3
 """The same, above which an answer is in doubt. It is that of the emulator before the last."""
 _FEWEST_TESTS = 8
 _PATIENCE = 8  # batches, after which what the emulator still has far from every run is not believed
@@ -131,7 +131,12 @@ def is_confirmed(
 
 
 def diagnosis(
-    problem: Problem, runs: Runs, search: Search, parts: Sequence[Sampled], errors: Errors | None
+    problem: Problem,
+    runs: Runs,
+    search: Search,
+    parts: Sequence[Sampled],
+    batches: Sequence[BatchStage],
+    errors: Errors | None,
 ) -> Diagnosis:
     optima, shares = [], _shares(parts)
     for part, share in zip(parts, shares, strict=True):
@@ -144,6 +149,7 @@ def diagnosis(
     main = parts[int(np.argmax(shares))].patch
     roughness = main.emulator.roughness(search.descents[main.region.descent].near)
     jitter, accurate = search.jitter or 0.0, errors is not None and errors.worst <= DOUBTFUL
+    tests = sum(len(batch.real) for batch in batches)
     weighty = [optimum for optimum in optima if optimum.weight > _FAINT]
     found: dict[Doubt, bool] = {
         "untested": errors is None,
@@ -152,10 +158,25 @@ def diagnosis(
         "lonely": search.is_lonely(),
         "crowded": len(search.optima()) > MOST_REGIONS and optima[-1].weight > _FAINT / 10,
         "random": jitter > _JITTER,
-        "rough": jitter <= _JITTER and roughness > _ROUGH,
+        # With few runs, a bend cannot be told from roughness.
+        "rough": jitter <= _JITTER
+        and roughness > _ROUGH
+        and tests > 2 * len(main.columns.solver) + _FEWEST_TESTS,
     }
     doubts = tuple(doubt for doubt, holds in found.items() if holds)
-    return Diagnosis(doubts, errors, tuple(optima), len(search.descents), jitter, roughness)
+    failing = _failing(batches) if errors else None
+    return Diagnosis(
+        doubts, errors, tuple(optima), len(search.descents), jitter, roughness, failing
+    )
+
+
+def _failing(batches: Sequence[BatchStage]) -> float:
+    """The later half of the batches, by the weights that they would have if nothing failed."""
+    shares = []
+    for batch in batches[(len(batches) - 1) // 2 :]:
+        logs = batch.said.log_shares + batch.said.log_likelihoods
+        shares.append(np.exp(logs - log_sum_exp(logs)) @ (batch.real == -np.inf))
+    return float(np.mean(shares))
 
 
 def _shares(parts: Sequence[Sampled]) -> Floats:

@@ -8,8 +8,6 @@ from functools import cache
 
 import numpy as np
 
-from subsim_ray.method.emulate.columns import Columns
-from subsim_ray.method.emulate.descent import Descent
 from subsim_ray.method.emulate.runs import Runs
 from subsim_ray.method.emulate.scales import (
     INPUTS,
@@ -18,6 +16,8 @@ from subsim_ray.method.emulate.scales import (
     Packing,
     more_quadratic_scale,
 )
+from subsim_ray.method.emulate.search.columns import Columns
+from subsim_ray.method.emulate.search.descent import Descent
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.classifier import Classifier

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.method.emulate import answer, batch, regions, sampling, search
+from subsim_ray.method.emulate import answer, batch, regions, sampling
 from subsim_ray.method.emulate.density import needs_only_summaries
 from subsim_ray.method.emulate.records import (
     Answer,
@@ -20,6 +20,7 @@ from subsim_ray.method.emulate.records import (
     own_stages,
 )
 from subsim_ray.method.emulate.runs import EarlierRuns, Runs, check_repeatable, known_runs
+from subsim_ray.method.emulate.search import multistart
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History
 from subsim_ray.method.streams import stream
@@ -74,7 +75,7 @@ class Emulation(Method):
     def within(self, history: History, budget: int, left: int) -> Plan | Stop:
         """What comes next, if the search and the batches have `left` of a `budget`."""
         rng, (runs, state) = stream(self.seed, len(history.stages)), self._taken_in(history)
-        found, u = search.next_round(self.problem, runs, state.search, budget, left, rng)
+        found, u = multistart.next_round(self.problem, runs, state.search, budget, left, rng)
         state = replace(state, search=found)
         if len(u):
             return SearchRound(f"search {len(history.of(SearchStage)) + 1}", None, u, state)
@@ -91,11 +92,11 @@ class Emulation(Method):
         reused = history.of(ReuseStage)
         earlier = (reused[0].u, reused[0].outputs) if reused else (table.u[:0], table.summary[:0])
         own = own_stages(history)
-        first = search.Search(np.arange(len(earlier[0]) + len(table)))
+        first = multistart.Search(np.arange(len(earlier[0]) + len(table)))
         state = own[-1].state if own else State(first, none)
         found = state.search
         runs = known_runs(problem, earlier, table, found.noise, state.heights)
-        found = search.taken_in(problem, runs, found)
+        found = multistart.taken_in(problem, runs, found)
         if len(earlier[0]):
             check_repeatable(found.jitter or 0.0)
         if not np.array_equal(found.noise, state.search.noise):
@@ -138,7 +139,7 @@ class Emulation(Method):
         if not self.guiding:
             parts = sampling.resampled(parts, min(_FINAL_SAMPLES, 4 * most), rng)
             final = answer.estimate(problem, parts, errors, _KEPT_SAMPLES, rng)
-        diagnosis = answer.diagnosis(problem, runs, state.search, parts, errors)
+        diagnosis = answer.diagnosis(problem, runs, state.search, parts, batches, errors)
         return Answer("answer", None, state, final, diagnosis, reason)
 
     def _size(self, dimension: int, optima: int, so_far: int, left: int) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from subsim_ray.method.emulate.batch import Errors, Predictions
 from subsim_ray.method.emulate.regions import Region
 from subsim_ray.method.emulate.runs import EarlierRuns, within_prior
-from subsim_ray.method.emulate.search import Search
+from subsim_ray.method.emulate.search.multistart import Search
 from subsim_ray.method.machine import Draws, Plan
 from subsim_ray.method.records import History, Population, Stage
 from subsim_ray.model.prior import Prior
@@ -70,6 +70,8 @@ class Diagnosis:
     """How much the log-likelihood changed when a run was repeated."""
     roughness: float
     """The size of what no smooth function explains in the outputs, in units of the noise."""
+    failing: float | None = None
+    """The share of the posterior that failed runs cut off; None if it is unknown."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subsim_ray.method.emulate import emulator as emulators
-from subsim_ray.method.emulate.columns import Columns
 from subsim_ray.method.emulate.density import log_likelihoods
-from subsim_ray.method.emulate.descent import linear
 from subsim_ray.method.emulate.emulator import Emulator, Form
 from subsim_ray.method.emulate.runs import FARTHEST, Runs
-from subsim_ray.method.emulate.search import Search
+from subsim_ray.method.emulate.search.columns import Columns
+from subsim_ray.method.emulate.search.descent import linear
+from subsim_ray.method.emulate.search.multistart import Search
 from subsim_ray.method.prior_draws import allowed
 from subsim_ray.method.refine.proposal import log_prior, tempered
 from subsim_ray.model.problem import Problem

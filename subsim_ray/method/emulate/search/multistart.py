@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from subsim_ray.method.emulate import columns as roles
-from subsim_ray.method.emulate import starts
-from subsim_ray.method.emulate.columns import Columns
-from subsim_ray.method.emulate.descent import Descent, advance, begin, next_runs, no_rows
 from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.emulate.search import columns as roles
+from subsim_ray.method.emulate.search import starts
+from subsim_ray.method.emulate.search.columns import Columns
+from subsim_ray.method.emulate.search.descent import Descent, advance, begin, next_runs, no_rows
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
@@ -25,6 +25,7 @@ _USUAL_STEPS = 3.4
 _SHARE = 0.5  # of the budget, for starts that confirm
 _SHARE_IN_NEED = 0.75  # for the best descent, and for starts while no two agree
 _DRAWS_A_START = 6
+_LATER_COST = 0.8  # of a later descent, in those of the earlier: it ends where it meets one
 
 
 @dataclass(frozen=True)
@@ -169,8 +170,9 @@ def _drawn(
         images = queue.add(starts.mirror_images(problem, descents[optima[0]], columns, rng))
         search = replace(search, images=images, mirrored=descents[optima[0]].height)
     if search.drawn_for < len(descents) and (count := _starts_wanted(search, columns, budget)):
+        more = max(min(_DRAWS_A_START * count, (queue.room - len(queue)) // 5), 0)
         ends = [d for i, d in enumerate(descents) if d.state != "joined" and i not in optima]
-        rows = queue.add(starts.later_draws(problem, ends, _DRAWS_A_START * count, rng))
+        rows = queue.add(starts.later_draws(problem, ends, more, rng)) if more else no_rows()
         draws = np.append(search.draws, rows)
         search = replace(search, draws=draws, drawn_for=len(descents), due=count)
     return search
@@ -240,6 +242,7 @@ def _starts_wanted(search: Search, columns: Columns, budget: int) -> int:
     if sum(found) >= _AGREEING * len(found):
         return 0
     share, least = (_SHARE_IN_NEED, 1) if search.is_lonely() else (_SHARE, 3)
-    affordable = (share * budget - search.spent) // (search.spent / len(search.descents))
+    each = _LATER_COST * (search.spent - len(search.draws)) / len(search.descents) + 1
+    affordable = (share * budget - search.spent) // (each if least == 1 else each + _DRAWS_A_START)
     count = int(min(affordable, 2 * _WAVE, _MOST_STARTS - len(search.descents)))
     return min(count, max(_WAVE, len(search.descents) // 2)) if count >= least else 0
