@@ -57,6 +57,10 @@ def problem(**options):
     return ss.Problem(PRIOR, noisy, DATA, **options)
 
 
+def precise():
+    return ss.Problem(PRIOR, exact, DATA, noise=ss.noise.Gaussian(0.05))
+
+
 def posterior():
     """Its calls are not the recorded run's, and are not counted."""
     before = dict(os.environ)
@@ -102,7 +106,10 @@ RUNS = {
         ),
         30,
     ),
+    "emulated": (lambda **o: ss.sample(precise(), emulate=True, max_simulations=100, **o), 55),
+    "guided": (lambda **o: ss.sample(precise(), **BUDGET, **o), 200),
 }
+SINCE_FORMAT_2 = ("emulated", "guided")
 
 
 def run(name, folder):

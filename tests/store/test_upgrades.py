@@ -46,6 +46,8 @@ def retune(monkeypatch):
 
 def resumed(folders, name, state, tmp_path):
     """The result before and after resuming a copy, and the calls that it took."""
+    if folders.name == "format1" and name in recorded.SINCE_FORMAT_2:
+        pytest.skip("That release had no such runs.")
     folder = shutil.copytree(folders / name / state, tmp_path / state)
     before, calls = ss.load(folder), recorded.calls()
     return before, recorded.run(name, folder), recorded.calls() - calls
@@ -54,8 +56,8 @@ def resumed(folders, name, state, tmp_path):
 @pytest.mark.parametrize("state", ["finished", "killed"])
 @pytest.mark.parametrize("name", recorded.RUNS)
 def test_a_folder_opens_whole_and_resumes(folders, name, state, tmp_path):
-    stated = json.loads((folders / "figures.json").read_text())[f"{name}/{state}"]
     before, after, calls = resumed(folders, name, state, tmp_path)
+    stated = json.loads((folders / "figures.json").read_text())[f"{name}/{state}"]
     assert recorded.figures(before) == pytest.approx(stated, nan_ok=True)
     assert after.run.status.state == "finished" and not after.run.manifest.simulator_changes
     assert bool(calls) == (state == "killed")
@@ -136,7 +138,7 @@ def test_an_old_folder_is_reused_if_its_simulator_is_the_same(folders, state):
     problem = ss.Problem(recorded.PRIOR, recorded.exact, [0.9, 1.4, 0.2], noise=noise)
     runs = earlier_runs(folders / "noise" / state, problem, {})
     a, b = runs.values.T
-    assert len(a) >= 200
+    assert len(a) >= 199  # The search repeats one run, which counts once.
     np.testing.assert_allclose(runs.outputs, np.column_stack([a, a + b, b**2]))
     with pytest.raises(ss.InputError, match="another simulator"):
         earlier_runs(folders / "levels" / state, problem, {})
