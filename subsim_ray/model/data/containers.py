@@ -21,7 +21,8 @@ def is_table(thing: Any) -> bool:
 
 
 def has_names(thing: Any) -> bool:
-    return not isinstance(thing, np.ndarray) and (isinstance(thing, Mapping) or is_table(thing))
+    is_plain = isinstance(thing, (np.ndarray, float))  # Asked first, since it is quick.
+    return not is_plain and (isinstance(thing, Mapping) or is_table(thing))
 
 
 def ndim(table: Any) -> int:
@@ -68,6 +69,8 @@ def lines(table: Any, axis: int) -> list[Any]:
 
 def numbers(thing: Any) -> Floats:
     """As an array, with NaN for gaps. The parts of a dict are joined, flat."""
+    if isinstance(thing, float):
+        return np.array([thing])
     if isinstance(thing, Mapping):
         return np.concatenate([numbers(part).ravel() for part in thing.values()])
     if np.iscomplexobj(thing):

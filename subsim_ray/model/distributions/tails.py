@@ -111,9 +111,9 @@ def with_tails(
         return (lambda _: start) if tail is None else tail.at
 
     def at(u: Floats) -> Floats:
-        is_near = not u.size or np.abs(u).max() <= reach
+        is_near = _largest(u) <= reach
         values = near(u if is_near else np.clip(u, -reach, reach))
-        if is_near and np.isfinite(values).all():
+        if is_near and _largest(values) < np.inf:
             return values
         values = np.array(values)
         with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -124,6 +124,11 @@ def with_tails(
         return values
 
     return at
+
+
+def _largest(array: Floats) -> float:
+    """In size; NaN if any is. One number is the usual case, for which NumPy is slow."""
+    return abs(array.item()) if array.size == 1 else float(np.abs(array).max(initial=0.0))
 
 
 def _places(start: float, end: float, step: float, stretches: Floats) -> Floats:
