@@ -202,7 +202,7 @@ class Instructions(Reader):
 
     def fingerprint(self) -> Any:
         """What would make it a different one."""
-        lines = [list(map(tuple, items)) for items in self.lines]
+        lines = [[tuple(item) for item in items] for items in self.lines]
         chosen = {"dialect": self.dialect} if self.dialect else {}
         return [type(self).__name__, {"file": self.file, "lines": lines} | chosen]
 

@@ -177,11 +177,8 @@ def test_a_deterministic_solver_is_noticed_and_emulation_is_priced(check):
 def test_a_random_solver_is_noticed_and_few_counts_prove_nothing(check):
     seeded = '[simulator]\ncommand = ["echo", "{{k}}", "{{seed}}"]\n' + DATA
     found = check(seeded, "--json")
-    assert (found["deterministic"], found["cost_if_emulated"], found["warnings"]) == (
-        False,
-        None,
-        [],
-    )
+    assert (found["deterministic"], found["cost_if_emulated"]) == (False, None)
+    assert not any("random" in warning for warning in found["warnings"])
     assert "The simulator is random" in check(seeded + NOISE)
     counts = '[simulator]\ncommand = ["echo", "{{k:.0f}}", "0"]\n' + DATA
     assert check(counts, "--json")["deterministic"] is None

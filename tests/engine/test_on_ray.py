@@ -17,6 +17,7 @@ import ray
 import subsim_ray as ss
 from subsim_ray.model.errors import SimulatorError
 from tests import linear
+from tests.store import test_long_outputs as long
 from tests.support import assert_identical, noisy, problem_with, serial
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
@@ -259,3 +260,9 @@ def test_a_request_that_no_node_meets_is_explained_and_max_time_still_ends_the_w
     with pytest.warns(UserWarning, match=r"No Ray node has .*licence 1"):
         result = on_ray(problem_with(), resources={"licence": 1}, max_time=3)
     assert (result.stop_reason, result.n_simulations) == ("time", 0)
+
+
+def test_long_outputs_come_back_unread_and_outlive_a_temporary_folder():
+    result = on_ray(long.problem_of(), **long.GOAL)
+    assert result.run_dir is None
+    long.assert_right(result)

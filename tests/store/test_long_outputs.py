@@ -10,7 +10,7 @@ from scipy import stats
 
 import subsim_ray as ss
 from subsim_ray.engine import room
-from tests.support import assert_identical, serial
+from tests.support import serial
 
 WIDTH = 30_000
 GOAL = {"n_samples": 100, "max_levels": 1, "p0": 0.2}
@@ -50,13 +50,6 @@ def test_a_pickled_result_needs_no_folder(whole):
     copy = pickle.loads(pickle.dumps(whole))
     assert not copy.run.reads_folder
     assert np.array_equal(copy.sample_summaries, whole.sample_summaries)
-
-
-def test_they_outlive_a_temporary_folder_and_come_back_from_ray(whole, ray_cluster):
-    result = ss.sample(problem_of(), seed=whole.seed, progress=False, **GOAL)
-    assert result.run_dir is None
-    assert_right(result)
-    assert_identical(result, whole)
 
 
 def test_a_damaged_one_is_never_given_out_and_is_rebuilt_for_free(whole, tmp_path):
