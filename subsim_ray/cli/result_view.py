@@ -72,7 +72,7 @@ def show_state(result: Result) -> None:
     if run.status.message:
         facts["message"] = run.status.message
     _show_facts(facts)
-    if result.levels:
+    if result.chain_levels:
         click.echo()
         show_table(level_cells(result))
 

@@ -29,7 +29,7 @@ def cost_facts(result: Findings) -> dict[str, str]:
     cost += f", {result.n_unused:,} unused)" if result.n_unused else ")"
     because = in_words(reason := result.stop_reason).because
     return reuse_facts(result) | {
-        "simulations": cost + counted(len(result.levels), "level"),
+        "simulations": cost + counted(len(result.chain_levels), "level"),
         "stopped": f"{reason} ({because})" if because else reason,
         "seed": str(result.seed),
     }

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.method.subsim.levels import LevelStage
+from subsim_ray.method.emulate.exact import OpeningStage
+from subsim_ray.method.subsim.algorithm import next_tolerance
+from subsim_ray.method.subsim.levels import LevelStage, last_distances, levels_within
 from subsim_ray.method.subsim.tuning import TrialStage
-from subsim_ray.model.types import Floats
+from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.moments import gamma, moments, unit_of
 from subsim_ray.store.run import Run
 
@@ -52,37 +54,60 @@ class Level:
 
 
 def levels_of(run: Run) -> list[Level]:
-    layout, table = run.manifest.problem.layout, run.history.table
+    table = run.history.table
     found: list[Level] = []
     first = 0
     for number, stage in enumerate(run.history.stages):
         if isinstance(stage, LevelStage):
-            population, states = stage.population, stage.states
-            values = table.values[population.rows]
-            chains = values.reshape(*states.shape, -1)
             own = (first <= table.stage) & (table.stage <= number)
-            found.append(
-                Level(
-                    index=len(found) + 1,
-                    tolerance=population.tolerance,
-                    probability=math.exp(population.log_evidence),
-                    log_evidence=population.log_evidence,
-                    log_evidence_se=population.log_evidence_se,
-                    fraction=stage.fraction,
-                    acceptance_rate=stage.acceptance_rate,
-                    n_chains=len(states),
-                    n_simulations=int(own.sum()),
-                    n_failed=int(table.failed[own].sum()),
-                    ancestors=stage.ancestors,
-                    gamma_h=gamma(np.sum((chains / unit_of(values.ravel())) ** 2, axis=2)),
-                    gamma=layout.statistics(np.array([gamma(column.T) for column in chains.T])),
-                    ess=layout.statistics(
-                        moments(values, population.weights, population.groups).ess
-                    ),
-                    samples=layout.arrays(values),
-                    distances=table.distance[population.rows],
-                )
-            )
+            found.append(_level(run, stage, len(found) + 1, table.failed[own]))
         if not isinstance(stage, TrialStage):
             first = number + 1
     return found
+
+
+def seed_level(run: Run) -> list[Level]:
+    """Level 1 as far as level 0 gives it, if the run went on from there without levels."""
+    history = run.history
+    if not history.of(OpeningStage) or len(history.stages) < 2:
+        return []
+    distances = last_distances(history)
+    n_chains = max(round(run.manifest.settings["p0"] * len(distances)), 1)
+    if (tolerance := next_tolerance(distances, n_chains, None)) is None:
+        return []
+    seeds = levels_within(history, tolerance)
+    stage = LevelStage(
+        seeds,
+        acceptance_rate=math.nan,
+        states=seeds.rows[:, None],
+        parents=seeds.groups,
+        fraction=len(seeds.rows) / len(distances),
+        factor=math.nan,
+        ancestors=float(len(seeds.rows)),
+    )
+    return [_level(run, stage, 1, history.table.failed[:0])]
+
+
+def _level(run: Run, stage: LevelStage, index: int, failed: Bools) -> Level:
+    """`failed` has an entry for each of the level's simulations."""
+    layout, table, population = run.manifest.problem.layout, run.history.table, stage.population
+    values = table.values[population.rows]
+    chains = values.reshape(*stage.states.shape, -1)
+    return Level(
+        index=index,
+        tolerance=population.tolerance,
+        probability=math.exp(population.log_evidence),
+        log_evidence=population.log_evidence,
+        log_evidence_se=population.log_evidence_se,
+        fraction=stage.fraction,
+        acceptance_rate=stage.acceptance_rate,
+        n_chains=len(stage.states),
+        n_simulations=len(failed),
+        n_failed=int(failed.sum()),
+        ancestors=stage.ancestors,
+        gamma_h=gamma(np.sum((chains / unit_of(values.ravel())) ** 2, axis=2)),
+        gamma=layout.statistics(np.array([gamma(column.T) for column in chains.T])),
+        ess=layout.statistics(moments(values, population.weights, population.groups).ess),
+        samples=layout.arrays(values),
+        distances=table.distance[population.rows],
+    )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.findings.level import Level, levels_of
+from subsim_ray.findings.level import Level, levels_of, seed_level
 from subsim_ray.findings.summary import COLUMNS, Rows, Summary, rows_of
 from subsim_ray.findings.verdict import Judged
 from subsim_ray.findings.wording import Wording
@@ -178,7 +178,13 @@ class Findings(Judged, Wording):
 
     @cached_property
     def levels(self) -> list[Level]:
-        """The conditional levels, in order."""
+        """The conditional levels, in order. A run that an emulator guided has only the seeds of
+        the first: its best draws from the prior, with no moves."""
+        return self.chain_levels or seed_level(self.run)
+
+    @cached_property
+    def chain_levels(self) -> list[Level]:
+        """Those of `levels` in which chains were run."""
         return levels_of(self.run)
 
     @property

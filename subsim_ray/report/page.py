@@ -92,7 +92,7 @@ def _sections(
     yield from _plot_sections(plots)
     if result.n_failed:
         yield _failures(result)
-    if result.levels:
+    if result.chain_levels:
         yield _section("Levels", scrolling(level_cells(result)))
     if result.draws_from_prior:
         yield _problem(result)
@@ -123,7 +123,7 @@ def unadjusted_because(adjusted: Findings | None) -> dict[str, str]:
 def level_cells(result: Findings) -> list[list[str]]:
     """The table of levels as text, heading first."""
     rows = [["level", result.bound_label, "probability", "accepted", "simulations", "failed"]]
-    for level, bound in zip(result.levels, result.level_bounds, strict=True):
+    for level, bound in zip(result.chain_levels, result.level_bounds, strict=True):
         rates = [f"{level.probability:.3g}", f"{level.acceptance_rate:.0%}"]
         counts = [f"{level.n_simulations:,}", f"{level.n_failed:,}"]
         rows.append([str(level.index), f"{bound:.4g}", *rates, *counts])

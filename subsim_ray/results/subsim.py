@@ -71,7 +71,7 @@ class SubsimResult(Result):
     @property
     def advice(self) -> list[str]:
         run, ess = self.run, self.moments.ess.min()
-        if run.status.state != "finished" or not self.levels or ess >= AMPLE_ESS:
+        if run.status.state != "finished" or not self.chain_levels or ess >= AMPLE_ESS:
             return []
         if run.status.goal.refine:
             return [
@@ -104,7 +104,7 @@ class SubsimResult(Result):
     def _precision(self) -> tuple[str, bool]:
         worth, rough = super()._precision()
         drawn, stages = len(self.run.history.rows_of(PriorStage)), self.run.history.of(ScoutStage)
-        if len(self.levels) > 1:
+        if len(self.chain_levels) > 1:
             looked = f"beyond the {len(stages[-1].starts)} places tested " if stages else ""
             worth += (
                 f" A further mode {looked}is not ruled out if its slopes hold under about "
@@ -138,8 +138,8 @@ def _level_warnings(result: SubsimResult) -> Iterator[str]:
             "The run has not got beyond its levels, so these samples are not yet the posterior. "
             "Run again with the same run folder to go on."
         )
-    elif (refined is None or refined.drawn_share < 0.5) and result.levels:
-        ancestors = result.levels[-1].ancestors
+    elif (refined is None or refined.drawn_share < 0.5) and result.chain_levels:
+        ancestors = result.chain_levels[-1].ancestors
         if ancestors < ENOUGH_FAMILIES:
             yield (
                 f"The samples descend from few draws of the prior (in effect {ancestors:.1f}), so "
@@ -178,7 +178,7 @@ def _mode_warnings(result: SubsimResult) -> Iterator[str]:
         )
     # A tolerance that the user asked for is their own statement of what is close enough.
     chosen = result.run.status.goal.tolerance is None and not result.has_noise
-    if chosen and result.levels and lie_far_inside(result.distances, result.weights):
+    if chosen and result.chain_levels and lie_far_inside(result.distances, result.weights):
         yield (
             "Some simulations lie far inside the tolerance, and most only just, so the run ended "
             "on a plateau, where the data have had little say. Run again with a lower tolerance."

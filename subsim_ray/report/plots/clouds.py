@@ -44,7 +44,7 @@ class Cloud:
 
 def levels_plot(result: Findings, names: Names = None) -> Plot:
     columns = choose(result, names, 4)
-    title = "The levels closing in" if result.levels else "Samples within the prior"
+    title = "The levels closing in" if result.chain_levels else "Samples within the prior"
     if not len(result.values):
         return Plot(title, NO_SAMPLES)
     clouds = _level_clouds(result)
@@ -53,7 +53,7 @@ def levels_plot(result: Findings, names: Names = None) -> Plot:
     extent = np.concatenate([first, _thinned(last, max(len(first) // 5, 20))])
     scales = {column: scale_of(result, column, extent[:, column]) for column in columns}
     caption = "Grey points are draws from the prior." if len(clouds) > 1 else ""
-    if result.levels:
+    if result.chain_levels:
         caption += " Each level is darker than the one before, and lies within it."
     caption += selection_note(result, columns, names)
     if len(columns) == 1:

@@ -30,7 +30,7 @@ _MOST_STAGES = 25
 
 def tolerances_plot(result: Findings) -> Plot:
     title = "Tolerance and evidence"
-    if not _rounds(result) and len(result.levels) < 1 + result.has_noise:
+    if not _rounds(result) and len(result.chain_levels) < 1 + result.has_noise:
         return Plot(title, "There are too few levels to plot.")
     if result.has_noise:
         caption = (
@@ -69,7 +69,8 @@ def _spans_decades(values: Floats) -> bool:
 
 
 def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
-    values, count = np.array(result.level_bounds + _rounds(result)), len(result.levels)
+    count = len(result.chain_levels)
+    values = np.array(result.level_bounds[:count] + _rounds(result))
     places, keys = np.arange(len(values)) + 1, {}
     axes.plot(places, values, color=GREY if count < len(values) else BLUE)
     axes.plot(places[:count], values[:count], "o", color=BLUE, markersize=5)
@@ -87,9 +88,11 @@ def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
 
 
 def _evidence(result: Findings, axes: Axes) -> None:
-    x = [level.tolerance for level in result.levels]
+    x = [level.tolerance for level in result.chain_levels]
     if x:
-        value, low, high = _bounds([(lv.log_evidence, lv.log_evidence_se) for lv in result.levels])
+        value, low, high = _bounds(
+            [(lv.log_evidence, lv.log_evidence_se) for lv in result.chain_levels]
+        )
         axes.vlines(x, low, high, color=BLUE, linewidth=1.2)
         axes.plot(x, value, "o" if _rounds(result) else "o-", color=BLUE, markersize=4, zorder=3)
     if _rounds(result) and math.isfinite(result.tolerance):
@@ -153,14 +156,14 @@ def efficiency_plot(result: Findings) -> Plot:
         "mean as precisely; the line follows the parameter for which it is least."
     )
     panels = [Panel("The ESS against the simulations spent", partial(_ess, result, numbers))]
-    if len(result.levels) > 1:
+    if len(result.chain_levels) > 1:
         panels.insert(0, Panel("The moves accepted in each level", partial(_acceptance, result)))
         caption = f"A level that accepts few moves mostly copies its seeds. {caption}"
     return Plot(title if len(panels) > 1 else "Effective sample size", caption, panels)
 
 
 def _acceptance(result: Findings, axes: Axes) -> None:
-    rates = [level.acceptance_rate for level in result.levels]
+    rates = [level.acceptance_rate for level in result.chain_levels]
     axes.plot(np.arange(len(rates)) + 1, rates, "o-", color=BLUE, markersize=5, clip_on=False)
     whole_ticks(axes)
     axes.set(xlabel="level", ylabel="moves accepted", ylim=(0, 1.1 * max(rates) or 1))
