@@ -1,6 +1,7 @@
 """The result of `sample`, and what can be wrong with its levels and its refinement."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -26,8 +27,10 @@ from subsim_ray.model.types import Floats
 from subsim_ray.results.result import Result
 from subsim_ray.stats.basins import separate_shares
 from subsim_ray.stats.genealogy import ENOUGH_FAMILIES
+from subsim_ray.stats.moments import Moments
 
 _HEAVY_TAIL = 0.7
+_IN_THE_TAIL = 2.0  # A judgement: the mean normal score beyond which levels have travelled.
 _LEAST_MODE = 0.005
 _MANY_MODES = 3
 _DRAWS_TO_SEE = 5  # A basin with fewer draws of level 0 in it often leaves no trace.
@@ -46,6 +49,19 @@ class SubsimResult(Result):
     def trusted_ess(self) -> float:
         # The levels' errors allow for having few families. Those of weights do not.
         return super().trusted_ess if self._refined else ENOUGH_FAMILIES
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Levels that have carried a parameter into its prior's tail remember their ancestors for
+        longer than their families show, so with few of those it has no more effective samples."""
+        found, levels = super().moments, self.chain_levels
+        if self._refined or self.form != "none" or not levels:
+            return found
+        if (ancestors := levels[-1].ancestors) >= ENOUGH_FAMILIES:
+            return found
+        capped = (np.abs(self.weights @ self.u) > _IN_THE_TAIL) & (found.ess > ancestors)
+        error = np.where(capped, found.sd / np.sqrt(ancestors), found.error)
+        return replace(found, error=error, ess=np.where(capped, ancestors, found.ess))
 
     def evidence_at(self, tolerance: float) -> tuple[float, float]:
         history = self.run.history
