@@ -269,12 +269,13 @@ def client(folder: str, seed: str, budget: str, address: str) -> int:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=7, help="each has every fault twice")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--client", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.client:
         sys.exit(client(*options.client))
     rows, total = [], Counter[str]()
-    for seed in range(options.runs):
+    for seed in range(options.first, options.first + options.runs):
         embedded = seed % 3 == 2
         faults = [fault for fault in FAULTS if not (embedded and fault == "term node")]
         with tempfile.TemporaryDirectory() as folder:

@@ -18,6 +18,8 @@ from subsim_ray.model.types import Bools, Floats, Ints
 
 _SHORTEST = 8
 """Longer than a chain of the usual four moves, all of which may fail at a region's edge."""
+_LONGEST = 40
+"""A judgement. After only a success or two, no streak is improbable, yet a budget is at stake."""
 _IMPROBABLE = 1e-6
 """So a million failures by chance raise about one suspicion, which costs three calls."""
 _BASELINE = 200
@@ -47,10 +49,10 @@ class Streak:
 class OutageWatch:
     """Follows the latest calls as they arrive, at little cost."""
 
-    def __init__(self, table: SimulationTable, trusted_until: float) -> None:
+    def __init__(self, table: SimulationTable, trusted: float) -> None:
         recent = table[-_WATCHED:]
         self._calls = deque(zip(recent.started, recent.failed, strict=True), _WATCHED)
-        self._trusted = max(trusted_until, recent.started.max(initial=0.0))
+        self._trusted = trusted_until(recent, trusted)
         self._unexamined = 0
         self.in_doubt = False
         """Whether there has been a streak that only the calls in flight could excuse."""
@@ -135,7 +137,8 @@ def _improbable_streaks(
         # One that was found to be a bad region is looked into again when it has doubled.
         if first and started[(first + end - 1) // 2] > trusted:
             failures = int(before.sum())
-            if _chance(end - first, in_flight, failures, len(before) - failures) < _IMPROBABLE:
+            chance = _chance(end - first, in_flight, failures, len(before) - failures)
+            if chance < _IMPROBABLE or (not failures and end - first >= _LONGEST):
                 yield first, end
 
 

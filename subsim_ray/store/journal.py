@@ -26,6 +26,7 @@ from subsim_ray.model.types import Floats
 from subsim_ray.store.files import OpenFile, sync_folder, writing
 
 _SYNC_SECONDS = 1.0
+_STRUCK = b"x"  # in place of a line's space, which its checksum leaves out
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
@@ -39,6 +40,8 @@ class Entries:
     """Without their raw outputs, and without long summaries."""
     stored: dict[Key, Row] = field(default_factory=dict)
     """The long summaries."""
+    failed_at: dict[Key, int] = field(default_factory=dict)
+    """Where the line of the last failure at each place starts."""
     n_displaced: int = 0
     """Simulations whose place a later one, at other parameters, has taken."""
     to_repeat: set[Key] = field(default_factory=set)
@@ -56,8 +59,16 @@ class Entries:
         self.simulations[simulation.key] = simulation
         self.to_repeat.discard(simulation.key)
 
+    def strike_out(self, key: Key) -> None:
+        """An earlier success at that place, which the failure had displaced, stays."""
+        if key not in self.simulations or self.simulations[key].failure is not None:
+            self.simulations.pop(key, None)
+            self.to_repeat.add(key)
+
     def lightened(self, simulation: Simulation, file: OpenFile, start: int, end: int) -> Simulation:
         """A simulation without what its line, from `start` to `end` in `file`, can hold for it."""
+        if simulation.failure is not None:
+            self.failed_at[simulation.key] = start
         if len(simulation.summary) >= LONG:
             self.stored[simulation.key] = partial(_summary_in, file, start, end)
             return replace(simulation, summary=np.empty(0), output=None)
@@ -75,8 +86,9 @@ def read_journal(path: Path) -> Entries:
             entries.goal = Limits(**record["goal"])
         elif "repeat" in record:
             for chain, step in record["repeat"]:
-                entries.simulations.pop((chain, step), None)
-                entries.to_repeat.add((chain, step))
+                entries.strike_out((chain, step))
+        elif record and record["failure"] is not None and file.read(start + 8, 1) == _STRUCK:
+            entries.strike_out((record["chain"], record["step"]))
         elif record:
             entries.add(entries.lightened(_decode(record), file, start, end))
     return entries
@@ -133,9 +145,13 @@ class Journal:
         self.sync(now=any(simulation.seconds >= _SYNC_SECONDS for simulation in held))
         return held
 
-    def strike_out(self, keys: Iterable[Key]) -> None:
+    def strike_out(self, keys: list[Key]) -> None:
         """Have the simulations at these places made again. Their lines stay, for the record."""
-        self._write({"repeat": list(keys)})
+        self._write({"repeat": keys})
+        # Each line is marked too, or a journal that is cut short would bring its failure back.
+        with writing(self._path), self._path.open("r+b", buffering=0) as file:
+            for key in self._entries.failed_at.keys() & keys:
+                os.pwrite(file.fileno(), _STRUCK, self._entries.failed_at[key] + 8)
 
     def _write(self, record: dict[str, Any]) -> tuple[int, int]:
         """Hand a line to the kernel at once, which keeps it if this process is killed.

@@ -14,7 +14,7 @@ from tests.support import assert_identical, noisy, problem_with
 BUDGET = {"tolerance": 0.05, "max_simulations": 600}
 RUNS = {
     "levels": lambda p, **o: ss.sample(p, 100, **BUDGET | o),
-    "refined": lambda p, **o: ss.sample(p, 50, refine=True, **BUDGET | o),
+    "refined": lambda p, **o: ss.sample(p, refine=True, **BUDGET | {"n_samples": 50} | o),
     "rejection": lambda p, **o: ss.rejection(p, **BUDGET | o),
     "mcmc": lambda p, **o: ss.mcmc(p, 400, n_chains=4, **BUDGET | o),
 }
@@ -70,6 +70,30 @@ def test_an_outage_stops_the_run_which_resumes_to_the_unbroken_result(
     assert_identical(resumed, whole)
     assert resumed.n_simulations == whole.n_simulations
     assert solver.calls() <= whole.n_simulations - start + 10
+
+
+@pytest.mark.parametrize("start", [1, 3, 5])
+def test_an_outage_after_the_first_few_calls_does_not_eat_the_budget(start, tmp_path):
+    solver = Licensed(tmp_path)
+    whole = run("refined", solver, n_samples=25)
+    solver.down(start)
+    with pytest.raises(ss.SimulatorUnavailable, match="outage"):
+        run("refined", solver, tmp_path, n_samples=25)
+    assert solver.calls() < 70
+    solver.down(0, 0)
+    assert_identical(run("refined", solver, tmp_path, n_samples=25), whole)
+
+
+def test_a_journal_that_is_cut_does_not_bring_an_outages_failures_back(tmp_path):
+    solver = Licensed(tmp_path)
+    whole = run("levels", solver)
+    solver.down(60)
+    with pytest.raises(ss.SimulatorUnavailable):
+        run("levels", solver, tmp_path)
+    journal = tmp_path / "run" / "journal" / "000000.log"
+    journal.write_bytes(b"".join(journal.read_bytes().splitlines(keepends=True)[:64]))
+    solver.down(0, 0)
+    assert_identical(run("levels", solver, tmp_path), whole)
 
 
 def test_an_outage_that_is_over_costs_a_notice_and_nothing_else(tmp_path):
