@@ -174,7 +174,11 @@ class Chaos:
         self._erased |= _recorded(copy) - _recorded(run_dir)
         damaged = {path: path.read_bytes() for path in files if path.exists()}
         self._start()
-        self._wait_for(1)
+        # The solver's log cannot tell that it has resumed: the killed client's tasks write to it.
+        while self._client.poll() is None and all(
+            path.read_bytes() == damaged.get(path) for path in run_dir.glob("journal/*.log")
+        ):
+            time.sleep(0.1)
         if self._client.poll() == REFUSED:
             damaged.pop(run_dir / "status.json", None)
             assert all(path.read_bytes() == data for path, data in damaged.items())
