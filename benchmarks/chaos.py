@@ -28,6 +28,7 @@ from scipy import stats
 import subsim_ray as ss
 from benchmarks.tables import markdown
 from subsim_ray.engine.ray.embedded import quiet_ray
+from subsim_ray.method.records import Key
 from subsim_ray.store.journal import read_journal
 from subsim_ray.store.lock import is_locked
 
@@ -171,7 +172,7 @@ class Chaos:
             path.write_bytes(data[: self._random.randint(0, len(data))])
             if fault == "delete file":
                 path.unlink()
-        self._erased |= _recorded(copy) - _recorded(run_dir)
+        self._erased |= {value for *_, value in _recorded(copy) - _recorded(run_dir)}
         damaged = {path: path.read_bytes() for path in files if path.exists()}
         self._start()
         # The solver's log cannot tell that it has resumed: the killed client's tasks write to it.
@@ -242,10 +243,13 @@ def _command(process: psutil.Process) -> str:
         return ""
 
 
-def _recorded(run_dir: Path) -> set[str]:
-    """The parameter of each simulation in the journals."""
-    journals = [read_journal(path).simulations for path in run_dir.glob("journal/*.log")]
-    return {f"{each.values[0]:.9g}" for journal in journals for each in journal.values()}
+def _recorded(run_dir: Path) -> set[tuple[str, Key, str]]:
+    """The place and the parameter of each simulation in the journals. Some share a parameter."""
+    return {
+        (path.name, key, f"{each.values[0]:.9g}")
+        for path in run_dir.glob("journal/*.log")
+        for key, each in read_journal(path).simulations.items()
+    }
 
 
 def trial(folder: Path, seed: int, budget: int, faults: Sequence[str]) -> Outcome:
