@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import subsim_ray as ss
-from benchmarks import few_calls_unseen
+from benchmarks import few_calls_features
 from benchmarks.few_calls_problems import Case, cases
 from benchmarks.few_calls_trials import Trial, kept, of_peer
 from benchmarks.peers import likelihoods
@@ -107,7 +107,7 @@ def main() -> None:
         return kept(name, (real | features)[name], way, budget, runs)
 
     real = chosen(cases(options.data)) if options.data else {}
-    features, graded = chosen(few_calls_unseen.CASES), []
+    features, graded = chosen(few_calls_features.CASES), []
     if "targets" in options.parts and real:
         found = {name: trials(name) for name in real}
         graded += [trial for each in found.values() for trial in each]

@@ -15,7 +15,7 @@ from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import equal_weights, kish_ess, log_sum_exp, pick, resample
 
 _ENOUGH_FOR_IMPORTANCE = 0.08  # effective share of the draws; moves cost about as much
-_CHAINS = 250
+_CHAINS = 250  # Fewer make a batch too small to be quick. The constants below are judgements.
 # How far the chains move, in relaxation times: at each temperature, before their states count,
 # and between two states.
 _WARMING, _BURN_IN, _SPACING = 0.3, 1.0, 0.25

@@ -27,7 +27,8 @@ from subsim_ray.stats.weights import log_sum_exp, resample
 CONFIRMED = 0.05
 """The error of a mean (in sd), an sd (relative) or the log evidence, at which a run may stop."""
 DOUBTFUL = 0.3
-"""The same, above which an answer is in doubt. It is that of the emulator before the last."""
+"""The same, above which an answer is in doubt. These errors are the worst of several, and of the
+emulator before it learnt from the last batch, so the answer's own are mostly far smaller."""
 _FEWEST_TESTS = 8
 _PATIENCE = 8  # batches, after which what the emulator still has far from every run is not believed
 _JITTER = 0.05  # log units between two runs at one point, as from a solver's threads
@@ -56,12 +57,8 @@ def estimate(
     if len(kept) > size:
         kept = np.unique(resample(chances, round(chances.sum()), rng))
         weights = weights / np.maximum(chances, 1e-300)
-    u, weights, region, groups = (
-        u[kept],
-        weights[kept] / weights[kept].sum(),
-        region[kept],
-        groups[kept],
-    )
+    u, region, groups = u[kept], region[kept], groups[kept]
+    weights = weights[kept] / weights[kept].sum()
 
     values, logs = problem.prior.values(u), np.empty(len(u))
     width = problem.observed_summary.size
@@ -149,7 +146,8 @@ def diagnosis(
     main = parts[int(np.argmax(shares))].patch
     roughness = main.emulator.roughness(search.descents[main.region.descent].near)
     jitter, accurate = search.jitter or 0.0, errors is not None and errors.worst <= DOUBTFUL
-    tests = sum(len(batch.real) for batch in batches)
+    # With few runs, a bend cannot be told from roughness.
+    ample = sum(len(b.real) for b in batches) > 2 * len(main.columns.solver) + _FEWEST_TESTS
     weighty = [optimum for optimum in optima if optimum.weight > _FAINT]
     found: dict[Doubt, bool] = {
         "untested": errors is None,
@@ -158,10 +156,7 @@ def diagnosis(
         "lonely": search.is_lonely(),
         "crowded": len(search.optima()) > MOST_REGIONS and optima[-1].weight > _FAINT / 10,
         "random": jitter > _JITTER,
-        # With few runs, a bend cannot be told from roughness.
-        "rough": jitter <= _JITTER
-        and roughness > _ROUGH
-        and tests > 2 * len(main.columns.solver) + _FEWEST_TESTS,
+        "rough": jitter <= _JITTER and roughness > _ROUGH and ample,
     }
     doubts = tuple(doubt for doubt, holds in found.items() if holds)
     failing = _failing(batches) if errors else None

@@ -25,8 +25,8 @@ from subsim_ray.stats.gaussian_process import GaussianProcess, first_guess, tune
 
 _MOST_RUNS = 400  # and one for each term of a quadratic, up to 1,000: a fit costs their cube
 _RUNS_TO_TUNE = 160  # and six for each parameter, up to 300
-_FIRST_STEPS, _LATER_STEPS = 25, 12
-_MANY_DIMENSIONS = 30
+_FIRST_STEPS, _LATER_STEPS = 25, 12  # of tuning, which later starts from the last round's
+_MANY_DIMENSIONS = 30  # beyond which the runs are too few to find the informed directions by
 _TOO_FAR = 6.0  # depths of the posterior; a run of the search that lies lower is left out
 
 
@@ -148,7 +148,7 @@ def fit(
         forms = [form for form in _rivals(None, frame, True) if form.logs == logs]
     steps = _LATER_STEPS if before and before.fits > 1 else _FIRST_STEPS
     if not tests[rows].any() and dimension > _MANY_DIMENSIONS:
-        # Most of those runs then only say that a direction does not matter.
+        # Most of the search's runs then only say that a direction does not matter.
         bounded = columns.bounded[columns.solver].any()
         forms, steps = [forms[min(int(bounded), len(forms) - 1)]], 0
     fits = [process(form, few, steps) for form in forms]

@@ -165,6 +165,8 @@ class Packing:
         ahead, behind = np.clip(found[1:] - found[0], -1e6, 1e6).reshape(2, -1)
         # The squared slope stands in where a heavy tail or a kink leaves no curvature.
         bends = np.maximum(np.abs(ahead + behind), (ahead - behind) ** 2 / 16)
+        if not bends.any():  # as between hard limits, where the runs' own spread is all there is
+            bends = np.ones(len(bends))
         units = np.empty(len(spread))
         for group, bend in zip(groups, bends, strict=True):
             units[group] = spread[group] / np.sqrt(np.clip(100 * bend / len(group), 1e-8, 1e6))

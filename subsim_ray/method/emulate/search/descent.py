@@ -1,7 +1,7 @@
 """One start's way to an optimum, by damped Gauss-Newton steps.
 
 Its rounds alternate: runs close by give the slopes of the outputs, and steps of several lengths
-are then tried at once. The constants are judgements, which the benchmark's profile bears out.
+are then tried at once.
 """
 
 import math

@@ -1,7 +1,4 @@
-"""The search for every optimum that has weight: descents from several starts, side by side.
-
-The constants are judgements. docs/emulation.md has what they cost and what they find.
-"""
+"""The search for every optimum that has weight: descents from several starts, side by side."""
 
 from dataclasses import dataclass, field, replace
 
@@ -21,9 +18,9 @@ _AGREEING = 7  # starts that find the best: an equal optimum then escapes them o
 _WAVE = 8  # starts at once
 _MOST_STARTS = 64
 _MOST_STEPS = 40
-_USUAL_STEPS = 3.4
+_USUAL_STEPS = 3.4  # sets of slopes that a descent takes, and more beyond 16 parameters
 _SHARE = 0.5  # of the budget, for starts that confirm
-_SHARE_IN_NEED = 0.75  # for the best descent, and for starts while no two agree
+_SHARE_IN_NEED = 0.75  # for descents under way, and for starts while no two agree
 _DRAWS_A_START = 6
 _LATER_COST = 0.8  # of a later descent, in those of the earlier: it ends where it meets one
 

@@ -13,7 +13,7 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
 _MOST_IMAGES = 12
-_MANY_DIMENSIONS = 16
+_MANY_DIMENSIONS = 16  # In fewer, the middle was a worse start than the draws.
 _APART = 5.0  # posterior sd, within which an image is the same optimum
 
 
