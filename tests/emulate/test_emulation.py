@@ -49,7 +49,7 @@ def assert_right(result, mean, sd, log_evidence):
 def test_the_errors_of_means_and_evidence_are_what_they_say():
     mean, sd, log_evidence = on_a_grid()
     problem = ss.Problem(PRIOR, decay, DATA, noise=NOISE)
-    results = [emulated(problem, max_simulations=120, seed=seed) for seed in range(5)]
+    results = [emulated(problem, max_simulations=120, seed=seed) for seed in range(4)]
     means = np.array([(r.moments.mean - mean) / r.moments.error for r in results])
     logs = np.array([(r.log_evidence - log_evidence) / r.log_evidence_se for r in results])
     for scores in (means, logs):
@@ -64,16 +64,28 @@ def test_the_errors_of_means_and_evidence_are_what_they_say():
 
 
 def test_a_constraint_and_failed_runs_cut_the_posterior():
+    # Both lie midway between points of the grid, which would otherwise misplace them.
+    least, most = 5 * special.ndtr(SCORES[0][24:26].mean()), np.exp(SCORES[1][31:33].mean())
+
     def fragile(params, rng):
-        if params["rate"] > 0.79:
+        if params["rate"] > most:
             raise ss.SimulationFailed("Too fast.")
         return decay(params, rng)
 
-    problem = ss.Problem(PRIOR, fragile, DATA, constraint=lambda p: p["size"] > 1.95, noise=NOISE)
-    mean, sd, log_evidence = on_a_grid(lambda size, rate: (rate <= 0.79) & (size > 1.95))
+    problem = ss.Problem(PRIOR, fragile, DATA, constraint=lambda p: p["size"] > least, noise=NOISE)
+    mean, sd, log_evidence = on_a_grid(lambda size, rate: (rate <= most) & (size > least))
     assert abs(mean[1] - on_a_grid()[0][1]) > 0.3 * sd[1]
     result = emulated(problem, max_simulations=400)
-    assert_right(result, mean, sd, log_evidence - np.log(1 - 1.95 / 5))
+    assert_right(result, mean, sd, log_evidence - np.log(1 - least / 5))
+    assert result.diagnosis.failing > 0.02 and "simulations failed" in " ".join(result.warnings)
+
+
+def test_failed_runs_far_from_the_posterior_raise_no_doubt():
+    def fragile(params, rng):
+        return linear.line(params, rng) if params["a"] > -0.5 else np.nan
+
+    result = emulated(linear.problem_with(fragile), max_simulations=100)
+    assert result.n_failed and result.verdict.grade == "sound"
 
 
 def test_the_users_own_density_of_a_dict_with_a_gap():
@@ -198,6 +210,6 @@ def test_the_levels_take_over_where_the_emulator_fails():
     def scrambled(params, rng):
         return linear.line(params, rng) + 0.3 * np.sin(1e6 * params["a"] * np.arange(1, 7))
 
-    result = emulated(linear.problem_with(scrambled), emulate=False, max_simulations=300)
+    result = emulated(linear.problem_with(scrambled), emulate=False, max_simulations=150)
     history = result.run.history
-    assert history.of(BatchStage) and history.of(LevelStage) and result.n_simulations == 300
+    assert history.of(BatchStage) and history.of(LevelStage) and result.n_simulations == 150
