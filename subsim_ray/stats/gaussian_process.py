@@ -33,8 +33,10 @@ class Inputs:
 def closeness(first: Floats, second: Floats) -> Floats:
     """1 / (1 + squared distance), from each row of `first` to each of `second`."""
     found: Floats = first @ (-2 * second.T)
-    found += np.einsum("nd,nd->n", first, first)[:, None] + 1
+    found += (squares := np.einsum("nd,nd->n", first, first))[:, None] + 1
     found += np.einsum("nd,nd->n", second, second)
+    if squares.max(initial=0) > 1e12:  # So far out, rounding swamps a short distance.
+        np.maximum(found, 1.0, out=found)
     return np.reciprocal(found, out=found)
 
 

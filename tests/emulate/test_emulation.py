@@ -203,7 +203,7 @@ def test_an_exact_run_is_guided_and_weighs_real_runs_alone():
     assert not np.isin(result.population.rows, history.rows_of(SearchStage, BatchStage)).any()
     assert (np.abs(result.moments.mean - mean) < 4 * result.moments.error).all()
     assert abs(result.log_evidence - log_evidence) < 4 * result.log_evidence_se
-    assert emulated(problem, emulate=False, n_samples=50, max_simulations=400).levels
+    assert emulated(problem, emulate=False, n_samples=50, max_simulations=400).chain_levels
 
 
 def test_the_levels_take_over_where_the_emulator_fails():

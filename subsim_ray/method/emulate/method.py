@@ -92,7 +92,8 @@ class Emulation(Method):
         reused = history.of(ReuseStage)
         earlier = (reused[0].u, reused[0].outputs) if reused else (table.u[:0], table.summary[:0])
         own = own_stages(history)
-        first = multistart.Search(np.arange(len(earlier[0]) + len(table)))
+        given = len(earlier[0]) + len(table)
+        first = multistart.Search(np.arange(given), given=given)
         state = own[-1].state if own else State(first, none)
         found = state.search
         runs = known_runs(problem, earlier, table, found.noise, state.heights)

@@ -47,6 +47,8 @@ class Search:
     due: int = 0
     """The starts that those draws were made for."""
     spent: int = 0
+    given: int = 0
+    """How many of the `draws` were there before it began, and are not in `spent`."""
 
     @property
     def noise(self) -> Ints:
@@ -239,7 +241,8 @@ def _starts_wanted(search: Search, columns: Columns, budget: int) -> int:
     if sum(found) >= _AGREEING * len(found):
         return 0
     share, least = (_SHARE_IN_NEED, 1) if search.is_lonely() else (_SHARE, 3)
-    each = _LATER_COST * (search.spent - len(search.draws)) / len(search.descents) + 1
+    on_descents = search.spent - (len(search.draws) - search.given)
+    each = _LATER_COST * on_descents / len(search.descents) + 1
     affordable = (share * budget - search.spent) // (each if least == 1 else each + _DRAWS_A_START)
     count = int(min(affordable, 2 * _WAVE, _MOST_STARTS - len(search.descents)))
     return min(count, max(_WAVE, len(search.descents) // 2)) if count >= least else 0
