@@ -12,8 +12,8 @@ from dataclasses import asdict, dataclass, field, replace
 import numpy as np
 
 import subsim_ray as ss
-from benchmarks.few_calls_problems import Case
 from benchmarks.few_calls_features import referenced
+from benchmarks.few_calls_problems import Case
 from benchmarks.peers.likelihoods import PeerRun
 from benchmarks.problems import OUT
 from benchmarks.trials import read
