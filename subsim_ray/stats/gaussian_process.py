@@ -65,9 +65,13 @@ class GaussianProcess:
         covariance = _covariance(hyperparameters, points, points)
         diagonal = np.einsum("nn->n", covariance)
         diagonal += np.exp(hyperparameters[2]) + slack**2 + _JITTER * diagonal
-        while (factored := linalg.lapack.dpotrf(covariance, lower=True))[1]:
-            diagonal *= 1 + 1e-7  # Only far outside any sensible range.
-        factor = factored[0]
+        for power in range(-7, 8):
+            factor, failed = linalg.lapack.dpotrf(covariance, lower=True)
+            if not failed:
+                break
+            diagonal *= 1 + 10.0**power  # Only far outside any sensible range.
+        else:
+            raise np.linalg.LinAlgError("The emulator's covariance is not finite.")
         coefficients = linalg.cho_solve((factor, True), outputs, check_finite=False)
         loss = np.vdot(outputs, coefficients) / 2 + np.log(np.diag(factor)).sum()
         return cls(hyperparameters, points, factor, coefficients, float(loss))
