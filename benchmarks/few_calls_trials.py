@@ -38,7 +38,6 @@ class Trial:
     sd_off: float
     evidence_off: float
     right: bool
-    sound: bool = False
     warnings: list[str] = field(default_factory=list)
     mean_scores: list[float] = field(default_factory=list)
     """The errors over the stated ones, to which the reference's own is added."""
@@ -58,6 +57,11 @@ class Trial:
     """Of processor time."""
     laplace: "Trial | None" = None
     """The normal approximation at the end of the same search."""
+
+    @property
+    def sound(self) -> bool:
+        """Not in doubt."""
+        return not self.warnings
 
 
 def kept(
@@ -90,7 +94,7 @@ def trial(case: Case, way: str, budget: int, seed: int) -> Trial:
         seconds = time.process_time() - start
     table = result.run.history.table
     found = _scored(case, budget, table.stage, result.values, result.weights, result.log_evidence)
-    found = replace(found, sound=result.verdict.grade == "sound", warnings=result.warnings)
+    found = replace(found, warnings=result.warnings)
     found = replace(found, slowest_plan=max(plans, default=0.0), seconds=seconds)
     if case.best_fit is not None:
         below = case.best_fit + float(table.distance.min())
