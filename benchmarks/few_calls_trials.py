@@ -135,9 +135,8 @@ def with_other_data(case: Case) -> Case:
 def of_peer(case: Case, run: PeerRun) -> Trial:
     """It counts as sound unless the peer said that it had fallen short."""
     found = _scored(case, case.budget, np.zeros(0), run.values, run.weights, run.log_evidence)
-    return replace(
-        found, calls=int(run.calls), rounds=int(run.rounds), warnings=["short"] * run.warned
-    )
+    doubts = ["It fell short."] if run.warned else []
+    return replace(found, calls=int(run.calls), rounds=int(run.rounds), warnings=doubts)
 
 
 def _scored(
