@@ -146,10 +146,6 @@ def test_the_end_of_a_ray_worker_ends_the_tree(ray_cluster, stubborn, pids, even
     if how == "kill":
         os.kill(int(path.read_text()), signal.SIGKILL)
     else:
-        # Ray promises only to try, and a busy machine has lost a request.
-        for _ in range(8):
-            ray.cancel(task)
-            if ray.wait([task], timeout=10)[0]:
-                break
+        ray.cancel(task)
     eventually(lambda: not pids.alive())
     assert len(pids.all()) == 3
