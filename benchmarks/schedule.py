@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from subsim_ray.engine.ray.dispatch import batch_size
+from subsim_ray.engine.dispatch import batch_size
 
 
 @dataclass(frozen=True)

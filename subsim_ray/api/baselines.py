@@ -23,6 +23,7 @@ def rejection(
     *,
     tolerance: float | None = None,
     max_simulations: int | None = None,
+    parallel: int | None = None,
     seed: int | None = None,
     **options: Unpack[RunOptions],
 ) -> RejectionResult:
@@ -40,7 +41,7 @@ def rejection(
         every draw again.
     max_simulations
         Never exceeded. Unless both `n_samples` and `tolerance` are given, all of it is spent.
-    seed, **options
+    parallel, seed, **options
         As for `sample`.
     """
     _check_abc_problem(problem)
@@ -61,8 +62,8 @@ def rejection(
             "max_simulations, or lower n_samples."
         )
     goal = Limits(tolerance=tolerance, max_simulations=budget, n_draws=count)
-    method = Rejection(problem, chosen_seed(seed))
-    return cast(RejectionResult, execute(method, goal, options, seed=seed))
+    method = Rejection(problem, chosen_seed(seed), parallel=optional("parallel", parallel) or 1)
+    return cast(RejectionResult, execute(method, goal, options, seed=seed, parallel=parallel))
 
 
 def mcmc(

@@ -8,7 +8,7 @@ from typing_extensions import Unpack
 
 from subsim_ray.api.execute import execute
 from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
-from subsim_ray.api.settings import chosen_seed, level_shape, step_rule
+from subsim_ray.api.settings import chosen_seed, level_shape, plain_level_size, step_rule
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.rare_event import RareEvent, tolerance_of
 from subsim_ray.method.steps import Step
@@ -37,6 +37,7 @@ def failure_probability(
     step: Step = "auto",
     max_levels: int | None = None,
     max_simulations: int | None = None,
+    parallel: int | None = None,
     seed: int | None = None,
     **options: Unpack[RunOptions],
 ) -> FailureResult:
@@ -67,14 +68,16 @@ def failure_probability(
         "auto" suits tails. "paper" and explicit steps use Modified Metropolis, as in `sample`.
     max_levels
         Unless given, as many as a probability of 1e-15 takes.
-    n_samples, p0, max_simulations, seed, **options
+    n_samples, p0, max_simulations, parallel, seed, **options
         As for `sample`.
     """
     checked("direction", direction)
     checked("no_answer", no_answer)
     checked("last_level", last_level)
     problem = performance_problem(performance, prior, summary, constraint, direction)
-    size, share = level_shape(n_samples, p0, problem.prior)
+    budget, at_once = optional("max_simulations", max_simulations), optional("parallel", parallel)
+    size = plain_level_size(p0, at_once or 1, budget) if n_samples is None else n_samples
+    size, share = level_shape(size, p0, problem.prior)
     method = RareEvent(
         problem,
         chosen_seed(seed),
@@ -84,14 +87,16 @@ def failure_probability(
         direction=direction,
         no_answer=no_answer,
         last_level=last_level,
+        parallel=at_once or 1,
     )
     deepest = math.ceil(math.log(_RAREST) / math.log(share))
     goal = Limits(
         tolerance=tolerance_of(checked("threshold", threshold), direction),
         max_levels=deepest if max_levels is None else checked("max_levels", max_levels),
-        max_simulations=optional("max_simulations", max_simulations),
+        max_simulations=budget,
     )
-    return cast(FailureResult, execute(method, goal, options, seed=seed, n_samples=n_samples))
+    result = execute(method, goal, options, seed=seed, n_samples=n_samples, parallel=parallel)
+    return cast(FailureResult, result)
 
 
 def performance_problem(

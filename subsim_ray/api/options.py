@@ -154,6 +154,7 @@ SETTINGS = {
     "n_draws": Option("whole", default=200, low=1, high=MAX_SAMPLES),
     "n_trials": Option("whole", default=100, low=1, high=1_000_000),
     "adjust": Option("switch"),
+    "parallel": Option("whole", "Plan for this many simulations at once.", low=1, high=100_000),
     "seed": Option("whole", "One seed gives one result.", low=0),
 }
 

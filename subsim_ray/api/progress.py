@@ -11,17 +11,10 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from subsim_ray.engine.progress import Progress
+from subsim_ray.engine.progress import Progress, duration
 from subsim_ray.model.errors import InputWarning
 
 _PLAIN_EVERY = 30.0
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 1.5 * size:
-            return f"{seconds / size:.{1 if seconds < 10 * size else 0}f} {unit}"
-    return f"{seconds:.0f} s"
 
 
 def status_line(progress: Progress) -> str:
@@ -33,6 +26,10 @@ def status_line(progress: Progress) -> str:
     parts.append(f"{progress.n_failed:,} failed")
     if progress.retries:
         parts.append(f"{progress.retries:,} retried")
+    if progress.workers > 1:
+        parts.append(f"{progress.busy:,} of {progress.workers:,} workers busy")
+    if progress.nodes > 1:
+        parts.append(f"{progress.nodes:,} nodes")
     if progress.seconds_left is not None:
         parts.append(f"about {duration(progress.seconds_left)} left")
     elif progress.stage_seconds_left is not None:
@@ -57,6 +54,7 @@ class Display:
         self._live: Live | None = None
         self._said: set[str] = set()
         self._spoke = time.monotonic()
+        self._cluster = (1, 0)
 
     def __call__(self, progress: Progress) -> None:
         if self._callback is not None:
@@ -68,6 +66,11 @@ class Display:
                 warnings.warn(notice, InputWarning, stacklevel=2)
         if not self._on:
             return
+        cluster = progress.nodes, progress.workers
+        if progress.nodes and cluster != self._cluster and max(cluster[0], self._cluster[0]) > 1:
+            nodes = f"{progress.nodes:,} node{'s' * (progress.nodes > 1)}"
+            self._say(f"Ray has {nodes}, with room for {progress.workers:,} at once.")
+            self._cluster = cluster
         for line in self._new(progress.finished):
             self._say(line)
         if self._terminal:

@@ -9,7 +9,13 @@ from typing_extensions import Unpack
 from subsim_ray.api.execute import check_problem, execute
 from subsim_ray.api.options import DEFAULTS, RunOptions, checked, optional
 from subsim_ray.api.reuse import Source, earlier_runs, warn_if_unused
-from subsim_ray.api.settings import chosen_seed, least_tolerance, level_shape, step_rule
+from subsim_ray.api.settings import (
+    chosen_seed,
+    least_tolerance,
+    level_shape,
+    plain_level_size,
+    step_rule,
+)
 from subsim_ray.method.emulate.exact import Guided
 from subsim_ray.method.emulate.method import Emulation
 from subsim_ray.method.machine import Limits, Method
@@ -44,6 +50,7 @@ def sample(
     step: Step = "auto",
     min_acceptance: float | None = None,
     stable: bool | Quantity = False,
+    parallel: int | None = None,
     seed: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
@@ -85,6 +92,10 @@ def sample(
     stable
         Stop when the mean of this function of the parameters no longer changes. True stands for
         the paper's ‖θ‖².
+    parallel
+        How many simulations the plan should keep in flight. It sizes levels, rounds and batches,
+        and lets stages overlap. Like the seed, it is recorded and shapes the result; `workers`
+        only says how many do run.
     seed
         With None, one is drawn, recorded, and used again when the run is resumed.
     run_dir
@@ -126,13 +137,14 @@ def sample(
         min_acceptance=optional("min_acceptance", min_acceptance),
     )
     reuse = None if isinstance(reuse, list | tuple) and not reuse else reuse
+    at_once = optional("parallel", parallel) or 1
     if checked("emulate", emulate):
         of_levels = {"n_samples": n_samples, "tolerance": tolerance, "max_levels": max_levels}
         of_levels |= {"target_ess": target_ess, "min_acceptance": min_acceptance}
         check_emulation(problem, of_levels | {"p0": p0, "step": step, "stable": stable})
         earlier = earlier_runs(reuse, problem, options)
-        emulation = Emulation(problem, chosen_seed(seed), earlier=earlier)
-        return execute(emulation, goal, options, seed=seed)
+        emulation = Emulation(problem, chosen_seed(seed), earlier=earlier, parallel=at_once)
+        return execute(emulation, goal, options, seed=seed, parallel=parallel)
     if reuse is not None and problem.noise is None:
         raise InputError(
             "reuse trains an emulator, which needs a deterministic simulator and a noise model. "
@@ -141,13 +153,16 @@ def sample(
     goal = _with_refinement(goal, problem, refine, target_ess)
     size = n_samples
     if n_samples is None and goal.refine:
-        size = level_size(goal, problem.prior.dimension, round(1 / checked("p0", p0)))
+        size = level_size(goal, problem.prior.dimension, round(1 / checked("p0", p0)), at_once)
+    elif n_samples is None:
+        size = plain_level_size(p0, at_once, goal.max_simulations)
     size, share = level_shape(size, p0, problem.prior)
     quantity = squared_norm if stable is True else stable or None
     if quantity is not None:
         check_arguments("stable", quantity, ("params",))
     rule = step_rule(step, problem.prior)
-    refinement = Refinement.of(SubSim(problem, chosen_seed(seed), size, share, rule, quantity))
+    levels = SubSim(problem, chosen_seed(seed), size, share, rule, quantity, parallel=at_once)
+    refinement = Refinement.of(levels)
     method: Method = refinement
     if problem.noise is not None:
         unset = all(given is None for given in (n_samples, max_levels, min_acceptance, quantity))
@@ -158,8 +173,8 @@ def sample(
                 "learn nothing from reuse. Leave out those settings, or reuse."
             )
         earlier = earlier_runs(reuse, problem, options)
-        method = Guided(problem, refinement.seed, refinement, wanted, earlier)
-    result = execute(method, goal, options, seed=seed, n_samples=n_samples)
+        method = Guided(problem, refinement.seed, refinement, wanted, earlier, parallel=at_once)
+    result = execute(method, goal, options, seed=seed, n_samples=n_samples, parallel=parallel)
     if reuse is not None:
         warn_if_unused(result)
     return result

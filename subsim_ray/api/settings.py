@@ -1,5 +1,6 @@
 """Checks that take more than an option's bounds, made before any simulation is spent."""
 
+import math
 import re
 import secrets
 from collections.abc import Mapping
@@ -7,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.api.options import DEFAULTS, checked
+from subsim_ray.api.options import DEFAULTS, MAX_SAMPLES, checked
 from subsim_ray.engine.request import Resources
 from subsim_ray.method.steps import Step
+from subsim_ray.method.subsim.method import CHAINS_A_WORKER
 from subsim_ray.model.checks import number, one_of
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 
 MAX_VALUES = 200_000_000
+_LEVELS_TO_AFFORD = 7  # With P0 = 0.2, such a budget reaches a probability of 1e-5.
 
 
 def chosen_seed(seed: int | None) -> int:
@@ -26,6 +29,14 @@ def chosen_seed(seed: int | None) -> int:
 def least_tolerance(problem: Problem) -> float | None:
     """Only a distance of the user's own may be negative."""
     return 0 if isinstance(problem.distance, str) else None
+
+
+def plain_level_size(p0: Any, parallel: int, budget: int | None) -> int | None:
+    """N for levels that are not refined, if `parallel` wants more than the usual."""
+    length = round(1 / checked("p0", p0))
+    size = min(CHAINS_A_WORKER * parallel * length, (budget or math.inf) / _LEVELS_TO_AFFORD)
+    size = int(min(size, MAX_SAMPLES) // length * length)
+    return size if parallel > 1 and size > DEFAULTS["n_samples"] else None
 
 
 def level_shape(n_samples: Any, p0: Any, prior: Prior) -> tuple[int, float]:

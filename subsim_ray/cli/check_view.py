@@ -9,9 +9,9 @@ from typing import Any
 
 import click
 
-from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line, notice, show_sections, show_table
 from subsim_ray.engine import room
+from subsim_ray.engine.progress import duration
 from subsim_ray.external.command import Filled
 from subsim_ray.external.output.tokens import text_of
 from subsim_ray.external.templates import Template

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from subsim_ray.api.progress import duration
 from subsim_ray.cli.output import command_line, show_table
+from subsim_ray.engine.progress import duration
 from subsim_ray.findings.record import Findings
 from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND, Summary
 from subsim_ray.report.page import level_cells, unadjusted_because

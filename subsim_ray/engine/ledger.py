@@ -6,14 +6,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from subsim_ray.engine.opening import Opened
 from subsim_ray.engine.outage import OutageWatch
-from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.worker import Finished, Order
 from subsim_ray.method.machine import Job, Plan
 from subsim_ray.method.records import Key, Simulation
 from subsim_ray.model.errors import SimulatorError
 from subsim_ray.model.layout import show_params
-from subsim_ray.store.checkpoint import StoredPlan
 from subsim_ray.store.journal import Entries
 from subsim_ray.store.writer import KEPT_FAILURES, Writer
 
@@ -25,21 +24,26 @@ class Ledger:
 
     def __init__(self, plan: Plan, jobs: Sequence[Job], order: Order, entries: Entries) -> None:
         self.plan, self.jobs, self.stage, self.entries = plan, jobs, order.stage, entries
-        self.paused = False
-        """No further simulation may start, since the latest failures look like an outage."""
         self.in_flight = 0
+        """How many simulations are running, of any stage."""
         self._order = order
         self._lock = threading.Lock()
         self._by_chain: dict[int, dict[Key, Simulation]] = defaultdict(dict)
         self._used: set[Key] = set()
         self._closed = False
-        self._total = sum(job.cost for job in jobs)
-        self._count = self._failed = self._within = 0
-        self._seconds = 0.0
+        self.total = sum(job.cost for job in jobs)
+        self.count = self.failed = self.within = 0
+        self.seconds = 0.0
         for simulation in entries.simulations.values():
             self._enter(simulation)
-        self._replayed = self._count
-        self._opened = self._latest = time.monotonic()
+        self.replayed = self.count
+        self.latest = time.monotonic()
+        """When a simulation last arrived."""
+
+    @property
+    def paused(self) -> bool:
+        """Whether no further simulation may start."""
+        return False
 
     def order(self, jobs: Sequence[Job]) -> Order:
         with self._lock:
@@ -55,7 +59,7 @@ class Ledger:
             for simulation in self._keep(new):
                 self.entries.add(simulation)
                 self._enter(simulation)
-            self._latest = time.monotonic()
+            self.latest = time.monotonic()
 
     def complete(self, used: Iterable[Key]) -> None:
         """Note that jobs are done, and which simulations they consist of."""
@@ -67,31 +71,6 @@ class Ledger:
     def simulations(self) -> list[Simulation]:
         return [self._by_chain[key[0]][key] for key in self._used]
 
-    def mean_seconds(self) -> float | None:
-        """How long one of the stage's simulations takes."""
-        return self._seconds / self._count if self._count else None
-
-    def progress(self, before: Progress, expected: int | None) -> Progress:
-        """`before`, the progress when the stage began, brought up to date."""
-        now, new = time.monotonic(), self._count - self._replayed
-        pace = (self._latest - self._opened) / new if new else None
-        left = max(self._total - self._count, 0)
-        in_all = None if expected is None else expected - before.n_simulations - self._count
-        counted = self._count and self.plan.tolerance is not None
-        return replace(
-            before,
-            label=self.plan.label,
-            tolerance=self.plan.tolerance,
-            done=self._count,
-            total=self._total,
-            acceptance_rate=self._within / self._count if counted else None,
-            n_simulations=before.n_simulations + self._count,
-            n_failed=before.n_failed + self._failed,
-            stage_seconds_left=None if pace is None else pace * left,
-            seconds_left=None if pace is None or in_all is None else pace * max(in_all, left),
-            quiet_seconds=now - self._latest,
-        )
-
     def _is_new(self, simulation: Simulation) -> bool:
         known = self._by_chain[simulation.chain].get(simulation.key)
         return known is None or not known.is_at(simulation.u)
@@ -102,43 +81,37 @@ class Ledger:
 
     def _enter(self, simulation: Simulation) -> None:
         self._by_chain[simulation.chain][simulation.key] = simulation
-        self._count += 1
-        self._seconds += simulation.seconds
-        self._failed += simulation.failure is not None
+        self.count += 1
+        self.seconds += simulation.seconds
+        self.failed += simulation.failure is not None
         if self.plan.tolerance is not None:
-            self._within += simulation.distance <= self.plan.tolerance
+            self.within += simulation.distance <= self.plan.tolerance
 
 
 class StageLedger(Ledger):
     """Journals a stage's simulations, and watches their failures."""
 
-    def __init__(self, stored: StoredPlan, order: Order, entries: Entries, writer: Writer) -> None:
-        plan, jobs = stored.plan, stored.plan.jobs()
+    def __init__(self, opened: Opened, order: Order, watch: OutageWatch, writer: Writer) -> None:
+        stored, jobs = opened.stored, opened.stored.plan.jobs()
         # By number, not by arrival: failures tend to come back first.
         self._first = set(range(min(HOPELESS_AFTER, len(jobs))))
         self._may_be_hopeless = bool(jobs) and not len(writer.run.history.table)
-        self.trusted_until = writer.run.status.trusted_until
-        if writer.is_rebuilding:  # Later stages rest on its failures as they are.
-            starts = [simulation.started for simulation in entries.simulations.values()]
-            self.trusted_until = max([self.trusted_until, *starts])
-        self._watch = OutageWatch(writer.run.history.table, self.trusted_until)
-        super().__init__(plan, jobs, order, entries)
-        # A run that was killed in an outage has its failures in the journal.
-        self._watch.in_doubt = self._failed > 0
-        self._journal, self._writer = writer.journal(entries, stored.limits), writer
+        self.opened, self._watch, self._writer = opened, watch, writer
+        super().__init__(stored.plan, jobs, order, opened.entries)
+        self._journal = writer.journal(self.stage, opened.entries, stored.limits)
 
-    def may_hold_outage(self) -> bool:
-        """Whether the failures deserve a look at the whole run, once no job is under way."""
-        return self._watch.suspects(0, at_end=True) or self._watch.in_doubt
+    @property
+    def paused(self) -> bool:
+        return self._watch.paused
 
     def order(self, jobs: Sequence[Job]) -> Order:
-        keep_files = len(self._writer.run.failures) + self._failed < KEPT_FAILURES
+        keep_files = len(self._writer.run.failures) + self.failed < KEPT_FAILURES
         return replace(super().order(jobs), keep_files=keep_files)
 
     def record(self, finished: Iterable[Finished]) -> None:
         super().record(finished)
-        with self._lock:
-            self.paused = self.paused or self._watch.suspects(self.in_flight)
+        if not self.paused and self._watch.suspects(self.in_flight):
+            self._watch.paused = True
 
     def complete(self, used: Iterable[Key]) -> None:
         super().complete(used)
@@ -147,18 +120,20 @@ class StageLedger(Ledger):
 
     def sync(self) -> None:
         with self._lock:
-            self._journal.sync()
+            if not self._closed:
+                self._journal.sync()
 
     def close(self) -> None:
         with self._lock:
-            self._closed = True
-            self._journal.close()
+            if not self._closed:
+                self._closed = True
+                self._journal.close()
 
     def _keep(self, new: Sequence[Finished]) -> list[Simulation]:
         held = self._journal.append(simulation for simulation, _ in new)
         for simulation, files in new:
             if simulation.failure is not None:
-                self._writer.keep_failure(simulation, files)
+                self._writer.keep_failure(self.stage, simulation, files)
         return held
 
     def _enter(self, simulation: Simulation) -> None:

@@ -2,44 +2,54 @@
 
 import contextlib
 import shutil
-import time
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from subsim_ray.engine import outage, room
-from subsim_ray.engine.ledger import Ledger, StageLedger
-from subsim_ray.engine.opening import open_stage, restore_metric, retry_failed
-from subsim_ray.engine.progress import Progress
+from subsim_ray.engine import outage
+from subsim_ray.engine.idle import IdleWatch
+from subsim_ray.engine.ledger import Ledger
+from subsim_ray.engine.opening import restore_metric, retry_failed
+from subsim_ray.engine.pipeline import Pipeline
+from subsim_ray.engine.progress import Occupancy, Progress
 from subsim_ray.engine.request import Request
-from subsim_ray.engine.threads import one_thread
-from subsim_ray.engine.worker import Order, OutOfTime
-from subsim_ray.method.chains import ChainStage
-from subsim_ray.method.columns import LONG
-from subsim_ray.method.machine import Draw, Method, Plan, Stop
-from subsim_ray.method.metrics import fitted_metric
-from subsim_ray.method.records import History, SimulationTable, Stage
-from subsim_ray.model.distances import FITTED
+from subsim_ray.engine.worker import OutOfTime
+from subsim_ray.method.machine import Draw, Method, Stop
 from subsim_ray.model.errors import InputError, SimulatorUnavailable
 from subsim_ray.store.files import writing
 from subsim_ray.store.journal import Entries
 from subsim_ray.store.lock import locked
 from subsim_ray.store.manifest import Manifest, Status, read_status
-from subsim_ray.store.run import Run, count_breaking, tabulate, with_unfinished
+from subsim_ray.store.run import Run, count_breaking, with_unfinished
 from subsim_ray.store.writer import Writer, holds_simulations, stored_manifest
 
 _MOST_OUTAGES = 2
 """In one stage, that are over by the time they are looked into. More have a lasting cause."""
 
+T = TypeVar("T")
+
 
 class Executor(Protocol):
-    """A place to run jobs."""
+    """A place to run jobs. One that runs them one at a time needs only `wait`."""
 
-    def run(self, ledger: Ledger, loop: "Loop") -> None:
-        """Complete every job of the ledger's plan, or raise."""
+    def submit(self, ledger: Ledger) -> None:
+        """Its jobs may start, after those submitted before."""
+        return
+
+    def wait(self, ledger: Ledger, loop: "Loop") -> None:
+        """Complete every job of a submitted ledger, or raise."""
+
+    def meanwhile(self, work: Callable[[], T], loop: "Loop") -> T:
+        """Do `work`, while submitted jobs go on."""
+        return work()
+
+    def drain(self, loop: "Loop") -> None:
+        """Let the simulations under way finish, and forget all other jobs."""
+        return
 
 
 class Halted(BaseException):
@@ -51,14 +61,17 @@ class NeedsWorkers(BaseException):
 
 
 class Loop:
-    """Plan, simulate, finish, checkpoint; and again."""
+    """Plan as far ahead as the method will, simulate, finish the oldest stage; and again."""
 
     def __init__(self, request: Request, executor: Executor) -> None:
         self.request, self._executor = request, executor
-        self.retries = 0
+        self.retries, self.parallel = 0, request.method.parallel
         self._progress = Progress()
+        self._notices: tuple[str, ...] = ()
         self._outages: Counter[int] = Counter()
-        self._open: tuple[Ledger, Progress, int | None] | None = None
+        self._pipeline: Pipeline | None = None
+        self.occupancy = Occupancy()
+        """The executor keeps it up to date."""
 
     def run(self) -> Run:
         """Go on from whatever the folder holds, until the method or a limit says stop."""
@@ -71,7 +84,7 @@ class Loop:
             folder.mkdir(0o700 if request.temporary else 0o777, parents=True, exist_ok=True)
         with locked(folder, request.owner, handover=handover):
             method, manifest = self._resume()
-            before = read_status(folder)
+            before, self.parallel = read_status(folder), method.parallel
             writer = Writer(folder, manifest, request.goal, durable=not request.temporary)
             retries = writer.run.status.retries
             work = _work_of(writer) if before.state == "finished" else None
@@ -96,20 +109,20 @@ class Loop:
 
     def progress(self) -> Progress:
         """A snapshot, which another thread may ask for."""
-        current, stage = self._progress, self._open
-        found = current if stage is None else stage[0].progress(*stage[1:])
-        return replace(found, retries=self.retries, notices=current.notices)
+        found = self._progress
+        found = found if self._pipeline is None else self._pipeline.progress(found)
+        return replace(found, retries=self.retries, notices=self._notices, **vars(self.occupancy))
 
     def notify(self, notice: str) -> None:
         """Tell the user something, once."""
-        if notice not in self._progress.notices:
-            self._progress = replace(self._progress, notices=(*self._progress.notices, notice))
+        if notice not in self._notices:
+            self._notices += (notice,)
 
     def _resume(self) -> tuple[Method, Manifest]:
         request, method = self.request, self.request.method
         stored = stored_manifest(request.folder)
         if stored is not None and stored.method == method.name:
-            taken = {name: stored.settings[name] for name in request.inherited}
+            taken = {name: stored.setting(name) for name in request.inherited}
             method = method.resumed(taken)
         manifest = Manifest(method.name, method.settings(), request.description)
         if stored is not None:
@@ -119,7 +132,8 @@ class Loop:
 
     def _settled(self, before: Status, writer: Writer) -> str | None:
         """A run that its method has ended stays ended, whatever a later release would judge."""
-        whole = writer.stage == (before.stages or writer.stage) > 0 and not writer.entries().n_paid
+        whole = writer.stage == (before.stages or writer.stage) > 0
+        whole = whole and not writer.entries(writer.stage).n_paid
         same = before.goal == self.request.goal and not self.request.retry_failed
         judged = before.stop_reason in ("acceptance", "stalled", "ess")
         return (
@@ -132,74 +146,67 @@ class Loop:
         if request.retry_failed and writer.run.status.retried_for != request.name:
             self.notify(retry_failed(writer, request.goal.max_simulations))
             writer.update(retried_for=request.name)
-        while True:
-            entries, start = writer.entries(), time.monotonic()
-            with one_thread():
-                stored = open_stage(method, request.goal, entries, writer)
-            if isinstance(stored, Stop):
-                return stored.reason
-            self._require_room(method, stored.plan, entries, writer)
-            ledger = StageLedger(stored, self._order(method, writer, writer.stage), entries, writer)
+        pipeline = self._pipeline = Pipeline(method, request, writer)
+        idle = IdleWatch(method, request.goal)
+        with contextlib.closing(pipeline):
             try:
-                self._simulate(method, ledger, writer)
-                if not self._found_outage(method, ledger, writer) and not ledger.paused:
-                    with one_thread():
-                        self._finish(method, ledger, writer, start)
+                while (stop := self._open_stages(pipeline, idle)) is None:
+                    self._run_oldest(pipeline, writer)
             except OutOfTime:
                 return "time"
+            finally:
+                self._progress = pipeline.progress(self._progress)
+        return stop.reason
 
-    def _require_room(self, method: Method, plan: Plan, entries: Entries, writer: Writer) -> None:
-        """Refuse only what is sure to be made: a budget is often a cap that no run reaches."""
-        goal, made = self.request.goal, len(writer.run.history.table) + len(entries.simulations)
-        sizes = len(self.request.description.observed), method.problem.prior.dimension
-        count = first = sum(job.cost for job in plan.jobs()) - len(entries.simulations)
-        if sizes[0] >= LONG and goal.spends_budget and not self.request.policy.deadline:
-            count = max(count, (goal.max_simulations or 0) - made)
-        if first > 0:
-            pilot = first if not made and method.problem.distance in FITTED else 0
-            together = made + count if method.holds_summaries else pilot
-            whole = room.needed(made + count, *sizes, together)
-            need = replace(whole, disk=room.needed(count, *sizes).disk)
-            room.require(need, writer.folder, count, sizes[0])
+    def _open_stages(self, pipeline: Pipeline, idle: IdleWatch) -> Stop | None:
+        while pipeline.has_room:
+            ledger = self._executor.meanwhile(pipeline.open_next, self)
+            if not isinstance(ledger, Ledger):
+                return ledger
+            self._executor.submit(ledger)
+            if advice := idle.advice(ledger.plan, self.occupancy, pipeline.expected):
+                self.notify(advice)
+        return None
 
-    def _order(self, method: Method, writer: Writer, stage: int) -> Order:
-        return Order(method.seed, stage, self.request.policy, writer.run.metric if stage else None)
+    def _run_oldest(self, pipeline: Pipeline, writer: Writer) -> None:
+        """Finish it, or else close every stage, to look into failures in a row."""
+        executor, ledger = self._executor, pipeline.ledgers[0]
+        try:
+            executor.wait(ledger, self)
+        except OutOfTime:
+            if not ledger.paused:
+                raise
+        self._progress = pipeline.progress(self._progress)
+        if ledger.paused or executor.meanwhile(pipeline.may_hold_outage, self):
+            executor.drain(self)
+            self._look_for_outage(pipeline, writer)
+        else:
+            line = executor.meanwhile(pipeline.finish_oldest, self)
+            self._progress = replace(self._progress, finished=(*self._progress.finished, line))
 
-    def _simulate(self, method: Method, ledger: StageLedger, writer: Writer) -> None:
-        """Run the stage's jobs until they are done, or the ledger pauses them."""
-        run = writer.run
-        spent, failed = len(run.history.table) + run.n_unused, len(run.failures)
-        before = replace(self._progress, n_simulations=spent, n_failed=failed)
-        self._open = ledger, before, method.expected_simulations(run.history, self.request.goal)
-        with contextlib.closing(ledger):
-            try:
-                self._executor.run(ledger, self)
-            except OutOfTime:
-                if not ledger.paused:
-                    raise
-
-    def _found_outage(self, method: Method, ledger: StageLedger, writer: Writer) -> bool:
-        """Look into failures in a row. Those of an outage are struck out; if it lasts, stop."""
-        if not ledger.may_hold_outage():
-            return False
+    def _look_for_outage(self, pipeline: Pipeline, writer: Writer) -> None:
+        """The failures of one are struck out. If it lasts, the run stops."""
+        ledgers = pipeline.ledgers
+        pipeline.close()
+        writer.count_journals()
         run = with_unfinished(writer.run, writer.folder)
         table = run.history.table
-        streak = outage.streak_in(table, writer.stage, ledger.trusted_until)
+        streak = outage.streak_in(table, [each.stage for each in ledgers], pipeline.trusted_until)
         if streak is None:
-            writer.update(trusted_until=outage.trusted_until(table, ledger.trusted_until))
-            return False
+            writer.update(trusted_until=outage.trusted_until(table, pipeline.trusted_until))
+            return
 
         def succeeds(row: int) -> bool:
             job = Draw(int(table.chain[row]), table.u[row], int(table.step[row]))
-            order = self._order(method, writer, int(table.stage[row]))
-            test = Ledger(ledger.plan, [job], order, Entries())
-            self._executor.run(test, self)
+            test = Ledger(ledgers[0].plan, [job], pipeline.order(int(table.stage[row])), Entries())
+            self._executor.submit(test)
+            self._executor.wait(test, self)
             self.retries += 1
             return all(simulation.failure is None for simulation in test.simulations())
 
         if (cause := outage.cause_of(streak, succeeds)) is outage.Cause.REGION:
             writer.update(trusted_until=float(table.started.max()))
-            return False
+            return
         message = run.failures[np.count_nonzero(table.failed[: streak.rows[-1]])]
         self._outages[writer.stage] += 1
         lasts = cause is outage.Cause.OUTAGE or self._outages[writer.stage] > _MOST_OUTAGES
@@ -210,23 +217,6 @@ class Loop:
             f"{len(streak.rows):,} simulations failed in a row, and one of them works now. All are "
             f"made again. The last said: {message.partition(chr(10))[0][:200]}"
         )
-        return True
-
-    def _finish(self, method: Method, ledger: StageLedger, writer: Writer, start: float) -> None:
-        history, problem, plan = writer.run.history, method.problem, ledger.plan
-        found, description = ledger.simulations(), self.request.description
-        table, failures = tabulate(writer.stage, found, description, ledger.entries)
-        if not history.stages:
-            data = problem.distance, problem.observed_summary
-            if metric := writer.run.metric or fitted_metric(*data, History((), table)):
-                writer.store_metric(metric)
-                table = replace(table, distance=metric.distances(table))
-        stage = plan.finish(History(history.stages, SimulationTable.joined([history.table, table])))
-        writer.commit(stage, table, failures, ledger.entries.n_paid - len(table))
-        writer.update()
-        line = _stage_line(plan, stage, table, time.monotonic() - start)
-        self._progress = replace(self.progress(), finished=(*self._progress.finished, line))
-        self._open = None
 
 
 def tidied(run: Run, *, temporary: bool) -> Run:
@@ -239,13 +229,4 @@ def tidied(run: Run, *, temporary: bool) -> Run:
 
 def _work_of(writer: Writer) -> tuple[int, int, int]:
     """It changes with every simulation that is added to a folder, or struck out of it."""
-    return writer.stage, writer.entries().n_paid, writer.run.status.repeated
-
-
-def _stage_line(plan: Plan, stage: Stage, table: SimulationTable, seconds: float) -> str:
-    parts = [] if plan.tolerance is None else [f"tolerance {plan.tolerance:.4g}"]
-    if isinstance(stage, ChainStage):
-        parts.append(f"acceptance {stage.acceptance_rate:.0%}")
-    if len(table):
-        parts += [f"{len(table):,} simulations", f"{table.failed.sum():,} failed"]
-    return f"{plan.label}: {', '.join([*parts, f'{seconds:,.1f} s'])}"
+    return writer.stage, writer.entries(writer.stage).n_paid, writer.run.status.repeated

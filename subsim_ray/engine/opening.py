@@ -1,75 +1,153 @@
 """Which plan a stage runs: the one that it was begun with, wherever that can still hold."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.method.machine import Job, Limits, Method, Plan, Stop
+from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.metrics import fitted_metric
+from subsim_ray.method.records import OpenStage
 from subsim_ray.model.errors import InputError, RunFolderError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.store.checkpoint import StoredPlan
 from subsim_ray.store.journal import Entries
-from subsim_ray.store.run import METRIC, checkpoint_path, with_unfinished
+from subsim_ray.store.run import METRIC, Run, checkpoint_path, with_unfinished
 from subsim_ray.store.writer import Writer
 
 
-def open_stage(
-    method: Method, limits: Limits, entries: Entries, writer: Writer
-) -> StoredPlan | Stop:
-    """The next stage's plan, stored, if the budget can pay for it."""
-    run, budget = writer.run, limits.max_simulations
-    stored = writer.stored_plan(writer.stage)
-    follows = stored is not None and stored.previous == run.digest
-    if writer.holds_stray_checkpoint() or (writer.is_rebuilding and stored and not follows):
-        raise _mixed(writer, "follows other simulations than the stage before it now holds")
-    outside = run.n_unused + entries.n_paid + writer.paid_later
-    # A stage that is being rebuilt has fitted a budget once, and later ones rest on it.
-    free = budget is None or writer.is_rebuilding
-    room = np.inf if free else max((budget or 0) - outside - len(run.history.table), 0)
-    told = limits if budget is None else replace(limits, max_simulations=max(budget - outside, 1))
-    begun = bool(entries.simulations or writer.paid_later or writer.is_rebuilding)
+@dataclass(frozen=True)
+class Opened:
+    """A stage that may run."""
 
-    def opened(plan: Plan, limits: Limits) -> StoredPlan:
-        new = StoredPlan(writer.stage, plan, writer.stage, run.digest, run.digest, limits, budget)
-        writer.store_plan(new)
-        return new
+    stored: StoredPlan
+    entries: Entries
+    outline: OpenStage
+    unused: int = 0
+    """The simulations in its journal that the plan has no use for."""
 
-    if stored and (
-        (follows and (begun or stored.limits == told))
-        or (stored.plan.lasting and entries.simulations)
-    ):
-        approved = free or (budget or 0) >= (stored.budget or np.inf)
-        if not approved and _replay(method.problem, stored.plan.jobs(), entries)[1] > room:
-            return Stop("simulations")
-        if not follows:
-            writer.store_plan(stored := replace(stored, previous=run.digest))
-        return stored
 
-    # With no plan to go by, the limits that it was made under give the best chance of the same.
-    earlier = stored.limits if stored else entries.goal
-    if begun and earlier and not isinstance(plan := method.plan(run.history, earlier), Stop):
-        found, needed = _replay(method.problem, plan.jobs(), entries)
-        same = 0 < found == len(entries.simulations)
-        if needed <= room and (same or not writer.is_rebuilding):
-            return opened(plan, earlier)
-        if same:
-            return Stop("simulations")
-    if writer.is_rebuilding:
-        raise _mixed(writer, "is damaged or missing, and its plan and journal cannot rebuild it")
+class Opener:
+    """Gives each stage in turn its plan, stored, if the budget can pay for it.
 
-    if isinstance(plan := method.plan(run.history, told), Stop):
+    A method that overlaps stages is asked for the next after each one that is finished, until it
+    gives a plan. If that plan is lost, asking again in the same order gives the same.
+    """
+
+    def __init__(self, method: Method, limits: Limits, writer: Writer) -> None:
+        self._method, self._limits, self._writer = method, limits, writer
+        self._declined = (-1, -1)
+        """The stage that the method last had no plan for, and how many were finished then."""
+
+    def open(self, before: Sequence[Opened]) -> Opened | Stop | None:
+        """The stage after those that are open. With none open, it is never None."""
+        writer, number = self._writer, self._writer.stage + len(before)
+        entries = writer.entries(number)
+        found = self._plan(number, before, entries)
+        if not isinstance(found, StoredPlan):
+            return None if before else found or Stop("simulations")
+        used = _replay(self._method.problem, found.plan, entries)[0] if entries.n_paid else 0
+        return Opened(found, entries, found.plan.outline(), entries.n_paid - used)
+
+    def _plan(
+        self, number: int, before: Sequence[Opened], entries: Entries
+    ) -> StoredPlan | Stop | None:
+        writer, problem, limits = self._writer, self._method.problem, self._limits
+        run, budget, stored = writer.run, limits.max_simulations, writer.stored_plan(number)
+        follows = stored is not None and _follows(stored, run)
+        if writer.holds_stray_checkpoint() or (writer.is_rebuilding and stored and not follows):
+            raise _mixed(writer, "follows other simulations than the stage before it now holds")
+        later = writer.paid_after(number)
+        outside = run.n_unused + sum(each.unused for each in before) + entries.n_paid + later
+        inside = len(run.history.table) + sum(each.outline.cost for each in before)
+        # A stage that is being rebuilt has fitted a budget once, and later ones rest on it.
+        free = budget is None or writer.is_rebuilding
+        room = np.inf if free else max((budget or 0) - outside - inside, 0)
+        told = replace(limits, max_simulations=budget and max(budget - outside, 1))
+        begun = bool(entries.simulations or later or writer.is_rebuilding)
+
+        if stored and begun and stored.planned_from > writer.stage:
+            return None  # What it was planned from is being finished again.
+        if stored and (
+            (follows and (begun or stored.limits == told))
+            or (stored.plan.lasting and entries.simulations)
+        ):
+            approved = free or (budget or 0) >= (stored.budget or np.inf)
+            if not approved and _replay(problem, stored.plan, entries)[1] > room:
+                return None
+            if not follows:
+                stored = replace(stored, previous=run.digests[stored.planned_from])
+                writer.store_plan(stored)
+            return stored
+
+        # With no plan to go by, the limits that it was made under give the best chance of the same.
+        earlier = stored.limits if stored else entries.goal
+        if begun and earlier and isinstance(made := self._made(number, earlier), StoredPlan):
+            found, needed = _replay(problem, made.plan, entries)
+            same = 0 < found == len(entries.simulations)
+            if needed <= room and (same or not writer.is_rebuilding):
+                return self._stored(made)
+            if same:
+                return None
+        if writer.is_rebuilding:
+            raise _mixed(
+                writer, "is damaged or missing, and its plan and journal cannot rebuild it"
+            )
+        if before and entries.n_paid:
+            return None  # Its own plan may come again once more stages are finished.
+
+        if not isinstance(made := self._made(number, told), StoredPlan):
+            return made
+        if (cost := made.plan.outline().cost) <= room:
+            return self._stored(made)
+        if not inside and not outside:
+            raise InputError(
+                f"max_simulations is {budget}, and the first stage alone takes {cost}. "
+                "Raise max_simulations, or lower n_samples."
+            )
+        return None
+
+    def _made(self, number: int, limits: Limits) -> StoredPlan | Stop | None:
+        """The method's plan for a stage, from the fewest finished stages for which it has one."""
+        method, run, finished = self._method, self._writer.run, min(self._writer.stage, number)
+        first = number
+        if method.lag and number and (last := self._earlier(number - 1, limits)):
+            # Under other limits it was not asked before, and should use all that is known now.
+            alike = last.limits == limits or self._writer.entries(number).goal == limits
+            first = max(last.planned_from, number - method.lag) if alike else finished
+        if self._declined[0] == number:
+            first = max(first, min(self._declined[1] + 1, finished))
+        for count in range(min(first, finished), finished + 1):
+            others = [self._earlier(other, limits) for other in range(count, number)]
+            outlines = tuple(other.plan.outline() for other in others if other)
+            if len(outlines) < len(others):
+                continue
+            history = replace(run.history.up_to(count), under_way=outlines)
+            plan = (method.plan_ahead if outlines else method.plan)(history, limits)
+            if isinstance(plan, Plan):
+                digest, budget = run.digests[count], self._limits.max_simulations
+                return StoredPlan(number, plan, count, digest, digest, limits, budget)
+            if plan is not None:
+                return plan
+        self._declined = number, finished
+        return None
+
+    def _earlier(self, number: int, limits: Limits) -> StoredPlan | None:
+        """The plan of a stage that is finished or open, made again if it is lost."""
+        if stored := self._writer.stored_plan(number):
+            return stored
+        made = self._made(number, self._writer.entries(number).goal or limits)
+        return made if isinstance(made, StoredPlan) else None
+
+    def _stored(self, plan: StoredPlan) -> StoredPlan:
+        self._writer.store_plan(plan)
         return plan
-    if (cost := sum(job.cost for job in plan.jobs())) <= room:
-        return opened(plan, told)
-    if not len(run.history.table) and not outside:
-        raise InputError(
-            f"max_simulations is {budget}, and the first stage alone takes {cost}. "
-            "Raise max_simulations, or lower n_samples."
-        )
-    return Stop("simulations")
+
+
+def _follows(stored: StoredPlan, run: Run) -> bool:
+    """Whether the stages that it was planned from are as they were."""
+    return run.digests[stored.planned_from :][:1] == (stored.previous,)
 
 
 def restore_metric(method: Method, writer: Writer) -> None:
@@ -116,8 +194,8 @@ class _NotRecorded(Exception):
     pass
 
 
-def _replay(problem: Problem, jobs: Sequence[Job], entries: Entries) -> tuple[int, int]:
-    """How many of the journal's simulations the jobs use, and the most that they still need."""
+def _replay(problem: Problem, plan: Plan, entries: Entries) -> tuple[int, int]:
+    """How many of the journal's simulations a plan uses, and the most that it still needs."""
     found = needed = 0
 
     def evaluate(chain: int, step: int, u: Floats) -> float | None:
@@ -129,7 +207,7 @@ def _replay(problem: Problem, jobs: Sequence[Job], entries: Entries) -> tuple[in
             raise _NotRecorded
         return None
 
-    for job in jobs:
+    for job in plan.jobs():
         before = found
         try:
             job.run(evaluate)

@@ -6,8 +6,9 @@ again with their own seeds settle it: in a bad region, each does what it did bef
 
 import enum
 import functools
+import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,37 +48,43 @@ class Streak:
 
 
 class OutageWatch:
-    """Follows the latest calls as they arrive, at little cost."""
+    """Follows the latest calls as they arrive, of any stage and from any thread, at little cost."""
 
     def __init__(self, table: SimulationTable, trusted: float) -> None:
         recent = table[-_WATCHED:]
         self._calls = deque(zip(recent.started, recent.failed, strict=True), _WATCHED)
         self._trusted = trusted_until(recent, trusted)
         self._unexamined = 0
+        self._lock = threading.Lock()
+        self.paused = False
+        """No further simulation may start, since the latest failures look like an outage."""
         self.in_doubt = False
         """Whether there has been a streak that only the calls in flight could excuse."""
 
     def add(self, simulation: Simulation) -> None:
-        self._calls.append((simulation.started, simulation.failure is not None))
-        self._unexamined += simulation.failure is not None
+        with self._lock:
+            self._calls.append((simulation.started, simulation.failure is not None))
+            self._unexamined += simulation.failure is not None
 
     def suspects(self, in_flight: int, *, at_end: bool = False) -> bool:
         if self._unexamined < (1 if at_end else _SHORTEST):
             return False
-        self._unexamined = 0
-        started, failed = np.array(sorted(self._calls)).T
+        with self._lock:
+            self._unexamined = 0
+            started, failed = np.array(sorted(self._calls)).T
         streaks = functools.partial(_improbable_streaks, started, failed > 0, self._trusted)
         self.in_doubt = self.in_doubt or any(streaks(0))
         return self.in_doubt and any(streaks(in_flight))
 
 
-def streak_in(table: SimulationTable, stage: int, trusted: float) -> Streak | None:
-    """The first streak that reaches into `stage` and has to be looked into."""
+def streak_in(table: SimulationTable, stages: Collection[int], trusted: float) -> Streak | None:
+    """The first streak that reaches into one of `stages` and has to be looked into."""
     order = np.argsort(table.started, kind="stable")
     started, failed = table.started[order], table.failed[order]
     for first, end in _improbable_streaks(started, failed, trusted, 0):
         rows, before = order[first:end], order[max(first - _BASELINE, 0) : first]
-        if stage not in table.stage[rows] or _lie_among_failures(table, rows, order[:first]):
+        reaches = not set(table.stage[rows].tolist()).isdisjoint(stages)
+        if not reaches or _lie_among_failures(table, rows, order[:first]):
             continue
         worked = before[~table.failed[before]]
         # It began after the start of the last success, and was over by the end of the next.

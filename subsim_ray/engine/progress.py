@@ -4,6 +4,16 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
+class Occupancy:
+    """What an executor knows of its workers. `Progress` explains the fields."""
+
+    nodes: int = 0
+    workers: int = 0
+    busy: int = 0
+    simulation_seconds: float | None = None
+
+
+@dataclass(frozen=True)
 class Progress:
     """A snapshot of a run."""
 
@@ -27,3 +37,18 @@ class Progress:
     """A line for each stage that this attempt has finished."""
     notices: tuple[str, ...] = ()
     """What the user should know, such as why nothing is running."""
+    nodes: int = 0
+    """Those of Ray that are alive. It is 0 in a serial run, as are the next two."""
+    workers: int = 0
+    """How many simulations they can run at once."""
+    busy: int = 0
+    """How many of those workers have been given one."""
+    simulation_seconds: float | None = None
+    """The mean time of a recent simulation on Ray."""
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 1.5 * size:
+            return f"{seconds / size:.{1 if seconds < 10 * size else 0}f} {unit}"
+    return f"{seconds:.0f} s"

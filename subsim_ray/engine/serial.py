@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from subsim_ray.engine.ledger import Ledger
-from subsim_ray.engine.loop import Loop, NeedsWorkers
+from subsim_ray.engine.loop import Executor, Loop, NeedsWorkers
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.signals import Signals
@@ -17,7 +17,7 @@ _BATCH = 20
 Watch = Callable[[Progress], None]
 
 
-class SerialExecutor:
+class SerialExecutor(Executor):
     """Runs the jobs one after another, where a debugger can reach them."""
 
     def __init__(self, watch: Watch) -> None:
@@ -25,7 +25,7 @@ class SerialExecutor:
         self._shown = 0.0
         self.signals = Signals()
 
-    def run(self, ledger: Ledger, loop: Loop) -> None:
+    def wait(self, ledger: Ledger, loop: Loop) -> None:
         def on_finish(finished: Finished) -> None:
             ledger.record([finished])
             if time.monotonic() - self._shown > 0.1:
@@ -53,8 +53,8 @@ def run_serial(request: Request, watch: Watch) -> Run:
     return run
 
 
-class _NoExecutor:
-    def run(self, ledger: Ledger, loop: Loop) -> None:
+class _NoExecutor(Executor):
+    def wait(self, ledger: Ledger, loop: Loop) -> None:
         if ledger.jobs:
             raise NeedsWorkers
 

@@ -115,7 +115,7 @@ class Chains:
         """A chain from each of some rows of the table, with its kernel."""
         places = {kernel: place for place, kernel in enumerate(dict.fromkeys(kernels))}
         kernel_of = np.array([places[kernel] for kernel in kernels])
-        address, table = (seed, len(history.stages)), history.table
+        address, table = (seed, history.next_number), history.table
         starts, distances = table.u[seeds], table.distance[seeds]
         return cls(address, seeds, starts, distances, moves, target, tuple(places), kernel_of)
 

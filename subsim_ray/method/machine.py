@@ -4,14 +4,17 @@ A method is a pure state machine. From the history it makes a plan, whose jobs t
 any order, anywhere, and as often as faults demand. The plan then turns their simulations into the
 next stage. A plan is stored when its stage opens, and the stage is finished from that copy, so
 whatever decides where to simulate belongs in the plan and not in a constant.
+
+Stages may overlap. They are finished in the order of their numbers, and after each the method is
+asked for further plans, so what it knows at that moment does not depend on timing.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
-from subsim_ray.method.records import History, Stage
+from subsim_ray.method.records import History, OpenStage, Stage
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 
@@ -85,6 +88,10 @@ class Plan(ABC):
     def jobs(self) -> Sequence[Job]:
         return ()
 
+    def outline(self) -> OpenStage:
+        jobs = self.jobs()
+        return OpenStage(self.kind, len(jobs), sum(job.cost for job in jobs))
+
     @abstractmethod
     def finish(self, history: History) -> Stage:
         """Make the stage. The table of `history` already holds the simulations of `jobs`."""
@@ -117,6 +124,13 @@ class Method(ABC):
     """Whether it calculates with all of them at once, however long they are."""
     problem: Problem
     seed: int
+    parallel: int = field(default=1, kw_only=True)
+    """How many simulations its plans should keep in flight."""
+
+    @property
+    def lag(self) -> int:
+        """The most stages that may be under way when it plans another."""
+        return 0
 
     def settings(self) -> dict[str, Any]:
         """The settings as JSON, which a resumed run must match."""
@@ -129,6 +143,10 @@ class Method(ABC):
     @abstractmethod
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
         """What comes next. The engine refuses a plan that could exceed `max_simulations`."""
+
+    def plan_ahead(self, history: History, limits: Limits) -> Plan | None:
+        """A stage to run beside `history.under_way`; None to wait for the oldest of those."""
+        return None
 
     def expected_simulations(self, history: History, limits: Limits) -> int | None:
         """A guess at the size of the finished run, for the time left; None if there is none."""

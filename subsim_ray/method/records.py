@@ -145,6 +145,17 @@ class Stage:
     population: Population
 
 
+@dataclass(frozen=True)
+class OpenStage:
+    """What a method may know of a stage that is under way. None of it depends on timing."""
+
+    kind: str
+    """That of its plan."""
+    jobs: int
+    cost: int
+    """The most simulations that it can make."""
+
+
 _Stage = TypeVar("_Stage", bound=Stage)
 
 
@@ -154,6 +165,25 @@ class History:
 
     stages: tuple[Stage, ...]
     table: SimulationTable
+    under_way: tuple[OpenStage, ...] = ()
+    """The stages that follow the finished ones, while a further one is planned."""
+
+    @property
+    def next_number(self) -> int:
+        """That of the stage that is being planned."""
+        return len(self.stages) + len(self.under_way)
+
+    @property
+    def n_planned(self) -> int:
+        """The simulations so far, and the most that the stages under way can add."""
+        return len(self.table) + sum(stage.cost for stage in self.under_way)
+
+    def up_to(self, count: int) -> "History":
+        """As it was when `count` stages were finished."""
+        if count == len(self.stages):
+            return self
+        rows = int(np.searchsorted(self.table.stage, count))
+        return History(self.stages[:count], self.table[:rows])
 
     def of(self, kind: type[_Stage]) -> list[_Stage]:
         return [stage for stage in self.stages if isinstance(stage, kind)]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,12 +33,15 @@ class Rejection(Method):
 
     name: ClassVar[str] = "rejection"
 
+    def settings(self) -> dict[str, Any]:
+        return {"seed": self.seed, "parallel": self.parallel}
+
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
         distances, number = history.table.distance, len(history.stages)
         reason = _reason_to_stop(distances, limits)
         if reason is None:
             first = _PILOT if self.problem.distance in FITTED else _FIRST_BATCH
-            size = _batch_size(distances, limits, first)
+            size = _batch_size(distances, limits, first, self.parallel)
             u = draw_prior(self.problem, size, stream(self.seed, number))
             return Batch(f"batch {number + 1}", limits.tolerance, u, limits.n_draws)
         last = history.of(DrawsStage)[-1]
@@ -94,14 +97,17 @@ def _reason_to_stop(distances: Floats, limits: Limits) -> str | None:
     return "simulations" if len(distances) >= (limits.max_simulations or math.inf) else None
 
 
-def _batch_size(distances: Floats, limits: Limits, first: int) -> int:
+def _batch_size(distances: Floats, limits: Limits, first: int, parallel: int) -> int:
     spent = len(distances)
     # At most doubling, so that the result of a run cut short holds most of its simulations.
-    size = min(max(spent, first), _LARGEST_BATCH, (limits.max_simulations or math.inf) - spent)
+    size = min(
+        max(min(spent, _LARGEST_BATCH), first, parallel),
+        (limits.max_simulations or math.inf) - spent,
+    )
     if spent and limits.tolerance is not None and limits.n_draws is not None:
         hits = int(np.sum(distances <= limits.tolerance))
         missing = limits.n_draws - hits
         # Aim a little short: one more batch is cheaper than simulations that nobody asked for.
         likely = max(missing - math.sqrt(missing), missing / 2) * (spent + 1) / (hits + 1)
-        size = min(size, max(likely, missing, _SMALLEST_BATCH))
+        size = min(size, max(likely, missing, _SMALLEST_BATCH, parallel))
     return int(size)

@@ -25,7 +25,7 @@ class StoredPlan:
     planned_digest: str
     """The digest of the last of those."""
     previous: str
-    """The digest of the stage that it follows now."""
+    """The digest of that stage now, which is another if its failures have been made again."""
     limits: Limits
     """What the method was told. Its budget leaves out what was spent outside those stages."""
     budget: int | None

@@ -25,6 +25,7 @@ _FORMAT1_DIGESTS = {
     "comparison": Change("summary, distance or noise", allowed_as="summary"),
     "data_from": Change("data_from", allowed_as="simulator"),
 }
+_ADDED_SETTINGS = {"parallel": 1}  # as they were in runs that do not record them
 
 
 def now() -> str:
@@ -50,6 +51,9 @@ class Manifest:
     """When the user went on with a changed simulator."""
     changes: list[Change] = field(default_factory=list)
     """Every change that the user vouched for."""
+
+    def setting(self, name: str, default: Any = None) -> Any:
+        return self.settings.get(name, _ADDED_SETTINGS.get(name, default))
 
     def resumed_as(
         self, new: "Manifest", folder: Path, allowed: Collection[str], breaking: Callable[[], int]
@@ -105,10 +109,10 @@ class Manifest:
             return [Change(f"method ({self.method} there, {new.method} here)")]
         found = []
         for name, value in json.loads(json.dumps(new.settings)).items():
-            if self.settings.get(name, value) == value:
+            if self.setting(name, value) == value:
                 continue
             if name not in _FORMAT1_DIGESTS:
-                found.append(Change(f"{name} ({self.settings[name]} there, {value} here)"))
+                found.append(Change(f"{name} ({self.setting(name)} there, {value} here)"))
             elif self.problem.code is None:
                 found.append(_FORMAT1_DIGESTS[name])
         return found

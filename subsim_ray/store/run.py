@@ -38,8 +38,13 @@ class Run:
     """Simulations that were paid for, and fit no plan. Only the journal holds them."""
     metric: FittedMetric | None = None
     """The fitted distance, as it was stored."""
-    digest: str = ""
-    """That of the finished stages."""
+    digests: tuple[str, ...] = ("",)
+    """Of the run with no stage finished, with one, and so on."""
+
+    @property
+    def digest(self) -> str:
+        """That of the finished stages."""
+        return self.digests[-1]
 
     @property
     def reads_folder(self) -> bool:
@@ -101,8 +106,8 @@ def finished_stages(manifest: Manifest, status: Status, folder: Path, *, thoroug
     table, failures = tabulate(0, [], manifest.problem, Entries())
     metric = record_of(read_arrays(folder / METRIC), FittedMetric)
     start = f"{manifest.method} {manifest.settings.get('seed')}"
-    run = Run(manifest, status, History((), table), failures, folder, metric=metric, digest=start)
-    return read_on(run, folder, thorough=thorough)
+    run = Run(manifest, status, History((), table), failures, folder, metric=metric)
+    return read_on(replace(run, digests=(start,)), folder, thorough=thorough)
 
 
 def extended(run: Run, checkpoints: Sequence[Checkpoint]) -> Run:
@@ -116,8 +121,9 @@ def extended(run: Run, checkpoints: Sequence[Checkpoint]) -> Run:
         ),
     )
     failures = [*run.failures, *(m for checkpoint in checkpoints for m in checkpoint.failures)]
-    unused, digest = run.n_unused + sum(c.n_unused for c in checkpoints), checkpoints[-1].digest
-    return replace(run, history=history, failures=failures, n_unused=unused, digest=digest)
+    unused = run.n_unused + sum(checkpoint.n_unused for checkpoint in checkpoints)
+    digests = (*run.digests, *(checkpoint.digest for checkpoint in checkpoints))
+    return replace(run, history=history, failures=failures, n_unused=unused, digests=digests)
 
 
 def with_unfinished(run: Run, folder: Path) -> Run:

@@ -81,18 +81,24 @@ class Writer:
         """Whether checkpoints of later stages wait for the next one."""
         return self._last_checkpoint > self.stage
 
-    @property
-    def paid_later(self) -> int:
+    def paid_after(self, stage: int) -> int:
         """The simulations in the journals of later stages, with those to be made again."""
-        return sum(count for number, count in self._journaled.items() if number > self.stage)
+        return sum(count for number, count in self._journaled.items() if number > stage)
 
-    def entries(self) -> Entries:
-        """What the journal already holds of the next stage."""
-        return read_journal(runs.journal_path(self.folder, self.stage))
+    def count_journals(self) -> None:
+        """Bring `paid_after` up to date."""
+        self._journaled: dict[int, int] = {}
+        for number in runs.numbers_in(self.folder, "journal"):
+            if number > self.stage:
+                entries = self.entries(number)
+                self._journaled[number] = entries.n_paid + len(entries.to_repeat)
 
-    def journal(self, entries: Entries, goal: Limits) -> Journal:
-        path = runs.journal_path(self.folder, self.stage)
-        return Journal(path, entries, goal, durable=self._durable)
+    def entries(self, stage: int) -> Entries:
+        """What a stage's journal already holds."""
+        return read_journal(runs.journal_path(self.folder, stage))
+
+    def journal(self, stage: int, entries: Entries, goal: Limits) -> Journal:
+        return Journal(runs.journal_path(self.folder, stage), entries, goal, durable=self._durable)
 
     def stored_plan(self, number: int) -> StoredPlan | None:
         found = record_of(read_arrays(runs.plan_path(self.folder, number)), StoredPlan)
@@ -156,12 +162,12 @@ class Writer:
         with contextlib.suppress(RunFolderError):
             write_status(self.folder, status)
 
-    def keep_failure(self, simulation: Simulation, files: Mapping[str, bytes]) -> None:
+    def keep_failure(self, stage: int, simulation: Simulation, files: Mapping[str, bytes]) -> None:
         """Keep what the first few failed simulations left, for the user to look into."""
         if self._kept >= KEPT_FAILURES:
             return
         self._kept += 1
-        folder = self._failure_folder(self.stage, simulation.key)
+        folder = self._failure_folder(stage, simulation.key)
         params = self.run.manifest.problem.layout.params(simulation.values)
         plain = {key: np.asarray(value).tolist() for key, value in params.items()}
         reason = f"{simulation.failure}\n".encode(errors="replace")
@@ -178,11 +184,7 @@ class Writer:
         self.run = runs.finished_stages(manifest, status, self.folder, thorough=True)
         self._kept = len(list(self.folder.glob("failures/*/")))
         self._last_checkpoint = max(runs.numbers_in(self.folder, "stages"), default=-1)
-        self._journaled: dict[int, int] = {}
-        for number in runs.numbers_in(self.folder, "journal"):
-            if number > self.stage:
-                entries = read_journal(runs.journal_path(self.folder, number))
-                self._journaled[number] = entries.n_paid + len(entries.to_repeat)
+        self.count_journals()
 
     def _failure_folder(self, stage: int, key: Key) -> Path:
         return self.folder / "failures" / f"stage{stage}-chain{key[0]}-step{key[1]}"

@@ -57,6 +57,7 @@ def simulate(params, rng):
             file.write(f"{params['x']!r} {os.getcwd()} {late.__file__}\\n")
         while len(calls.read_text().splitlines()) > 70 and not pathlib.Path(trace, "go").exists():
             time.sleep(0.1)
+        time.sleep(0.002)  # Long enough to be worth reporting.
     offset = float(pathlib.Path("offset.txt").read_text())
     return SLOPE * params["x"] + offset + late.SPREAD * rng.normal()
 """

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 import ray
 
 from subsim_ray.engine.request import Resources
-from subsim_ray.method.machine import Plan
-from subsim_ray.method.subsim.algorithm import Level
 
 
 def node_resources() -> list[Mapping[str, float]]:
@@ -29,18 +27,6 @@ def shortfall(needs: Resources, nodes: list[Mapping[str, float]]) -> str:
     return (
         f"No Ray node has what one simulation asks for: {_listed(wanted)}. "
         f"The most that any node has: {_listed(most)}."
-    )
-
-
-def idle_workers(plan: Plan, workers: int) -> str | None:
-    """Advice, if a level has fewer chains than there are workers."""
-    if not isinstance(plan, Level) or (chains := len(plan.parents)) >= workers:
-        return None
-    states = plan.chains.moves + 1
-    return (
-        f"There are {workers} workers and only {chains} chains, so some workers are idle. "
-        f"n_samples={workers * states} would give each a chain in about the same time, and "
-        f"n_samples={10 * workers * states} would keep them about 90% busy."
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import ray
 
+from subsim_ray.engine.request import Resources
 from subsim_ray.engine.signals import Signals
 from subsim_ray.engine.worker import Finished, Order, OutOfTime, Worker
 from subsim_ray.method.records import Key
@@ -92,6 +93,16 @@ class _Reporter:
 
     def _send(self, finished: list[Finished]) -> Any:
         return self._driver.report.remote(self._stage, pickle.dumps(finished))
+
+
+def remote_task(needs: Resources) -> Any:
+    """`run_order` as a Ray task that holds what one simulation needs."""
+    # With any other `max_retries`, Ray would retry an out-of-memory kill for ever.
+    options: dict[str, Any] = {"num_cpus": needs.cpus, "max_retries": 0}
+    if needs.gpus:  # Ray would otherwise start a new worker for each task.
+        options |= {"num_gpus": needs.gpus, "max_calls": 0}
+    options |= {"memory": needs.memory or None, "resources": dict(needs.custom)}
+    return ray.remote(**options)(run_order)
 
 
 def run_order(driver_name: str, packed: bytes, careful: bool) -> bytes:

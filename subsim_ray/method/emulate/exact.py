@@ -13,17 +13,20 @@ import numpy as np
 from subsim_ray.method.emulate.density import needs_only_summaries
 from subsim_ray.method.emulate.method import Emulation, usual_budget
 from subsim_ray.method.emulate.records import (
+    Answer,
     AnswerStage,
+    Batch,
     BatchStage,
     Reuse,
     ReuseStage,
+    SearchRound,
     SearchStage,
 )
 from subsim_ray.method.emulate.runs import EarlierRuns
 from subsim_ray.method.machine import Draws, Limits, Method, Plan, Stop
 from subsim_ray.method.records import History, Stage
 from subsim_ray.method.refine import pacing
-from subsim_ray.method.refine.importance import draw_round
+from subsim_ray.method.refine.importance import Round, draw_round
 from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.refine.proposal import FOLDS, Proposal, Thinning
 from subsim_ray.method.refine.records import RefinedStage, RoundStage
@@ -80,12 +83,18 @@ class Guided(Method):
     wanted: bool
     earlier: EarlierRuns | None = None
 
+    @property
+    def lag(self) -> int:
+        return self.refinement.lag
+
     def settings(self) -> dict[str, Any]:
         return self.refinement.settings()
 
     def resumed(self, stored: Mapping[str, Any]) -> Method:
         refinement: Any = self.refinement.resumed(stored)
-        return replace(self, seed=refinement.seed, refinement=refinement)
+        return replace(
+            self, seed=refinement.seed, parallel=refinement.parallel, refinement=refinement
+        )
 
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
         dimension = self.problem.prior.dimension
@@ -98,6 +107,19 @@ class Guided(Method):
         spent = pacing.spent(history, SearchStage, BatchStage)
         plan = self._guided(history, limits, budget, budget - spent) if is_guided(history) else None
         return plan or replace(self.refinement, set_aside=spent).plan(history, limits)
+
+    def plan_ahead(self, history: History, limits: Limits) -> Plan | None:
+        """Only rounds overlap: a search's next step and a batch's emulator need the last runs."""
+        kinds = [stage.kind for stage in history.under_way]
+        if any(kind in (Reuse.kind, SearchRound.kind, Batch.kind, Answer.kind) for kind in kinds):
+            return None
+        if not is_guided(history) or kinds[0] != Round.kind:
+            spent = pacing.spent(history, SearchStage, BatchStage)
+            return replace(self.refinement, set_aside=spent).plan_ahead(history, limits)
+        if len(kinds) > 1 or pacing.will_suffice(history, limits):
+            return None
+        plan = self.plan(history, limits)
+        return plan if isinstance(plan, Round) else None
 
     def expected_simulations(self, history: History, limits: Limits) -> int | None:
         return self.refinement.expected_simulations(history, limits)
@@ -122,21 +144,19 @@ class Guided(Method):
                 return Reuse.of(self.problem.prior, self.earlier)
         if not answers and history.of(RoundStage):
             return None
-        if not answers or answers[-1].diagnosis.doubts:  # A larger budget may settle them.
+        # A larger budget may settle its doubts.
+        if not history.under_way and (not answers or answers[-1].diagnosis.doubts):
             left = int(min(left, pacing.left(history, limits)))
-            plan = Emulation(self.problem, self.seed, guiding=True).within(history, budget, left)
-            if isinstance(plan, Plan):
+            guide = Emulation(self.problem, self.seed, guiding=True, parallel=self.parallel)
+            if isinstance(plan := guide.within(history, budget, left), Plan):
                 return plan
         errors = answers[-1].diagnosis.errors if answers else None
         if errors is None or errors.worst > _USEFUL:
             return None
         if pacing.left(history, limits) < 1:
             return Stop("simulations")
-        wanted = max(_SMALLEST_ROUND, pacing.GROWTH * pacing.spent(history, RoundStage))
-        size, rng = (
-            pacing.stage_size(history, limits, wanted),
-            stream(self.seed, len(history.stages)),
-        )
+        size = pacing.grown(history, limits, _SMALLEST_ROUND, pacing.GROWTH, self.parallel)
+        rng = stream(self.seed, history.next_number)
         proposals, aim = (_proposal(answers[-1]),) * FOLDS, EssTarget(EXACT, 0.0)
         plan = draw_round(self.problem, history, EXACT, proposals, size, aim, None, rng)
         return replace(plan, tolerance=None)

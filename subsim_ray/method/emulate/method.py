@@ -1,5 +1,6 @@
 """The phases of an emulated run: the search, batches that test and train, and the answer."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -39,8 +40,6 @@ class Emulation(Method):
 
     Attributes
     ----------
-    batch_size
-        The fewest runs in a batch, while the budget lasts. None suits it to the problem.
     earlier
         Runs to learn from for free. They are stored with the first stage, so a run that is resumed
         does not look at them again.
@@ -50,12 +49,11 @@ class Emulation(Method):
 
     name: ClassVar[str] = "emulate"
     holds_summaries: ClassVar[bool] = True
-    batch_size: int | None = None
     earlier: EarlierRuns | None = None
     guiding: bool = False
 
     def settings(self) -> dict[str, Any]:
-        return {"seed": self.seed, "batch_size": self.batch_size}
+        return {"seed": self.seed, "parallel": self.parallel}
 
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
         problem = self.problem
@@ -75,7 +73,8 @@ class Emulation(Method):
     def within(self, history: History, budget: int, left: int) -> Plan | Stop:
         """What comes next, if the search and the batches have `left` of a `budget`."""
         rng, (runs, state) = stream(self.seed, len(history.stages)), self._taken_in(history)
-        found, u = multistart.next_round(self.problem, runs, state.search, budget, left, rng)
+        means = multistart.Means(budget, left, self.parallel)
+        found, u = multistart.next_round(self.problem, runs, state.search, means, rng)
         state = replace(state, search=found)
         if len(u):
             return SearchRound(f"search {len(history.of(SearchStage)) + 1}", None, u, state)
@@ -145,8 +144,10 @@ class Emulation(Method):
 
     def _size(self, dimension: int, optima: int, so_far: int, left: int) -> int:
         """Of the next batch. A small budget is spread over three, and a remainder is taken in."""
-        usual = min((3 * dimension + 12) * optima**0.5, max((so_far + left) / 3, 10))
-        size = max(self.batch_size or usual, _GROWTH * so_far)
+        affordable = max((so_far + left) / 3, 10)
+        size = max(min((3 * dimension + 12) * optima**0.5, affordable), _GROWTH * so_far)
+        if self.parallel > 1:  # The last workers' worth takes as long if it is full.
+            size = max(size, min(math.ceil(size / self.parallel) * self.parallel, affordable))
         return left if left < 1.5 * size else round(size)
 
 

@@ -45,7 +45,7 @@ def extend_chains(
     asked: float | None,
 ) -> ChainExtension:
     """Go on with the chains on `target`, or start them. `shape` is (chains, moves of each)."""
-    rng, table = stream(seed, len(history.stages)), history.table
+    rng, table = stream(seed, history.next_number), history.table
     sample, stages = chained_sample(history, target), current_chains(history)
     weights, factor = sample.weights(target), 1.0
     many = table.u.shape[1] > MANY_DIMENSIONS

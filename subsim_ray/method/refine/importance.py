@@ -23,7 +23,7 @@ from subsim_ray.method.refine.proposal import (
     fit_proposals,
     log_prior,
 )
-from subsim_ray.method.refine.records import RoundStage, is_rugged
+from subsim_ray.method.refine.records import RoundStage, SideRoundStage, is_round, is_rugged
 from subsim_ray.method.refine.samples import EssTarget, WeightedSample, drawn_sample
 from subsim_ray.method.refine.scouts import mode_mixture
 from subsim_ray.method.refine.training import training_weights
@@ -41,11 +41,13 @@ class Round(Draws, Reweighting):
     """Independent draws, from one proposal for each fold. `RoundStage` explains the fields."""
 
     kind: ClassVar[str] = "round"
+    makes: ClassVar[type[RoundStage]] = RoundStage
     target: TemperedPosterior
     """What the proposals were fitted to."""
     proposals: tuple[Proposal, ...]
     attempts: tuple[int, ...]
     constraint_trials: tuple[int, int]
+    """Its own. The stage adds those of earlier rounds."""
 
     def record(self, history: History) -> RoundStage:
         before, new = drawn_sample(history).rows, history.latest_rows()
@@ -54,15 +56,17 @@ class Round(Draws, Reweighting):
         if rounds:
             old = np.logaddexp(old, rounds[-1].log_proposed)
         proposed = np.concatenate([old, _log_proposed(history, [*rounds, self], new)])
-        mass, folds = _constraint_mass([self]), len(self.proposals)
+        met, tried = rounds[-1].constraint_trials if rounds else (0, 0)
+        trials = met + self.constraint_trials[0], tried + self.constraint_trials[1]
+        mass, folds = _constraint_mass(trials), len(self.proposals)
         log_mass = -_log_covered(history, rows, proposed, mass, folds)
         own = WeightedSample(new, history.table.distance[new], log_mass[len(before) :], new)
         hits = int(np.isfinite(self.target.log_likelihood(own.distances)).sum())
-        return RoundStage(
+        return self.makes(
             history.stages[-1].population,
             self.proposals,
             self.attempts,
-            self.constraint_trials,
+            trials,
             rows,
             proposed,
             log_mass,
@@ -70,6 +74,14 @@ class Round(Draws, Reweighting):
             hits,
             kish_ess(own.weights(self.target)),
         )
+
+
+@dataclass(frozen=True, eq=False)
+class SideRound(Round):
+    """A round beside a level or a search for modes."""
+
+    kind: ClassVar[str] = "side round"
+    makes: ClassVar[type[RoundStage]] = SideRoundStage
 
 
 def fit_round(
@@ -84,7 +96,8 @@ def fit_round(
     weights = training_weights(drawn_sample(history), chained, target)
     rows, weights = np.flatnonzero(weights), weights[weights > 0]
     table, rounds = history.table, history.of(RoundStage)
-    mass, folds = _constraint_mass(rounds), len(rounds[0].proposals) if rounds else FOLDS
+    mass = _constraint_mass(rounds[-1].constraint_trials) if rounds else 1.0
+    folds = len(rounds[0].proposals) if rounds else FOLDS
 
     def assess(rows: Ints) -> tuple[Floats, Floats]:
         covered = _log_covered(history, rows, _log_proposed(history, rounds, rows), mass, folds)
@@ -125,20 +138,18 @@ def draw_round(
     rng: np.random.Generator,
 ) -> Round:
     """A round of `size` draws, from each fold's proposal in turn."""
-    u, attempts, rounds = np.empty((size, problem.prior.dimension)), [], history.of(RoundStage)
+    u, attempts = np.empty((size, problem.prior.dimension)), []
     for fold, proposal in enumerate(proposals):
         own = u[fold :: len(proposals)]
         own[:], tried = _draw_allowed(problem, proposal, len(own), rng)
         attempts.append(tried)
-    met, tried = rounds[-1].constraint_trials if rounds else (0, 0)
-    more = constraint_trials(problem, size, rng)
-    label, trials = f"round {len(rounds) + 1}", (met + more[0], tried + more[1])
+    before = len(history.of(RoundStage)) + sum(map(is_round, history.under_way))
+    label, trials = f"round {before + 1}", constraint_trials(problem, size, rng)
     return Round(label, target.tolerance, aim, asked, u, target, proposals, tuple(attempts), trials)
 
 
-def _constraint_mass(rounds: Sequence[RoundStage | Round]) -> float:
-    met, tried = rounds[-1].constraint_trials if rounds else (1, 1)
-    return max(met, 1) / tried
+def _constraint_mass(trials: tuple[int, int]) -> float:
+    return max(trials[0], 1) / trials[1]
 
 
 def _log_proposed(history: History, rounds: Sequence[RoundStage | Round], rows: Ints) -> Floats:

@@ -1,4 +1,8 @@
-"""The phases of a refined run: descent, then rounds or longer chains, and reweighting."""
+"""The phases of a refined run: descent, then rounds or longer chains, and reweighting.
+
+With `parallel`, stages overlap. Each step of the descent and of the search for modes has a side
+round for the workers that it leaves idle, and a later round is planned while the one before runs.
+"""
 
 import math
 from collections.abc import Mapping
@@ -13,8 +17,15 @@ from subsim_ray.method.records import History
 from subsim_ray.method.refine import pacing
 from subsim_ray.method.refine.answer import Reweighting
 from subsim_ray.method.refine.final_chains import extend_chains
-from subsim_ray.method.refine.importance import draw_round, fit_round
-from subsim_ray.method.refine.records import ChainsStage, RefinedStage, RoundStage
+from subsim_ray.method.refine.importance import Round, SideRound, draw_round, fit_round
+from subsim_ray.method.refine.records import (
+    ChainsStage,
+    RefinedStage,
+    RoundStage,
+    SideRoundStage,
+    is_round,
+    other_modes,
+)
 from subsim_ray.method.refine.samples import EXACT, EssTarget, chained_sample, level_sample
 from subsim_ray.method.refine.scouts import next_scouting
 from subsim_ray.method.refine.subspace import informed_directions
@@ -50,7 +61,12 @@ class Refinement(Method):
 
     @classmethod
     def of(cls, levels: SubSim) -> "Refinement":
-        return cls(levels.problem, levels.seed, levels)
+        return cls(levels.problem, levels.seed, levels, parallel=levels.parallel)
+
+    @property
+    def lag(self) -> int:
+        """A side round may be planned behind the one before and the step that it runs beside."""
+        return 2 * (self.parallel > 1)
 
     def settings(self) -> dict[str, Any]:
         return self.levels.settings()
@@ -59,41 +75,67 @@ class Refinement(Method):
         return self.of(replace(self.levels, **stored))
 
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
-        begun = history.of(RefinedStage)
-        if not limits.refine and begun:
+        if not limits.refine and history.of(RefinedStage):
             return Stop("refined")  # A further level would replace the answer by a poorer one.
         if not limits.refine or not history.stages:
             return self.levels.plan(history, limits)
         if history.table.distance.min() == np.inf:
             return Stop("stalled")
-        if isinstance(last := history.stages[-1], RefinedStage):
-            if last.asked != limits.tolerance:
-                return self._reweighting(history, limits)
-            if reason := _reason_to_end(history, last, limits):
-                return Stop(reason)
+        last, begun = history.stages[-1], _has_begun(history)
+        if begun and (ending := self._ending(history, limits)):
+            return ending
 
-        dimension, basis = self.problem.prior.dimension, None
-        if pacing.MANY_DIMENSIONS < dimension <= pacing.MOST_DIMENSIONS:
-            basis = informed_directions(history.table)
-        dimension = dimension if basis is None else basis.shape[1]
-        by_rounds = pacing.rounds_pay(history, limits, dimension)
+        basis, by_rounds = self._way(history, limits)
         if not (by_rounds and begun) and (level := self._descent(history, limits, by_rounds)):
             return level
         if by_rounds and basis is None and not begun and (plan := self._scouting(history, limits)):
             return plan
-        smallest = 1 if by_rounds else pacing.final_chains(self.levels.n_chains)
+        if not begun and not other_modes(history) and (ending := self._ending(history, limits)):
+            return ending  # Side rounds have done all that was asked.
+        smallest = 1 if by_rounds else pacing.final_chains(self.levels.n_chains, self.parallel)
         if pacing.left(history, limits) < smallest:
-            if isinstance(last, RefinedStage) or self.problem.noise is None:
+            unweighted = self.problem.noise is not None or history.of(SideRoundStage)
+            if isinstance(last, RefinedStage) or not unweighted:
                 return Stop("simulations")
             return self._reweighting(history, limits)
+        if history.under_way and (not by_rounds or pacing.will_suffice(history, limits)):
+            return Stop("waiting")
         plan = self._round(history, limits, basis) if by_rounds else self._chains(history, limits)
-        return _shown(plan, history, limits)
+        return _shown(plan or self._reweighting(history, limits), history, limits)
+
+    def plan_ahead(self, history: History, limits: Limits) -> Plan | None:
+        if not limits.refine or not history.stages or pacing.left(history, limits) < 1:
+            return None
+        if is_round(last := history.under_way[-1]):
+            plan = self.plan(history, limits) if len(history.under_way) == 1 else None
+            return plan if isinstance(plan, Plan) and plan.jobs() else None
+        if _has_begun(history) or not last.jobs or pacing.will_suffice(history, limits):
+            return None
+        basis, by_rounds = self._way(history, limits)
+        side = self._round(history, limits, basis, beside=True) if by_rounds else None
+        return side and _shown(SideRound(**vars(side)), history, limits)
 
     def expected_simulations(self, history: History, limits: Limits) -> int | None:
         if not limits.refine:
             return self.levels.expected_simulations(history, limits)
         more = min(pacing.still_needed(history, limits), pacing.left(history, limits))
-        return None if math.isinf(more) else len(history.table) + int(more)
+        return None if math.isinf(more) else history.n_planned + max(int(more), 0)
+
+    def _ending(self, history: History, limits: Limits) -> Plan | Stop | None:
+        """If the last stage has given an answer that will do, or will once it is weighed anew."""
+        if not isinstance(last := history.stages[-1], RefinedStage):
+            return None
+        if last.asked != limits.tolerance:
+            return self._reweighting(history, limits)
+        return Stop(reason) if (reason := _reason_to_end(history, last, limits)) else None
+
+    def _way(self, history: History, limits: Limits) -> tuple[Floats | None, bool]:
+        """The directions that rounds would be fitted in, if not all, and whether rounds pay."""
+        dimension, basis = self.problem.prior.dimension, None
+        if pacing.MANY_DIMENSIONS < dimension <= pacing.MOST_DIMENSIONS:
+            basis = informed_directions(history.table)
+        dimension = dimension if basis is None else basis.shape[1]
+        return basis, pacing.rounds_pay(history, limits, dimension)
 
     def _descent(self, history: History, limits: Limits, by_rounds: bool) -> Plan | None:
         """The next level, while that pays."""
@@ -113,12 +155,15 @@ class Refinement(Method):
         if arrived:
             return None
         least = LEAST_ACCEPTANCE if exact else WORTHWHILE_ACCEPTANCE if by_rounds else None
+        if budget := limits.max_simulations:
+            allowed = share * budget + (1 - share) * self.set_aside
+            allowed += pacing.spent(history, SideRoundStage)
+            budget = int(min(allowed, len(history.table) + pacing.left(history, limits)))
         rule = StopRule(
             limits.tolerance,
             most if limits.max_levels is None else limits.max_levels,
             least if limits.min_acceptance is None else limits.min_acceptance,
-            limits.max_simulations
-            and int(share * limits.max_simulations + (1 - share) * self.set_aside),
+            budget,
             data_decide=limits.min_acceptance is None,
         )
         plan = replace(self.levels, step_aim=EXPLORING_RATE).descend(history, rule)
@@ -132,24 +177,34 @@ class Refinement(Method):
         bulk = levels[-1].population.tolerance
         if self.problem.noise is not None:
             bulk = level_sample(history, EXACT).median_distance(EXACT)
-        plan = next_scouting(self.problem, history, bulk, stream(self.seed, len(history.stages)))
+        plan = next_scouting(self.problem, history, bulk, stream(self.seed, history.next_number))
         affordable = plan is not None and 0 < len(plan.u) <= pacing.left_to_scout(history, limits)
         return plan if affordable else None
 
-    def _round(self, history: History, limits: Limits, basis: Floats | None) -> Plan:
+    def _round(
+        self, history: History, limits: Limits, basis: Floats | None, *, beside: bool = False
+    ) -> Round | None:
+        """None only for a side round that the budget cannot spare."""
         dimension = self.problem.prior.dimension if basis is None else basis.shape[1]
         spent, left = pacing.spent(history, RoundStage), pacing.left(history, limits)
         final = self._aim(history, limits, limits.max_simulations or 0)
         to_fit = pacing.samples_to_fit(limits, dimension)
         chained = chained_sample(history, final.target)
-        least = max(to_fit, final.least * spent / (spent + left))
+        unseen = left + history.n_planned - len(history.table)
+        least = max(to_fit, final.least * spent / (spent + unseen))
         target, arrived = fitting_target(history, chained, EssTarget(final.target, least))
-        size = pacing.round_size(history, limits, to_fit, target, arrived or least > to_fit)
+        arrived = arrived or least > to_fit
+        if beside:
+            size = pacing.side_round_size(history, limits, to_fit, arrived, self.parallel)
+        else:
+            size = pacing.round_size(history, limits, to_fit, target, arrived, self.parallel)
+        if not size:
+            return None
         needed = max(pacing.still_needed(history, limits), size)
         to_come = int(min(left, needed, _HORIZON * (spent + size)))
-        rng = stream(self.seed, len(history.stages))
+        rng = stream(self.seed, history.next_number)
         proposals = fit_round(history, chained, target, basis, to_come, rng)
-        aim, asked = self._aim(history, limits, len(history.table) + size), limits.tolerance
+        aim, asked = self._aim(history, limits, history.n_planned + size), limits.tolerance
         return draw_round(self.problem, history, target, proposals, size, aim, asked, rng)
 
     def _chains(self, history: History, limits: Limits) -> Plan:
@@ -158,7 +213,7 @@ class Refinement(Method):
         if unsettled or not level_sample(history, target).weights(target).any():
             target = TemperedPosterior(level_stages(history)[-1].population.tolerance)
         wanted = max(self.levels.n_samples, pacing.GROWTH * pacing.spent(history, ChainsStage))
-        chains = pacing.final_chains(self.levels.n_chains)
+        chains = pacing.final_chains(self.levels.n_chains, self.parallel)
         shape = chains, max(pacing.stage_size(history, limits, wanted) // chains, 1)
         floor = self.levels.step_floor
         return extend_chains(history, target, shape, floor, self.seed, limits.tolerance)
@@ -177,6 +232,12 @@ class Refinement(Method):
             reached = level_stages(history)[-1].population.tolerance
             return EssTarget(TemperedPosterior(reached), _FEWEST_HITS)
         return EssTarget(TemperedPosterior(-math.inf), _ESS_PER_ROOT_CALL * math.sqrt(total))
+
+
+def _has_begun(history: History) -> bool:
+    """Whether the refinement proper has. Side rounds belong to the descent."""
+    refined = len(history.of(RefinedStage)) > len(history.of(SideRoundStage))
+    return refined or any(s.kind in (Round.kind, ChainsStage.kind) for s in history.under_way)
 
 
 def _shown(plan: Plan, history: History, limits: Limits) -> Plan:

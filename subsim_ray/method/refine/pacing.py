@@ -1,7 +1,8 @@
-"""How a refinement shares out its simulations. Nothing here depends on the number of workers."""
+"""How a refinement shares out its simulations. It goes by `parallel`, never by the workers."""
 
 import math
 
+from subsim_ray.method import schedule
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.records import History, Stage
@@ -10,6 +11,9 @@ from subsim_ray.method.refine.records import (
     RefinedStage,
     RoundStage,
     ScoutStage,
+    SideRoundStage,
+    is_round,
+    main_rounds,
     other_modes,
 )
 
@@ -36,33 +40,49 @@ _SMALLEST_ROUND, _ROUNDS_PER_BUDGET = 200, 30  # A small budget still gets this 
 # The way to a likelihood's peak is long, while that to a tolerance only waits for hits.
 _GROWTH_TO_PEAK, _GROWTH_TO_TOLERANCE = 0.12, 0.35
 
+# Overlapping rounds are planned one round late, and have no barrier to spare. Two of these add
+# about as much as one of the others.
+_OVERLAPPED_GROWTH = 0.3
+_FEWEST_ROUNDS = 10  # However many workers wait, the proposal has to be fitted again some times.
+# What side rounds leave of the budget for a mode that may yet be found, and for the way there.
+_KEPT_ON_TARGET, _KEPT_OFF_TARGET = 0.25, 0.6
 
-def level_size(limits: Limits, dimension: int, chain_length: int) -> int:
+
+def level_size(limits: Limits, dimension: int, chain_length: int, parallel: int = 1) -> int:
     """N for a run that is to be refined: small, since the levels only have to find the region."""
     budget = limits.max_simulations or _CALLS_PER_SAMPLE * (limits.target_ess or DEFAULT_ESS)
     levels = _LEVELS_PER_BUDGET if dimension <= MANY_DIMENSIONS else _LEVELS_PER_BUDGET / 2
     least = max(_SMALLEST_LEVEL, _LEVEL_PER_DIMENSION * min(dimension, _DIMENSIONS_COUNTED))
+    # Level 0 fills the workers. Later ones need to only where chains may have to do all the work.
+    least = max(least, parallel * (chain_length if dimension > MANY_DIMENSIONS else 1))
     size = max(min(budget / levels, _LARGEST_LEVEL), min(least, budget / _FEWEST_LEVELS))
     return max(round(size / chain_length), 2) * chain_length
 
 
-def final_chains(n_chains: int) -> int:
+def final_chains(n_chains: int, parallel: int) -> int:
     """Fewer than a level has, so that they grow long enough to forget their common ancestors."""
-    return max(min(n_chains, _FINAL_CHAINS), n_chains // 4)
+    return max(min(n_chains, max(_FINAL_CHAINS, parallel)), n_chains // 4)
 
 
 def spent(history: History, *kinds: type[Stage]) -> int:
     return len(history.rows_of(*kinds))
 
 
+def in_main_rounds(history: History) -> int:
+    """The draws of those that are finished or under way."""
+    finished = spent(history, RoundStage) - spent(history, SideRoundStage)
+    return finished + sum(each.cost for each in history.under_way if each.kind == RoundStage.kind)
+
+
 def left(history: History, limits: Limits) -> float:
-    return (limits.max_simulations or math.inf) - len(history.table)
+    return (limits.max_simulations or math.inf) - history.n_planned
 
 
 def left_to_scout(history: History, limits: Limits) -> float:
     """Scouts may spend as much as the descent did, and as much again for each mode they find."""
     scouted = spent(history, ScoutStage)
-    earned = (len(history.table) - scouted) * (1 + len(other_modes(history)))
+    descent = len(history.table) - scouted - spent(history, SideRoundStage)
+    earned = descent * (1 + len(other_modes(history)))
     return min(earned - scouted, _SCOUTS_SHARE * (left(history, limits) + scouted) - scouted)
 
 
@@ -72,7 +92,20 @@ def still_needed(history: History, limits: Limits) -> float:
     if limits.target_ess is None or not so_far:
         return math.inf
     ess = last.ess if isinstance(last := history.stages[-1], RefinedStage) else math.inf
-    return so_far * (limits.target_ess / ess - 1) if ess < limits.target_ess else math.inf
+    if ess >= limits.target_ess:
+        return math.inf
+    return so_far * (limits.target_ess / ess - 1) - _drawing(history)
+
+
+def will_suffice(history: History, limits: Limits) -> bool:
+    """Whether `target_ess` should be reached once the rounds under way are in."""
+    if limits.target_ess is None or not (rounds := history.of(RoundStage)):
+        return False
+    if limits.tolerance is not None and rounds[-1].population.tolerance > limits.tolerance:
+        return False
+    return (
+        rounds[-1].ess * (1 + _drawing(history) / spent(history, RoundStage)) >= limits.target_ess
+    )
 
 
 def rounds_pay(history: History, limits: Limits, dimension: int) -> bool:
@@ -80,7 +113,8 @@ def rounds_pay(history: History, limits: Limits, dimension: int) -> bool:
     budget = limits.max_simulations or _USUAL_BUDGET
     if dimension > MANY_DIMENSIONS and _CALLS_PER_ENTRY * dimension**2 > budget:
         return False
-    in_rounds, latest = spent(history, RoundStage), history.of(RoundStage)[-3:]
+    in_rounds = spent(history, RoundStage) - spent(history, SideRoundStage)
+    latest = main_rounds(history)[-3:]
     if in_rounds < _TRIAL_PER_DIMENSION * dimension or not all(map(_is_degenerate, latest)):
         return True
     return spent(history, ChainsStage) > _CHAINS_PER_RETRY * in_rounds
@@ -96,13 +130,35 @@ def samples_to_fit(limits: Limits, dimension: int) -> float:
 
 
 def round_size(
-    history: History, limits: Limits, to_fit: float, target: TemperedPosterior, arrived: bool
+    history: History,
+    limits: Limits,
+    to_fit: float,
+    target: TemperedPosterior,
+    arrived: bool,
+    parallel: int,
 ) -> int:
     """Rounds stay small while the proposal is on its way, and then grow, to spare the workers."""
-    affordable = (limits.max_simulations or math.inf) / _ROUNDS_PER_BUDGET
-    smallest = max(min(_SMALLEST_ROUND, affordable), 3 * to_fit)
     growth = GROWTH if arrived else _GROWTH_TO_PEAK if target.power else _GROWTH_TO_TOLERANCE
-    return stage_size(history, limits, max(smallest, growth * spent(history, RoundStage)))
+    return grown(history, limits, _smallest_round(limits, to_fit), growth, parallel)
+
+
+def grown(history: History, limits: Limits, least: float, growth: float, parallel: int) -> int:
+    """The size of a round that adds the share `growth` to those before it."""
+    if parallel > 1:
+        growth, least = min(growth, _OVERLAPPED_GROWTH), max(least, _cover(limits, parallel))
+    return stage_size(history, limits, max(least, growth * in_main_rounds(history)))
+
+
+def side_round_size(
+    history: History, limits: Limits, to_fit: float, arrived: bool, parallel: int
+) -> int:
+    """Enough for the workers that the last stage under way leaves idle; 0 if it is too dear."""
+    beside = history.under_way[-1]
+    idle = schedule.idle_time(beside.jobs, beside.cost / beside.jobs, parallel)
+    wanted = max(idle, _smallest_round(limits, to_fit), _cover(limits, parallel))
+    kept = (limits.max_simulations or 0) * (_KEPT_ON_TARGET if arrived else _KEPT_OFF_TARGET)
+    size = min(wanted, left(history, limits) - kept)
+    return int(size) if size >= max(parallel, to_fit) else 0
 
 
 def stage_size(history: History, limits: Limits, wanted: float) -> int:
@@ -110,6 +166,21 @@ def stage_size(history: History, limits: Limits, wanted: float) -> int:
     size = min(wanted, max(still_needed(history, limits), _SMALLEST_ROUND / 2))
     rest = left(history, limits)
     return max(int(rest if rest < 1.5 * size else size), 1)
+
+
+def _smallest_round(limits: Limits, to_fit: float) -> float:
+    affordable = (limits.max_simulations or math.inf) / _ROUNDS_PER_BUDGET
+    return max(min(_SMALLEST_ROUND, affordable), 3 * to_fit)
+
+
+def _cover(limits: Limits, parallel: int) -> float:
+    """The draws that keep the workers busy until the round before has its slowest in."""
+    affordable = (limits.max_simulations or math.inf) / _FEWEST_ROUNDS
+    return min(parallel * schedule.slowest(parallel), max(affordable, parallel))
+
+
+def _drawing(history: History) -> int:
+    return sum(stage.cost for stage in history.under_way if is_round(stage))
 
 
 def _is_degenerate(stage: RoundStage) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from subsim_ray.method.chains import ChainStage, TemperedPosterior
-from subsim_ray.method.records import History, Stage
+from subsim_ray.method.records import History, OpenStage, Stage
 from subsim_ray.method.refine.proposal import Proposal
 from subsim_ray.model.types import Floats, Ints
 
@@ -50,6 +50,13 @@ class RoundStage(RefinedStage):
 
 
 @dataclass(frozen=True, eq=False)
+class SideRoundStage(RoundStage):
+    """A round that ran beside a level or a search for modes, on workers that would have waited."""
+
+    kind: ClassVar[str] = "side round"
+
+
+@dataclass(frozen=True, eq=False)
 class ChainsStage(RefinedStage, ChainStage):
     """Some more moves of the final chains."""
 
@@ -87,6 +94,15 @@ class ScoutStage(Stage):
     """Those that have arrived, each in a basin of its own."""
     starts: Ints
     """The rows at which all scouts so far began."""
+
+
+def is_round(stage: OpenStage) -> bool:
+    return stage.kind in (RoundStage.kind, SideRoundStage.kind)
+
+
+def main_rounds(history: History) -> list[RoundStage]:
+    """Those after the descent and the search for modes."""
+    return [stage for stage in history.of(RoundStage) if not isinstance(stage, SideRoundStage)]
 
 
 def other_modes(history: History) -> tuple[Scout, ...]:

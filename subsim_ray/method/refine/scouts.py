@@ -19,11 +19,11 @@ from subsim_ray.method.machine import Draws
 from subsim_ray.method.prior_draws import allowed
 from subsim_ray.method.records import History, SimulationTable
 from subsim_ray.method.refine.records import (
-    RoundStage,
     Scout,
     ScoutStage,
     hills_found,
     is_rugged,
+    main_rounds,
     other_modes,
 )
 from subsim_ray.method.refine.samples import drawn_sample
@@ -168,7 +168,7 @@ def mode_mixture(history: History, target: TemperedPosterior) -> tuple[Mixture, 
         points = table.u[np.union1d(best, rows[table.distance[rows] <= bound])]
         means.append(points.mean(axis=0))
         spreads.append(_WIDENING * basins.covariance(points))
-    weights = _FADING ** len(history.of(RoundStage)) * equal_weights(len(centres))
+    weights = _FADING ** len(main_rounds(history)) * equal_weights(len(centres))
     weights = _FIRST_SHARE * weights + _LASTING_SHARE * np.sqrt(held) / (np.sqrt(held).sum() or 1)
     return Mixture.of(weights / weights.sum(), np.array(means), np.array(spreads)), weights.sum()
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.records import History
-from subsim_ray.method.refine.records import RoundStage
+from subsim_ray.method.refine.records import RefinedStage, RoundStage
 from subsim_ray.method.refine.samples import EssTarget, WeightedSample, chain_discount, drawn_sample
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.weights import kish_ess, summed
@@ -30,7 +30,8 @@ def fitting_target(
         return target, arrived
     # Where hits are rare, near misses show the posterior's tails long before hits do.
     table = history.table
-    rate = np.mean(table.distance[table.stage == table.stage[-1]] <= target.tolerance)
+    latest = table.stage[history.rows_of(RefinedStage)[-1]]
+    rate = np.mean(table.distance[table.stage == latest] <= target.tolerance)
     ratio = np.clip(_AMPLE_HIT_RATE / max(float(rate), 1e-3), 1, _MOST_NEAR_MISSES)
     bound = drawn.log_evidence(aim.target if aim.target.tolerance > -math.inf else target)
     order = np.argsort(drawn.distances, kind="stable")

@@ -52,7 +52,7 @@ def next_level(
     assert tolerance is not None, "A stalled descent has no next level."
 
     survivors = np.flatnonzero(distances <= tolerance)
-    parents = choose_seeds(survivors, n_chains, stream(seed, len(history.stages)))
+    parents = choose_seeds(survivors, n_chains, stream(seed, history.next_number))
 
     moves, target = len(samples) // n_chains - 1, TemperedPosterior(tolerance)
     kernels = kernels_for(survivors, parents)

@@ -17,6 +17,8 @@ from subsim_ray.method.subsim.stopping import LEAST_ACCEPTANCE, Quantity, StopRu
 from subsim_ray.model.types import Ints
 from subsim_ray.stats import genealogy
 
+CHAINS_A_WORKER = 4
+"""With `parallel`. A level then keeps its workers three quarters busy; one chain each, half."""
 _FAMILIES_TO_FIT = 2 * steps.FOLDS
 
 
@@ -32,7 +34,8 @@ class SubSim(Method):
     step_aim: float = steps.FILLING_RATE
 
     def settings(self) -> dict[str, Any]:
-        return {"seed": self.seed, "n_samples": self.n_samples, "p0": self.p0, "step": self.step}
+        shape = {"n_samples": self.n_samples, "p0": self.p0, "step": self.step}
+        return {"seed": self.seed, **shape, "parallel": self.parallel}
 
     @property
     def n_chains(self) -> int:

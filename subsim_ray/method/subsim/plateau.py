@@ -38,7 +38,7 @@ class Repeats(Draws):
     rows: tuple[int, ...]
 
     def finish(self, history: History) -> RepeatsStage:
-        table, population = history.table, history.stages[-1].population
+        table, population = history.table, history.of(LevelStage)[-1].population
         new = history.latest_rows()
         rate = float(np.mean(table.distance[new] <= population.tolerance))
         same = np.array_equal(table.summary[new], table.summary[list(self.rows)])
@@ -58,11 +58,10 @@ def data_still_speak(history: History) -> bool | None:
         each.identical for each in history.of(RepeatsStage)
     ):
         return True
-    last = history.stages[-1]
-    if isinstance(last, LevelStage):
-        return None
     since = history.stages[history.stages.index(history.of(LevelStage)[-1]) :]
-    return any(isinstance(stage, RepeatsStage) and stage.hit_rate > 0.5 for stage in since)
+    tests = [stage for stage in since if isinstance(stage, RepeatsStage)]
+    # Side rounds come after the next step of the descent, so they never stand here.
+    return None if len(since) == 1 else any(test.hit_rate > 0.5 for test in tests)
 
 
 def lie_far_inside(distances: Floats, weights: Floats) -> bool:

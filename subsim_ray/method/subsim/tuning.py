@@ -49,11 +49,10 @@ def trial_of(
 
 def paper_factor(history: History) -> tuple[float, bool]:
     """The factor on the seeds' spread to use next, and whether it has to be tried first."""
-    last = history.stages[-1]
-    if not isinstance(last, TrialStage):
-        tuned = [s.factor for s in history.stages if isinstance(s, LevelStage | TrialStage)]
-        return tuned[-1] if tuned else 1.0, True
+    tuned = [stage for stage in history.stages if isinstance(stage, LevelStage | TrialStage)]
+    if not tuned or not isinstance(last := tuned[-1], TrialStage):
+        return tuned[-1].factor if tuned else 1.0, True
     if 0.2 <= last.acceptance_rate <= 0.4:
         return last.factor, False
-    exhausted = all(isinstance(stage, TrialStage) for stage in history.stages[-_MOST_TRIALS:])
-    return last.factor * (0.6 if last.acceptance_rate < 0.2 else 1.5), not exhausted
+    trials = sum(isinstance(stage, TrialStage) for stage in tuned[-_MOST_TRIALS:])
+    return last.factor * (0.6 if last.acceptance_rate < 0.2 else 1.5), trials < _MOST_TRIALS
