@@ -83,6 +83,12 @@ def rows() -> Iterator[tuple[str, Callable[[int], Scores]]]:
         "refined, the three deep ones",
         functools.partial(abc, ss.sample, [*DEEP.values()], refine=True, max_simulations=4000),
     )
+    overlapped = functools.partial(abc, ss.sample, parallel=30)
+    yield "overlapped, six problems", functools.partial(overlapped, seven[:6], **refined)
+    yield (
+        "overlapped, the three deep ones",
+        functools.partial(overlapped, [*DEEP.values()], refine=True, max_simulations=4000),
+    )
     yield "rejection, three problems", functools.partial(abc, ss.rejection, cheap, n_samples=30)
     yield "mcmc, three problems", functools.partial(abc, ss.mcmc, cheap, n_samples=1000)
     yield "noise model, six problems", functools.partial(exact, "noise")

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.peers.schedules import SCHEDULES
 from benchmarks.problems import CASES, OUT, Case, moments
 
-OURS = ("plain", "refined")
+OURS = ("plain", "refined", "overlapped")
 PEERS = tuple(SCHEDULES["ma2"])
 
 Trial = dict[str, Any]
@@ -33,8 +33,10 @@ def read(path: Path) -> list[Trial]:
     return [json.loads(line) for line in lines if line.endswith("\n")]
 
 
-def run_ours(case: Case, refine: bool, seed: int) -> Trial:
-    options = {"refine": True, "max_simulations": case.budget} if refine else {}
+def run_ours(case: Case, contender: str, seed: int) -> Trial:
+    options = {} if contender == "plain" else {"refine": True, "max_simulations": case.budget}
+    if contender == "overlapped":  # With 100 calls for each worker.
+        options["parallel"] = case.budget // 100
     result = case.sample(seed, tolerance=case.tolerance, **options)
     return {
         "calls": result.n_simulations,
@@ -63,7 +65,7 @@ def extend(case: str, contender: str, runs: int) -> None:
         file.truncate(path.read_bytes().rfind(b"\n") + 1)
         for seed in range(len(read(path)), runs):
             if contender in OURS:
-                trial = run_ours(CASES[case], contender == "refined", seed)
+                trial = run_ours(CASES[case], contender, seed)
             else:
                 trial = run_peer(case, contender, seed)
             file.write(json.dumps({"seed": seed, **trial}).encode() + b"\n")
