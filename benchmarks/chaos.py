@@ -53,12 +53,18 @@ note("end")
 """
 
 
+def parallel_of(seed: int) -> int:
+    """Stages overlap in three runs of four."""
+    return 1 if seed % 4 == 3 else WORKERS
+
+
 def run(folder: Path, seed: int, budget: int, seconds: float, **where: Any) -> ss.Result:
     name = where.get("backend", "ray")
     program = [sys.executable, "-ISc", SOLVER, str(folder / f"{name}.log")]
     command = ss.Command([*program, "{{m}}", "{{seed}}", str(seconds)])
     problem = ss.Problem({"m": stats.uniform(-1, 2)}, command, 0.3, distance="scaled")
     options = {"workers": WORKERS, "progress": False, "run_dir": folder / name, **where}
+    options["parallel"] = parallel_of(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return ss.sample(problem, 25, refine=True, max_simulations=budget, seed=seed, **options)
@@ -289,12 +295,13 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             found = trial(Path(folder), seed, 320, 2 * faults)
         total += found.faults
-        struck = [seed, "embedded" if embedded else "3 nodes", found.faults.total(), found.refused]
+        struck = [seed, "embedded" if embedded else "3 nodes", parallel_of(seed)]
+        struck += [found.faults.total(), found.refused]
         counts = [found.simulations, found.repeated, found.not_in_flight, found.left]
         rows.append([*struck, "yes" if found.identical else "NO", *counts])
         print(rows[-1], file=sys.stderr)
-    header = ["seed", "Ray", "faults", "refusals", "equals serial", "simulations", "repeated"]
-    print(markdown([*header, "of them needlessly", "processes left"], rows))
+    header = ["seed", "Ray", "parallel", "faults", "refusals", "equals serial", "simulations"]
+    print(markdown([*header, "repeated", "of them needlessly", "processes left"], rows))
     print(", ".join(f"{fault}: {total[fault]}" for fault in FAULTS))
 
 

@@ -87,7 +87,7 @@ class Clock(Dispatcher):
         end, timed = max(self.now + times.task, self._driver_free), []
         for simulation, files in made:
             seconds = times.mean * self._rng.lognormal(-(times.sigma**2) / 2, times.sigma)
-            timed.append((replace(simulation, started=end, seconds=seconds), files))
+            timed.append((replace(simulation, seconds=seconds), files))
             end, self.worked = end + seconds + times.call, self.worked + seconds
         heapq.heappush(self._running, (end, next(self._order), task, timed, worker))
 

@@ -13,6 +13,9 @@ CALLS = {
     "global generators": lambda **how: ss.sample(
         problem_with(every_way, [0] * WAYS), 20, max_levels=0, **how
     ),
+    "overlapping stages": lambda **how: ss.sample(
+        problem_with(), 30, tolerance=0.005, refine=True, max_simulations=400, parallel=4, **how
+    ),
     "rejection": lambda **how: ss.rejection(problem_with(), 20, tolerance=0.2, **how),
     "mcmc": lambda **how: ss.mcmc(problem_with(), 100, tolerance=0.2, n_chains=5, **how),
     "failure_probability": lambda **how: ss.failure_probability(

@@ -57,6 +57,13 @@ def test_posterior_and_evidence_are_right_within_their_errors(name):
     assert all(isinstance(result.run.history.stages[-1], RoundStage) for result in results)
 
 
+def test_overlapping_stages_leave_them_right():
+    names = ("continuous", "constrained", "discrete", "skewed")
+    assert are_standard_normal(
+        np.vstack([misses(CASES[name](), 1200, 3, parallel=12)[0] for name in names])
+    )
+
+
 def test_the_evidence_has_no_bias_over_all_cases_and_one_of_8_percent_would_show():
     # A wide tolerance gives many hits, and with them the precision to see a small bias.
     problem = CASES["continuous"]().problem
@@ -75,7 +82,7 @@ def test_the_evidence_has_no_bias_over_all_cases_and_one_of_8_percent_would_show
 
 
 def test_control_without_the_constraints_mass_the_evidence_is_wrong(monkeypatch):
-    monkeypatch.setattr(importance, "_constraint_mass", lambda rounds: 1.0)
+    monkeypatch.setattr(importance, "_constraint_mass", lambda trials: 1.0)
     assert not are_standard_normal(misses(CASES["constrained"](), 1200, 3)[0])
 
 
