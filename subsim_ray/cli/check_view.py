@@ -118,8 +118,10 @@ def _labels(trials: Trials, count: int) -> Sequence[str]:
     return names if len(names) == count else [str(number + 1) for number in range(count)]
 
 
-def show_conclusion(trials: Trials, cost: Cost, emulated: Cost | None) -> None:
-    """The cost, the doubts, and what to do next. `emulated` is the cost that emulate would have."""
+def show_conclusion(
+    trials: Trials, cost: Cost, emulated: Cost | None, parallel: Cost | None
+) -> None:
+    """The cost, the doubts, and what to do next. The last two are the costs with those options."""
     click.echo()
     if trials.done and not trials.good:
         notice("Error", "No trial succeeded. Mend the cause above, and check again.", "red")
@@ -136,6 +138,10 @@ def show_conclusion(trials: Trials, cost: Cost, emulated: Cost | None) -> None:
         add = "Add" if trials.problem.noise is not None else "Add a [noise] table, and"
         advice = f"{add} emulate = true under [sample]. It should then take"
         show_sections({"Advice": [advice, *_cost_lines(emulated)]})
+    if parallel is not None:
+        key = f"parallel = {parallel.workers} under [{trials.study.method}]"
+        advice = f"To keep the workers busy, add {key}. It should then take"
+        show_sections({"Advice": [advice, *_cost_lines(parallel)[:2]]})
     for doubt in trials.doubts():
         notice("Warning", doubt)
     show_sections({"Next": [command_line("run", trials.study.path)]})
@@ -146,7 +152,8 @@ def _cost_lines(cost: Cost) -> list[str]:
     lines = [f"{_span(f'{low:,}', f'{high:,}')} simulations ({cost.basis})"]
     if cost.seconds is not None:
         workers = f"{cost.workers:,} worker{'s' * (cost.workers != 1)}"
-        lines.append(f"about {_span(*map(_time, cost.seconds))} of simulating on {workers}")
+        busy = f", {cost.busy:.0%} busy" * (cost.workers > 1)
+        lines.append(f"about {_span(*map(_time, cost.seconds))} on {workers}{busy}")
     disk, memory = (_span(*map(room.size, span)) for span in (cost.disk_bytes, cost.memory_bytes))
     return [*lines, f"about {disk} of disk and {memory} of memory, besides the simulator's own"]
 
@@ -166,7 +173,9 @@ def _time(seconds: float) -> str:
     return f"{seconds:.1f} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
-def as_json(trials: Trials, cost: Cost, emulated: Cost | None) -> dict[str, Any]:
+def as_json(
+    trials: Trials, cost: Cost, emulated: Cost | None, parallel: Cost | None
+) -> dict[str, Any]:
     """All of the above, as plain data."""
     inputs = trials.filled
     filled = next(iter(inputs.values()), None)
@@ -192,7 +201,9 @@ def as_json(trials: Trials, cost: Cost, emulated: Cost | None) -> dict[str, Any]
             for trial in trials.done
         ],
         "deterministic": trials.is_deterministic,
+        "follows_seed": trials.follows_seed,
         "cost": asdict(cost),
         "cost_if_emulated": emulated and asdict(emulated),
+        "cost_if_parallel": parallel and asdict(parallel),
         "warnings": trials.doubts(),
     }

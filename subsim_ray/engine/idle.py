@@ -6,7 +6,8 @@ from subsim_ray.method.machine import Limits, Method, Plan
 from subsim_ray.method.subsim.algorithm import Level
 from subsim_ray.method.subsim.method import CHAINS_A_WORKER
 
-_TOO_IDLE = 0.7  # The share of the workers' time in use, below which `parallel` gains a fifth.
+TOO_IDLE = 0.8
+"""The share of the workers' time in use, below which `parallel` saves more than it costs."""
 _SHORTEST = 0.05  # Seconds. With quicker simulations the driver sets the pace, whatever the plan.
 
 
@@ -40,7 +41,7 @@ class IdleWatch:
         busy = calls / took
         if self._parallel > 1:  # Overlapping stages fill that many, however they are shaped.
             busy = max(busy, self._parallel)
-        if len(self._shapes) < 3 or busy >= _TOO_IDLE * workers:
+        if len(self._shapes) < 3 or busy >= TOO_IDLE * workers:
             return None
         total, steps = max(expected or 0, calls), len(self._shapes)
         quickest = schedule.overlapped(total, steps, workers)

@@ -9,7 +9,13 @@ from subsim_ray.engine.loop import Executor, Loop, NeedsWorkers
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.signals import Signals
-from subsim_ray.engine.worker import Finished, OutOfTime, Worker, global_generators_kept
+from subsim_ray.engine.worker import (
+    Finished,
+    OutOfTime,
+    Worker,
+    global_generators_kept,
+    working_folder_kept,
+)
 from subsim_ray.store.run import Run
 
 _BATCH = 20
@@ -47,7 +53,7 @@ class SerialExecutor(Executor):
 
 def run_serial(request: Request, watch: Watch) -> Run:
     loop = Loop(request, executor := SerialExecutor(watch))
-    with global_generators_kept(), executor.signals.watched():
+    with global_generators_kept(), working_folder_kept(), executor.signals.watched():
         run = loop.run()
     watch(loop.progress())
     return run

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import signal
 import sys
 import threading
@@ -40,6 +41,21 @@ class Signals:
         except (SystemExit, KeyboardInterrupt) as error:
             self.raised = error
             raise
+
+
+@functools.cache
+def spare_forks() -> None:
+    """Have children that this worker forks end on a signal, as any script's do.
+
+    They would inherit Ray's handlers, which print a traceback whenever a pool is closed.
+    """
+
+    def reset() -> None:
+        for number in _ENDING:
+            if number != signal.SIGINT and callable(signal.getsignal(number)):
+                signal.signal(number, signal.SIG_DFL)
+
+    os.register_at_fork(after_in_child=reset)
 
 
 def _put_back(number: int, ours: Any, before: Any) -> None:

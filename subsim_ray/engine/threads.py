@@ -1,9 +1,10 @@
-"""Linear algebra on one thread, which rounds alike in the user's process and in Ray's driver."""
+"""How many threads linear algebra takes."""
 
 import contextlib
 import ctypes
 import functools
 import importlib
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,13 +20,29 @@ _GET_AND_SET = [
 ]
 
 
+def one_thread() -> contextlib.AbstractContextManager[None]:
+    """For plans, which must round alike in the user's process and in Ray's driver."""
+    return _threads(1)
+
+
+def allotted_threads() -> contextlib.AbstractContextManager[None]:
+    """For a Ray task, unless the user has chosen a number for the BLAS.
+
+    Ray sets OMP_NUM_THREADS for each task, which a BLAS reads only as it is loaded.
+    """
+    allotted = os.environ.get("OMP_NUM_THREADS", "")
+    if not allotted.isdecimal() or os.environ.keys() & {"OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"}:
+        return contextlib.nullcontext()
+    return _threads(int(allotted))
+
+
 @contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """OpenBLAS and MKL are limited, and then left as they were, for the user's simulator."""
+def _threads(wanted: int) -> Iterator[None]:
+    """OpenBLAS and MKL are set, and then left as they were."""
     before = [(change, count()) for count, change in _controls()]
     try:
         for change, _ in before:
-            change(1)
+            change(wanted)
         yield
     finally:
         for change, threads in before:

@@ -5,10 +5,12 @@ import math
 import os
 import random
 import socket
+import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -158,8 +160,10 @@ class Worker:
 
 
 def seed_generators(seed: np.random.SeedSequence) -> np.random.Generator:
-    """A call's generator. NumPy's and Python's global ones are seeded too: simulators use them."""
-    first, second, third, _ = np.asarray(seed.pool).tolist()
+    """A call's generator. The global ones are seeded too: simulators use them."""
+    first, second, third, fourth = np.asarray(seed.pool).tolist()
+    for index, (numba, state) in enumerate(_numba_generators()):
+        numba.rnd_seed(state, fourth ^ index)
     np.random.seed(first)
     random.seed(second << 32 | third)
     return np.random.Generator(np.random.PCG64(seed))
@@ -169,11 +173,34 @@ def seed_generators(seed: np.random.SeedSequence) -> np.random.Generator:
 def global_generators_kept() -> Iterator[None]:
     """Leave the user's global generators as they were."""
     numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
+    compiled = [(numba, at, numba.rnd_get_state(at)) for numba, at in _numba_generators()]
     try:
         yield
     finally:
         np.random.set_state(numpy_state)
         random.setstate(python_state)
+        for numba, at, state in compiled:
+            numba.rnd_set_state(at, state)
+
+
+def _numba_generators() -> list[tuple[Any, int]]:
+    """Compiled code has its own two. The public way to seed them takes seconds to compile."""
+    numba = sys.modules.get("numba._helperlib")
+    finders = (getattr(numba, f"rnd_get_{kind}_state_ptr", None) for kind in ("np", "py"))
+    return [(numba, find()) for find in finders if find] if numba else []
+
+
+@contextlib.contextmanager
+def working_folder_kept() -> Iterator[None]:
+    """Undo a simulator's change of folder."""
+    here = None
+    with contextlib.suppress(OSError):  # It may have been removed, before or meanwhile.
+        here = Path.cwd()
+    try:
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            os.chdir(here or ".")
 
 
 def _plain(output: Any) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from subsim_ray.model.shipping import unpack
+from subsim_ray.model.shipping import pools_served, unpack
 
 LINK_FD = 3
 
@@ -47,6 +47,7 @@ def main() -> None:
     """Serve the worker at the other end of the link, until it goes."""
     os.set_inheritable(LINK_FD, False)
     try:
-        _serve(Connection(LINK_FD))
+        with pools_served():
+            _serve(Connection(LINK_FD))
     except (EOFError, ConnectionError):
         return

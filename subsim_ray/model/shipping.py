@@ -1,12 +1,16 @@
 """Sending the user's functions to processes that cannot import them."""
 
+import contextlib
+import functools
+import importlib
 import io
 import marshal
 import pickle
 import sys
 import threading
-from collections.abc import Mapping
-from types import CodeType, MethodType, ModuleType
+from collections.abc import Iterator, Mapping
+from multiprocessing.reduction import ForkingPickler
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -18,6 +22,8 @@ from subsim_ray.model.identity.scope import variables
 from subsim_ray.model.user_code import is_users_function, is_users_module
 
 _registry_lock = threading.Lock()
+_arrived: list[Any] = []
+"""The user's functions and classes in what was last unpacked. No name leads to these copies."""
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -29,14 +35,26 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self._generators = global_generators()
+        # Cloudpickle knows only modules of the plain class.
+        modules = list(sys.modules.items())
+        self._modules = {id(each): name for name, each in modules if _is_special_module(each)}
+        self.definitions: list[Any] = []
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, CodeType):
             return marshal.loads, (marshal.dumps(thing),)
+        if id(thing) in self._modules:
+            return importlib.import_module, (self._modules[id(thing)],)
+        if isinstance(thing, FunctionType | type) and is_users_module(thing.__module__):
+            self.definitions.append(thing)
         for index, generator in enumerate(self._generators):
             if thing is generator:
                 return _global_generator, (index,)
         return super().reducer_override(thing)
+
+
+def _is_special_module(thing: Any) -> bool:
+    return thing is not None and type(thing) is not ModuleType and not issubclass(type(thing), type)
 
 
 def _global_generator(index: int) -> Any:
@@ -71,7 +89,45 @@ def pack(thing: Any, name: str = "simulator") -> bytes:
 
 def unpack(packed: bytes) -> Any:
     """Undo `pack`. Pickles pass between the processes of a run, and are never stored."""
-    return pickle.loads(packed)
+    unpickler = pickle.Unpickler(io.BytesIO(packed))
+    thing = unpickler.load()
+    _arrived[:] = unpickler.load()
+    _packed_again.cache_clear()
+    return thing
+
+
+@contextlib.contextmanager
+def pools_served() -> Iterator[None]:
+    """Let `multiprocessing` send unpacked functions, which it would look for by name."""
+    if hasattr(ForkingPickler, "reducer_override"):
+        yield
+        return
+    setattr(ForkingPickler, "reducer_override", _reduce_arrived)  # noqa: B010
+    try:
+        yield
+    finally:
+        delattr(ForkingPickler, "reducer_override")
+
+
+def _reduce_arrived(_: Any, thing: Any) -> Any:
+    if isinstance(thing, FunctionType | type):
+        for index, each in enumerate(_arrived):
+            if each is thing:
+                return _definition, (index, _packed_again())
+    return NotImplemented
+
+
+@functools.cache
+def _packed_again() -> bytes:
+    return pack(_arrived)
+
+
+def _definition(index: int, packed: bytes) -> Any:
+    """A forked process has them, with their globals as they are now. A spawned one has none yet."""
+    if not _arrived:
+        _arrived[:] = unpack(packed)
+        setattr(ForkingPickler, "reducer_override", _reduce_arrived)  # noqa: B010
+    return _arrived[index]
 
 
 def _dumps(thing: Any, by_value: list[ModuleType]) -> bytes:
@@ -82,7 +138,9 @@ def _dumps(thing: Any, by_value: list[ModuleType]) -> bytes:
             cloudpickle.register_pickle_by_value(module)
         try:
             packed = io.BytesIO()
-            _Pickler(packed).dump(thing)
+            pickler = _Pickler(packed)
+            pickler.dump(thing)
+            pickler.dump(list(pickler.definitions))
             return packed.getvalue()
         finally:
             for module in added:

@@ -7,6 +7,7 @@ import site
 import sys
 import sysconfig
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from subsim_ray.model.errors import InputError
@@ -62,7 +63,17 @@ def is_users_file(file: str) -> bool:
 
 @functools.cache
 def is_installed(file: str) -> bool:
-    return "site-packages" in file or os.path.realpath(file).startswith(_installed_folders())
+    if "site-packages" in file or os.path.realpath(file).startswith(_installed_folders()):
+        return True
+    folders = (entry for entry in sys.path if entry and file.startswith(f"{entry}{os.sep}"))
+    return any(file[len(folder) + 1 :] in _recorded_files(folder) for folder in folders)
+
+
+@functools.cache
+def _recorded_files(folder: str) -> frozenset[str]:
+    """What an installer has put in a folder of the user's choice, as `pip --target` does."""
+    records = (path.read_text(errors="replace") for path in Path(folder).glob("*.dist-info/RECORD"))
+    return frozenset(line.partition(",")[0] for text in records for line in text.splitlines())
 
 
 def is_users_function(thing: Any) -> bool:

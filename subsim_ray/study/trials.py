@@ -16,6 +16,7 @@ from subsim_ray.engine.worker import (
     Worker,
     global_generators_kept,
     seed_generators,
+    working_folder_kept,
 )
 from subsim_ray.external.command import Command, Filled
 from subsim_ray.external.output.sources import Counted
@@ -25,7 +26,7 @@ from subsim_ray.method.records import Simulation
 from subsim_ray.method.streams import simulator_seed, stream
 from subsim_ray.model.data.experiments import Setup, Together
 from subsim_ray.model.problem import Problem
-from subsim_ray.model.shipping import pack, unpack
+from subsim_ray.model.shipping import pack, pools_served, unpack
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.store.files import write_files
 from subsim_ray.study.loading import Study
@@ -60,6 +61,8 @@ class Trials:
         self.done: list[Simulation] = []
         self.repeated: Simulation | None = None
         """A good trial, made again with another seed."""
+        self.replayed: Simulation | None = None
+        """And with its own seed, unless it looks deterministic."""
         self.kept: dict[int, Path] = {}
         """The folders that hold the files of failed trials."""
         self._folder = study.run_dir.with_name(f"{study.run_dir.name}.check")
@@ -89,24 +92,37 @@ class Trials:
         self._simulate(Draw(index, self._u[index]), self._record)
 
     def repeat(self) -> None:
-        """Make a trial again with another seed, if the study could be emulated."""
-        if self.study.method == "sample" and len(self.done) > 1 and self.good:
-            # The one with the most varied output is the least likely to recur by chance.
-            trial = max(self.good, key=lambda trial: _variety(self.values(trial)))
+        """Make a trial again: with another seed if it could be emulated, and with its own."""
+        if len(self.done) < 2 or not self.good:
+            return
+        # The one with the most varied output is the least likely to recur by chance.
+        trial = max(self.good, key=lambda trial: _variety(self.values(trial)))
+        if self.study.method == "sample":
             again = Draw(trial.chain, trial.u, step=1)
             self._simulate(again, lambda finished: setattr(self, "repeated", finished[0]))
+        if not self._is_alike(self.repeated):
+            same = Draw(trial.chain, trial.u)
+            self._simulate(same, lambda finished: setattr(self, "replayed", finished[0]))
 
     @property
     def is_deterministic(self) -> bool | None:
         """Whether the repeat gave the same output. None if there is none, or it proves nothing."""
-        if self.repeated is None or self.repeated.failure is not None:
+        if self.repeated is None or not (alike := self._is_alike(self.repeated)):
+            return self._is_alike(self.repeated)
+        return None if _variety(self.values(self.repeated)) < _FEWEST_COUNTS else alike
+
+    @property
+    def follows_seed(self) -> bool | None:
+        """Whether one seed gave one output. None if that was not seen."""
+        return self._is_alike(self.replayed or self.repeated)
+
+    def _is_alike(self, again: Simulation | None) -> bool | None:
+        if again is None or again.failure is not None:
             return None
-        first, again = self.values(self.done[self.repeated.chain]), self.values(self.repeated)
+        first, second = self.values(self.done[again.chain]), self.values(again)
         size = float(np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max())
-        alike = first.shape == again.shape
-        if not alike or not np.allclose(first, again, _ROUNDING, _ROUNDING**2 * size, True):
-            return False
-        return None if _variety(first) < _FEWEST_COUNTS else True
+        close = _ROUNDING, _ROUNDING**2 * size, True
+        return first.shape == second.shape and np.allclose(first, second, *close)
 
     @property
     def suits_emulation(self) -> bool:
@@ -116,7 +132,7 @@ class Trials:
     def _simulate(self, draw: Draw, record: Callable[[Finished], None]) -> None:
         on_failure = "reject" if self.study.options.get("on_failure") == "reject" else None
         policy = Policy(on_failure, keep_outputs=self.is_raw)
-        with global_generators_kept():
+        with global_generators_kept(), working_folder_kept(), pools_served():
             Worker(self.problem, Order(self._seed, 0, policy, None, [draw]), record).run()
 
     def _record(self, finished: Finished) -> None:
@@ -178,6 +194,13 @@ class Trials:
             ]
         if self.problem.fingerprint_of("simulator").own_seed:
             return []  # That has a doubt of its own.
+        if self.follows_seed is False:
+            return [
+                "The simulator gave other values when a trial was made again with the same seed. "
+                "It has randomness of its own, as compiled libraries and programs do, so one seed "
+                "will not give one result, and workers may repeat one another's noise. Seed it in "
+                "each call, from `rng` or from {{seed}} in a command or deck."
+            ]
         if self.is_deterministic and not has_noise and "tolerance" not in self.study.options:
             return [
                 "The simulator looks deterministic, and the study does not say how the "

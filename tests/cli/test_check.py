@@ -1,19 +1,26 @@
 import json
+import warnings
 
 import pytest
 from click.testing import CliRunner
 
+from benchmarks.clock import Times, clocked
 from subsim_ray.cli.main import main
 from subsim_ray.study.loading import load_study
+from tests.support import problem_with
 
 PRIOR = '\n[prior]\nk = { distribution = "uniform", low = 1, high = 3 }\n'
 DATA = '[observed]\nfile = "data.csv"\ncolumns = ["y"]\n'
 DECK = '[simulator]\ncommand = ["cat", "deck"]\ntemplates = ["deck"]\n'
 MODEL = """
-import numpy as np
+import os, numpy as np
 def simulate(params, rng, scale=1):
     print("chatter")
     return [scale * params["k"], 0]
+def seeded(params, rng):
+    return [params["k"], rng.random()]
+def unseeded(params, rng):
+    return [params["k"], int.from_bytes(os.urandom(4), "big")]
 def read(folder):
     return np.loadtxt(folder / "deck")[:, 1]
 def first(output):
@@ -57,7 +64,29 @@ def test_json_and_the_arithmetic_of_the_cost(check):
     cost = found["cost"]
     assert found["ok"] and len(found["trials"]) == 2 and found["trials"][0]["values"] == [2, 0]
     assert cost["simulations"] == [260, 260] and cost["workers"] == 20
-    assert cost["seconds"][0] == pytest.approx(13 * cost["seconds_each"])
+    # Two waves of draws and two levels of four moves, each with the wait for its slowest.
+    assert 2 + 2 * 4 < cost["seconds"][0] / cost["seconds_each"] < 2 * (2 + 2 * 4)
+
+
+def test_it_advises_parallel_and_foretells_the_time_of_the_real_dispatcher(check):
+    options = "[sample]\nrefine = true\nmax_simulations = 3000\ntolerance = 0.002\n"
+    study = 'simulator = "model.py:simulate"\n' + options + DATA
+    assert "add parallel = 60 under [sample]" in check(study, "--workers", "60")
+    assert "parallel" not in check(study, "--workers", "2")
+    found = check(study, "--json", "--workers", "60")
+    goal = {"refine": True, "max_simulations": 3000, "tolerance": 0.002, "seed": 1}
+    for parallel, cost in {1: found["cost"], 60: found["cost_if_parallel"]}.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            wall = clocked(Times(60, 0.5), 60, problem_with(), parallel=parallel, **goal)[1] / 60
+        assert cost["seconds"][0] / cost["seconds_each"] == pytest.approx(wall, rel=0.2)
+
+
+def test_a_simulator_that_does_not_repeat_under_one_seed_is_told_so(check):
+    for name, follows in (("unseeded", False), ("seeded", True), ("simulate", True)):
+        found = check(f'simulator = "model.py:{name}"\n' + DATA, "--json")
+        assert found["follows_seed"] is follows
+        assert any("with the same seed" in each for each in found["warnings"]) is not follows
 
 
 @pytest.mark.parametrize(

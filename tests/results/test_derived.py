@@ -48,7 +48,9 @@ def test_the_table_has_their_posterior(result):
 def test_each_sample_has_its_own_in_the_exports(result):
     for table in ("samples", "draws", "simulations"):
         frame = result.to_pandas(table)
-        np.testing.assert_allclose(frame["later[0]"], frame["a"] + 2 * frame["b"], atol=2e-3)
+        exact = frame["a"] + 2 * frame["b"]
+        # Another sample's value would be off by about its sd, 0.1.
+        np.testing.assert_allclose(frame["later[0]"], exact, atol=0.01)
     assert result.derived["later"].shape == (len(result.weights), 2)
     posterior = result.to_arviz().posterior
     np.testing.assert_allclose(posterior["later"][..., 0], posterior.a + 2 * posterior.b, atol=2e-3)

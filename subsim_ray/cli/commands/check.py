@@ -38,10 +38,11 @@ def command(
     Shows the filled decks, the values read beside the observed ones, the time of a simulation and
     the expected cost of the study. The first trial is at the prior's medians, and the others are
     drawn from it. Of two or more, one is then made again with another seed, to see whether the
-    simulator is deterministic. The exit code is 3 if no trial succeeds.
+    simulator is deterministic, and if not, with its own, to see whether it repeats. The exit code
+    is 3 if no trial succeeds.
     """
     from subsim_ray.cli import check_view as view
-    from subsim_ray.study.cost import expected_cost
+    from subsim_ray.study.cost import expected_cost, parallel_cost
     from subsim_ray.study.loading import load_study
     from subsim_ray.study.trials import Trials
 
@@ -60,10 +61,11 @@ def command(
     emulated = (
         expected_cost(study, seconds, workers, emulate=True) if trials.suits_emulation else None
     )
+    parallel = parallel_cost(study, seconds, workers)
     if as_json:
-        print_json(view.as_json(trials, cost, emulated))
+        print_json(view.as_json(trials, cost, emulated, parallel))
     else:
         view.show_values(trials, full)
-        view.show_conclusion(trials, cost, emulated)
+        view.show_conclusion(trials, cost, emulated, parallel)
     if runs and not trials.good:
         click.get_current_context().exit(ExitCode.SIMULATOR)

@@ -1,8 +1,10 @@
 """The Ray task: one chain, or a few independent draws, in a worker process."""
 
 import contextlib
+import os
 import pickle
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,13 @@ from typing import Any
 import ray
 
 from subsim_ray.engine.request import Resources
-from subsim_ray.engine.signals import Signals
-from subsim_ray.engine.worker import Finished, Order, OutOfTime, Worker
+from subsim_ray.engine.signals import Signals, spare_forks
+from subsim_ray.engine.threads import allotted_threads
+from subsim_ray.engine.worker import Finished, OutOfTime, Worker, working_folder_kept
 from subsim_ray.method.records import Key
 from subsim_ray.model.errors import SimulatorUnavailable, SubsimError
 from subsim_ray.model.problem import Problem
-from subsim_ray.model.shipping import unpack
+from subsim_ray.model.shipping import pools_served, unpack
 
 # A simulation quicker than this is cheaper to repeat than to report.
 _WORTH_REPORTING = 0.001
@@ -26,10 +29,12 @@ _LAST_WORDS_SECONDS = 2.0
 
 @dataclass(frozen=True)
 class Shipment:
-    """A pickle, and the folders in which the user's process looks for modules."""
+    """A pickle, and the folders in which the user's process looks for modules and files."""
 
     packed: bytes
     import_path: list[str]
+    folder: Path = field(default_factory=Path.cwd)
+    """The user's working folder."""
 
     def open(self) -> Any:
         # For modules that the user's code imports as it runs, where the disk is shared.
@@ -53,16 +58,47 @@ class Outcome:
     error: Exception | None = None
 
 
-_connected: dict[str, tuple[Any, Problem]] = {}
+@dataclass
+class _Link:
+    """What a worker keeps of a run from one task to the next."""
+
+    driver: Any
+    problem: Problem
+    folder: Path
+
+    @contextlib.contextmanager
+    def surroundings(self) -> Iterator[None]:
+        """A simulator that changes folder stays there, as in serial, and other tasks do not."""
+        with working_folder_kept(), allotted_threads(), pools_served():
+            with contextlib.suppress(OSError):  # This node may not share the user's disk.
+                os.chdir(self.folder)
+            yield
+            with contextlib.suppress(OSError):  # The simulator may have removed its own.
+                self.folder = Path.cwd()
 
 
-def _connect(driver_name: str) -> tuple[Any, Problem]:
+_connected: dict[str, _Link] = {}
+_gpus_seen: set[tuple[Any, ...]] = set()
+
+
+def _connect(driver_name: str) -> _Link:
     """Fetch the problem, with its files, once for each worker rather than once for each task."""
     if driver_name not in _connected:
         _connected.clear()
+        spare_forks()
         driver = ray.get_actor(driver_name)
-        _connected[driver_name] = driver, _wait(driver.shipment.remote()).open().method.problem
+        shipment: Shipment = _wait(driver.shipment.remote())
+        # Each node has a copy of a job's files, and its workers start in that.
+        has_copy = ray.get_runtime_context().runtime_env.get("working_dir")
+        folder = Path.cwd() if has_copy else shipment.folder
+        _connected[driver_name] = _Link(driver, shipment.open().method.problem, folder)
     return _connected[driver_name]
+
+
+def _has_other_gpus() -> bool:
+    """Whether this process was given other GPUs before. CUDA keeps the first that it has seen."""
+    _gpus_seen.add(gpus := tuple(ray.get_gpu_ids()))
+    return bool(gpus) and len(_gpus_seen) > 1
 
 
 def _wait(reference: Any) -> Any:
@@ -114,11 +150,14 @@ def run_order(driver_name: str, packed: bytes, careful: bool) -> bytes:
     """
     outcome, signals = Outcome(), Signals()
     try:
-        driver, problem = _connect(driver_name)
-        order: Order = pickle.loads(packed)
+        link, order = _connect(driver_name), pickle.loads(packed)
+        driver, keep = link.driver, outcome.finished.append
+        if _has_other_gpus():
+            _wait(driver.retiring.remote(order.stage, order.jobs[0].chain))
+            sys.exit(0)
         reporter = _Reporter(driver, order.stage, outcome, careful=careful)
-        worker = Worker(problem, order, outcome.finished.append, reporter.before_start, signals)
-        with signals.watched(unhandled_too=True):
+        worker = Worker(link.problem, order, keep, reporter.before_start, signals)
+        with link.surroundings(), signals.watched(unhandled_too=True):
             worker.run()
         outcome.used = worker.used
     except (SubsimError, OutOfTime) as error:
