@@ -101,6 +101,13 @@ def _has_other_gpus() -> bool:
     return bool(gpus) and len(_gpus_seen) > 1
 
 
+def _quiet_exit() -> SystemExit:
+    """Marked as Ray marks its own, or it would tell the user that a worker has died."""
+    found = SystemExit(0)
+    vars(found).update(is_ray_terminate=True, ray_terminate_msg="It was given another GPU.")
+    return found
+
+
 def _wait(reference: Any) -> Any:
     # Not ray.get: a task blocked in that gives up its CPU, and Ray starts another simulation.
     return reference.future().result()
@@ -154,7 +161,7 @@ def run_order(driver_name: str, packed: bytes, careful: bool) -> bytes:
         driver, keep = link.driver, outcome.finished.append
         if _has_other_gpus():
             _wait(driver.retiring.remote(order.stage, order.jobs[0].chain))
-            sys.exit(0)
+            raise _quiet_exit()
         reporter = _Reporter(driver, order.stage, outcome, careful=careful)
         worker = Worker(link.problem, order, keep, reporter.before_start, signals)
         with link.surroundings(), signals.watched(unhandled_too=True):
