@@ -24,8 +24,8 @@ class Opened:
     stored: StoredPlan
     entries: Entries
     outline: OpenStage
-    unused: int = 0
-    """The simulations in its journal that the plan has no use for."""
+    most_paid: int
+    """What its journal may come to hold, with simulations that the plan has no use for."""
 
 
 class Opener:
@@ -47,8 +47,9 @@ class Opener:
         found = self._plan(number, before, entries)
         if not isinstance(found, StoredPlan):
             return None if before else found or Stop("simulations")
+        outline = found.plan.outline()
         used = _replay(self._method.problem, found.plan, entries)[0] if entries.n_paid else 0
-        return Opened(found, entries, found.plan.outline(), entries.n_paid - used)
+        return Opened(found, entries, outline, outline.cost + entries.n_paid - used)
 
     def _plan(
         self, number: int, before: Sequence[Opened], entries: Entries
@@ -59,8 +60,8 @@ class Opener:
         if writer.holds_stray_checkpoint() or (writer.is_rebuilding and stored and not follows):
             raise _mixed(writer, "follows other simulations than the stage before it now holds")
         later = writer.paid_after(number)
-        outside = run.n_unused + sum(each.unused for each in before) + entries.n_paid + later
-        inside = len(run.history.table) + sum(each.outline.cost for each in before)
+        outside = run.n_unused + entries.n_paid + later
+        inside = len(run.history.table) + sum(each.most_paid for each in before)
         # A stage that is being rebuilt has fitted a budget once, and later ones rest on it.
         free = budget is None or writer.is_rebuilding
         room = np.inf if free else max((budget or 0) - outside - inside, 0)
@@ -82,7 +83,7 @@ class Opener:
             return stored
 
         # With no plan to go by, the limits that it was made under give the best chance of the same.
-        earlier = stored.limits if stored else entries.goal
+        earlier = stored.limits if stored else self._limits_of(number, entries)
         if begun and earlier and isinstance(made := self._made(number, earlier), StoredPlan):
             found, needed = _replay(problem, made.plan, entries)
             same = 0 < found == len(entries.simulations)
@@ -114,7 +115,7 @@ class Opener:
         first = number
         if method.lag and number and (last := self._earlier(number - 1, limits)):
             # Under other limits it was not asked before, and should use all that is known now.
-            alike = last.limits == limits or self._writer.entries(number).goal == limits
+            alike = limits in (last.limits, self._limits_of(number, self._writer.entries(number)))
             first = max(last.planned_from, number - method.lag) if alike else finished
         if self._declined[0] == number:
             first = max(first, min(self._declined[1] + 1, finished))
@@ -133,11 +134,17 @@ class Opener:
         self._declined = number, finished
         return None
 
+    def _limits_of(self, number: int, entries: Entries) -> Limits | None:
+        """Of a stage whose plan is lost: its journal's, or else those of the next with a plan."""
+        later = range(number + 1, number + 2 * self._method.lag + 1)
+        plans = filter(None, map(self._writer.stored_plan, later))
+        return entries.goal or next((each.limits for each in plans), None)
+
     def _earlier(self, number: int, limits: Limits) -> StoredPlan | None:
         """The plan of a stage that is finished or open, made again if it is lost."""
         if stored := self._writer.stored_plan(number):
             return stored
-        made = self._made(number, self._writer.entries(number).goal or limits)
+        made = self._made(number, self._limits_of(number, self._writer.entries(number)) or limits)
         return made if isinstance(made, StoredPlan) else None
 
     def _stored(self, plan: StoredPlan) -> StoredPlan:

@@ -142,6 +142,9 @@ class Writer:
             for number in reversed(runs.numbers_in(self.folder, "stages")):
                 if number >= first:
                     runs.checkpoint_path(self.folder, number).unlink()
+            # A distance was fitted without them, and no later result rests on it yet.
+            if first == 0 and table.failed[table.stage > 0].all():
+                (self.folder / runs.METRIC).unlink(missing_ok=True)
         sync_folder(self.folder / "stages")
         for number in stages:
             own = table[rows[table.stage[rows] == number]]

@@ -100,7 +100,7 @@ def test_lost_files_give_the_same_result_or_a_refusal(tmp_path, whole):
     assert refused < 4
 
 
-@pytest.mark.parametrize("start", [45, 140, 300])
+@pytest.mark.parametrize("start", [27, 45, 140, 300])
 def test_an_outage_across_stages_resumes_to_the_unbroken_result(start, whole, tmp_path):
     solver = Licensed(tmp_path)
     solver.down(start)

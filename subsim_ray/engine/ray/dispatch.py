@@ -33,8 +33,6 @@ class RayExecutor(Dispatcher):
         self.has_workers = False
         self.signalled: set[tuple[int, int]] = set()
         """The stage and first job of each task whose worker has said that a signal ends it."""
-        self.retired: set[tuple[int, int]] = set()
-        """The same for workers that have left their task to a new process, before it began."""
 
     def report(self, stage: int, packed: bytes) -> bool:
         """Take simulations from a running task, in another thread. Says whether it may go on."""
@@ -74,11 +72,10 @@ class RayExecutor(Dispatcher):
         try:
             outcome: Outcome = pickle.loads(future.result())
         except exceptions.RayError as error:
-            if (place := (task.ledger.stage, task.jobs[0].chain)) in self.retired:
-                self.retired.remove(place)
-                return [task]
             loop.retries += 1
             return self._retry(task, error, loop)
+        if outcome.declined:
+            return [task]
         task.ledger.record(outcome.finished)
         if outcome.error is not None:
             raise outcome.error

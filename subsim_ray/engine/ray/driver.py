@@ -71,10 +71,6 @@ class Driver:
             self._executor.signalled.add((stage, chain))
             self._executor.report(stage, packed)
 
-    def retiring(self, stage: int, chain: int) -> None:
-        if self._executor is not None:
-            self._executor.retired.add((stage, chain))
-
     def progress(self) -> Progress:
         return Progress() if self._loop is None else self._loop.progress()
 

@@ -25,6 +25,7 @@ _WORTH_REPORTING = 0.001
 # After one slower than this, the next does not start until the journal has it.
 _WORTH_WAITING = 0.25
 _LAST_WORDS_SECONDS = 2.0
+_MOST_CALLS = 2**30  # of one worker process: never reached
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Outcome:
     """New simulations that the driver has not confirmed."""
     used: list[Key] = field(default_factory=list)
     error: Exception | None = None
+    declined: bool = False
+    """Nothing was begun, and another process should take the task."""
 
 
 @dataclass
@@ -101,11 +104,11 @@ def _has_other_gpus() -> bool:
     return bool(gpus) and len(_gpus_seen) > 1
 
 
-def _quiet_exit() -> SystemExit:
-    """Marked as Ray marks its own, or it would tell the user that a worker has died."""
-    found = SystemExit(0)
-    vars(found).update(is_ray_terminate=True, ray_terminate_msg="It was given another GPU.")
-    return found
+def _make_this_the_last_call() -> None:
+    """Ray then ends this process after the task. Any other exit is shown as a worker's death."""
+    worker: Any = ray._private.worker.global_worker
+    counts = worker.function_actor_manager._num_task_executions
+    counts.update(dict.fromkeys(counts, _MOST_CALLS - 1))
 
 
 def _wait(reference: Any) -> Any:
@@ -143,7 +146,7 @@ def remote_task(needs: Resources) -> Any:
     # With any other `max_retries`, Ray would retry an out-of-memory kill for ever.
     options: dict[str, Any] = {"num_cpus": needs.cpus, "max_retries": 0}
     if needs.gpus:  # Ray would otherwise start a new worker for each task.
-        options |= {"num_gpus": needs.gpus, "max_calls": 0}
+        options |= {"num_gpus": needs.gpus, "max_calls": _MOST_CALLS}
     options |= {"memory": needs.memory or None, "resources": dict(needs.custom)}
     return ray.remote(**options)(run_order)
 
@@ -160,8 +163,8 @@ def run_order(driver_name: str, packed: bytes, careful: bool) -> bytes:
         link, order = _connect(driver_name), pickle.loads(packed)
         driver, keep = link.driver, outcome.finished.append
         if _has_other_gpus():
-            _wait(driver.retiring.remote(order.stage, order.jobs[0].chain))
-            raise _quiet_exit()
+            _make_this_the_last_call()
+            return pickle.dumps(Outcome(declined=True))
         reporter = _Reporter(driver, order.stage, outcome, careful=careful)
         worker = Worker(link.problem, order, keep, reporter.before_start, signals)
         with link.surroundings(), signals.watched(unhandled_too=True):
