@@ -77,7 +77,9 @@ def test_no_more_simulations_run_at_once_than_allowed(options, most):
         time.sleep(0.05)
         return noisy(params, rng)
 
-    found = on_ray(problem_with(simulate), n_samples=30, max_levels=1, **options).simulations
+    seen, options = [], {"n_samples": 30, "max_levels": 1, **options}
+    found = on_ray(problem_with(simulate), progress=seen.append, **options).simulations
+    assert (seen[-1].nodes, seen[-1].workers, max(each.busy for each in seen)) == (1, most, most)
     start, end = found["started"], found["started"] + found["seconds"]
     assert 1 < max(np.sum((start <= t) & (t + 1e-3 < end)) for t in start) <= most
 
@@ -256,10 +258,19 @@ def test_more_workers_than_chains_is_said_with_a_size_to_use():
         on_ray(problem_with(), n_samples=10, max_levels=1)
 
 
-def test_a_request_that_no_node_meets_is_explained_and_max_time_still_ends_the_wait():
+def test_a_request_that_no_node_meets_is_explained_and_shown_whole_until_max_time():
+    from ray.autoscaler.v2.sdk import get_cluster_status
+
+    def watch(progress):
+        status = get_cluster_status(ray.get_runtime_context().gcs_address)
+        wanted = status.resource_demands.ray_task_actor_demand
+        demand.append(sum(each.count for kind in wanted for each in kind.bundles_by_count))
+
+    demand = []
     with pytest.warns(UserWarning, match=r"No Ray node has .*licence 1"):
-        result = on_ray(problem_with(), resources={"licence": 1}, max_time=3)
-    assert (result.stop_reason, result.n_simulations) == ("time", 0)
+        options = {"resources": {"licence": 1}, "max_time": 6, "progress": watch}
+        result = on_ray(problem_with(), n_samples=200, **options)
+    assert (result.stop_reason, result.n_simulations, max(demand)) == ("time", 0, 200)
 
 
 def test_long_outputs_come_back_unread_and_outlive_a_temporary_folder():

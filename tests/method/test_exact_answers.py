@@ -9,7 +9,9 @@ from scipy import stats
 import subsim_ray as ss
 from benchmarks.coverage import Estimates, log_evidences, means, repeat
 from benchmarks.exact_cases import CASES
+from benchmarks.intervals import DEEP
 from subsim_ray.method.chains import Kernel
+from subsim_ray.stats.moments import moments
 
 RUNS = 20
 
@@ -104,3 +106,11 @@ def test_an_integer_parameter_arrives_as_an_int_and_matches_enumeration():
         assert abs(np.mean(shares) - likelihood[n - 1] / likelihood.sum()) < 4 * stats.sem(shares)
     evidences = [r.evidence for r in results]
     assert abs(np.mean(evidences) - likelihood.mean()) < 4 * stats.sem(evidences)
+
+
+def test_far_in_the_priors_tail_a_mean_is_worth_no_more_than_its_ancestors():
+    case = DEEP["2 parameters, far in the tail"]
+    result = ss.sample(case.problem, 200, tolerance=case.tolerance, seed=0, backend="serial")
+    plain = moments(result.values, result.weights, result.population.groups)
+    assert result.moments.ess[0] <= result.chain_levels[-1].ancestors < plain.ess[0]
+    assert result.moments.ess[1] == plain.ess[1]  # The data leave this one in the middle.

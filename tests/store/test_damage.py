@@ -3,9 +3,12 @@
 import random
 import shutil
 
+import numpy as np
 import pytest
 
 import subsim_ray as ss
+from subsim_ray.method.records import Simulation
+from subsim_ray.store.journal import Entries, Journal, read_journal
 from tests.support import Counted, assert_identical, problem_with, serial
 
 LAST = {"tolerance": 0.01, "refine": True, "max_simulations": 400}
@@ -88,3 +91,16 @@ def test_a_stage_that_comes_out_otherwise_is_not_joined_to_later_ones(tmp_path):
     offset.write_text("0.01")
     with pytest.raises(ss.RunFolderError, match="would mix two runs"):
         serial(problem_with(drifting), **options, allow_changed_simulator=True)
+
+
+def test_striking_out_a_failure_brings_back_the_call_that_it_displaced(tmp_path):
+    def call(at, failure):
+        one = np.full(1, at)
+        return Simulation(0, 1, one, one, one, 0.0, failure, 0.0, 0.0, "worker")
+
+    journal = Journal(path := tmp_path / "journal", Entries(), None, durable=False)
+    journal.append([call(0.1, None), call(0.2, "no licence")])
+    journal.strike_out([(0, 1)])
+    journal.close()
+    found = read_journal(path)
+    assert (found.simulations[0, 1].u, found.n_paid, found.to_repeat) == (0.1, 1, set())
