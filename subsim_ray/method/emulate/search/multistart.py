@@ -246,8 +246,9 @@ def _log_mass(descent: Descent) -> float:
 def _starts_wanted(search: Search, columns: Columns, means: Means) -> int:
     """How many descents to begin now."""
     cost = _USUAL_STEPS * (len(columns.solver) + 3) * max(len(columns.solver) / 16, 1)
-    budget, at_once = means.budget, means.parallel // (len(columns.solver) + 1)
-    wave = min(max(_WAVE, at_once), _MOST_STARTS // 2)
+    # In a typical round a descent takes a third of a set of slopes. Two waves in one usually agree.
+    budget, at_once = means.budget, 3 * means.parallel // (len(columns.solver) + 1)
+    wave = min(max(_WAVE, at_once), 2 * _WAVE)
     if not search.descents:
         return int(np.clip((_SHARE * budget) // cost, 1, wave))
     found = [search.starts(index) for index in search.optima()]
@@ -257,5 +258,5 @@ def _starts_wanted(search: Search, columns: Columns, means: Means) -> int:
     on_descents = search.spent - (len(search.draws) - search.given)
     each = _LATER_COST * on_descents / len(search.descents) + 1
     affordable = (share * budget - search.spent) // (each if least == 1 else each + _DRAWS_A_START)
-    count = int(min(affordable, 2 * wave, _MOST_STARTS - len(search.descents)))
+    count = int(min(affordable, 2 * _WAVE, _MOST_STARTS - len(search.descents)))
     return min(count, max(wave, len(search.descents) // 2)) if count >= least else 0
