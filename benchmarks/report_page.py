@@ -1,9 +1,10 @@
-"""Open reports in headless Chromium, at a desktop's width and a phone's.
+"""Open reports in headless Chromium, at a desktop's width and a phone's, and print them.
 
     python -m benchmarks.report_page runs/demo/report.html
 
-It writes screenshots to benchmarks/out, and fails if a page makes a request, writes to the console,
-holds a script or a broken picture, or is wider than the screen. Chromium must be on the PATH.
+It writes a PDF and screenshots, with all unfolded, to benchmarks/out or --out. It fails if a page
+makes a request, writes to the console, holds a script or a broken picture, or is wider than the
+screen. Chromium must be on the PATH.
 """
 
 import argparse
@@ -38,14 +39,18 @@ MEASURE = """({
     broken: [...document.images].filter(image => !image.naturalWidth).length,
     scripts: document.scripts.length,
 })"""
+UNFOLD = """(async () => {
+    document.querySelectorAll("details").forEach(part => part.open = true);
+    await Promise.allSettled([...document.images].map(image => image.decode()));
+})()"""
 CONSOLE = ("Log.entryAdded", "Runtime.consoleAPICalled", "Runtime.exceptionThrown")
 
 
 class Tab:
     """A browser tab, driven through the DevTools protocol."""
 
-    def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
-        self.socket = socket
+    def __init__(self, socket: aiohttp.ClientWebSocketResponse, out: Path) -> None:
+        self.socket, self.out = socket, out
         self.events: list[dict[str, Any]] = []
 
     async def call(self, method: str, **params: Any) -> Any:
@@ -64,11 +69,15 @@ class Tab:
         await self.call("Page.navigate", url=page.as_uri())
         while not self.seen("Page.loadEventFired"):
             self.events.append(await self.socket.receive_json())
+        if width == WIDTHS[0]:  # As a reader would, with nothing unfolded.
+            printed = await self.call("Page.printToPDF", paperWidth=8.27, paperHeight=11.69)
+            (self.out / f"{page.stem}.pdf").write_bytes(base64.b64decode(printed["data"]))
+        await self.call("Runtime.evaluate", expression=UNFOLD, awaitPromise=True)
         answer = await self.call("Runtime.evaluate", expression=MEASURE, returnByValue=True)
         found = answer["result"]["value"]
         clip = {"x": 0, "y": 0, "width": width, "height": found["height"], "scale": 1}
         shot = await self.call("Page.captureScreenshot", captureBeyondViewport=True, clip=clip)
-        (OUT / f"{page.stem}-{width}.png").write_bytes(base64.b64decode(shot["data"]))
+        (self.out / f"{page.stem}-{width}.png").write_bytes(base64.b64decode(shot["data"]))
         asked = [event["request"]["url"] for event in self.seen("Network.requestWillBeSent")]
         return [
             *(f"asks for {url}" for url in asked[1:] if not url.startswith("data:")),
@@ -78,7 +87,9 @@ class Tab:
         ]
 
 
-async def check(pages: list[Path], profile: Path, browser: subprocess.Popen[bytes]) -> bool:
+async def check(
+    pages: list[Path], out: Path, profile: Path, browser: subprocess.Popen[bytes]
+) -> bool:
     note = profile / "DevToolsActivePort"
     while not (note.exists() and note.read_text()):
         if browser.poll() is not None:
@@ -88,7 +99,7 @@ async def check(pages: list[Path], profile: Path, browser: subprocess.Popen[byte
     async with aiohttp.ClientSession() as session:
         opened = await session.put(f"http://127.0.0.1:{note.read_text().split()[0]}/json/new")
         address = (await opened.json())["webSocketDebuggerUrl"]
-        tab = Tab(await session.ws_connect(address, max_msg_size=0))
+        tab = Tab(await session.ws_connect(address, max_msg_size=0), out)
         for domain in ("Page", "Network", "Log", "Runtime"):
             await tab.call(f"{domain}.enable")
         for page in pages:
@@ -102,15 +113,16 @@ async def check(pages: list[Path], profile: Path, browser: subprocess.Popen[byte
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pages", nargs="+", type=Path)
-    pages = parser.parse_args().pages
+    parser.add_argument("--out", type=Path, default=OUT)
+    given = parser.parse_args()
     program = shutil.which("chromium") or sys.exit("Install Chromium, and put it on the PATH.")
-    OUT.mkdir(exist_ok=True)
+    given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
         # As root, Chromium does not start with its sandbox.
         flags = [*FLAGS, f"--user-data-dir={profile}", *["--no-sandbox"] * (os.geteuid() == 0)]
         with subprocess.Popen([program, *flags, "about:blank"], stderr=subprocess.DEVNULL) as run:
             try:
-                passed = asyncio.run(check(pages, Path(profile), run))
+                passed = asyncio.run(check(given.pages, given.out, Path(profile), run))
             finally:
                 run.terminate()
     sys.exit(not passed)

@@ -39,6 +39,8 @@ def failure_probability(
     max_simulations: int | None = None,
     parallel: int | None = None,
     seed: int | None = None,
+    labels: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
     **options: Unpack[RunOptions],
 ) -> FailureResult:
     """Estimate P(performance > threshold) by Subset Simulation.
@@ -68,13 +70,17 @@ def failure_probability(
         "auto" suits tails. "paper" and explicit steps use Modified Metropolis, as in `sample`.
     max_levels
         Unless given, as many as a probability of 1e-15 takes.
+    labels, units
+        As for a `Problem`. The performance has the name "performance".
     n_samples, p0, max_simulations, parallel, seed, **options
         As for `sample`.
     """
     checked("direction", direction)
     checked("no_answer", no_answer)
     checked("last_level", last_level)
-    problem = performance_problem(performance, prior, summary, constraint, direction)
+    problem = performance_problem(
+        performance, prior, summary, constraint, direction, labels=labels, units=units
+    )
     budget, at_once = optional("max_simulations", max_simulations), optional("parallel", parallel)
     size = plain_level_size(p0, at_once or 1, budget) if n_samples is None else n_samples
     size, share = level_shape(size, p0, problem.prior)
@@ -105,12 +111,13 @@ def performance_problem(
     summary: Callable[[Any], Any] | None = None,
     constraint: Callable[[Params], Any] | None = None,
     direction: str = "above",
+    **shown: Any,
 ) -> Problem:
     """The problem whose distance falls as the performance nears failure."""
     if isinstance(performance, Problem):
         raise InputError("Give the performance function and the prior, not a Problem.")
     distance = _negated if direction == "above" else _plain
-    return _WithoutData(prior, performance, 0.0, summary, distance, constraint)
+    return _WithoutData(prior, performance, 0.0, summary, distance, constraint, **shown)
 
 
 class _NoData(Observations):
@@ -128,6 +135,7 @@ class _NoData(Observations):
 
 class _WithoutData(Problem):
     _observations = _NoData
+    has_data = False
 
 
 def _negated(performance: Floats, _: Floats) -> float:

@@ -192,3 +192,4 @@ class _Shape(Observations):
 
 class _Forecast(Problem):
     _observations = _Shape
+    has_data = False

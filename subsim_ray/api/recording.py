@@ -16,8 +16,12 @@ class Recording(Problem):
         self, problem: Problem, work: Simulator, like: Floats, code: dict[str, Any]
     ) -> None:
         """`code` has the parts of the user's code that the work calls."""
-        self._code = code
+        self._code, self._subject = code, problem
         super().__init__(problem.prior, work, like, constraint=problem.constraint)
+
+    @property
+    def subject(self) -> Problem:
+        return self._subject
 
     def code(self) -> dict[str, Any]:
         return self._code

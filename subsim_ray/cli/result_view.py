@@ -14,7 +14,7 @@ from subsim_ray.cli.output import command_line, show_table
 from subsim_ray.engine.progress import duration
 from subsim_ray.findings.record import Findings
 from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND, Summary
-from subsim_ray.report.page import level_cells, unadjusted_because
+from subsim_ray.report.sections import level_cells, unadjusted_because
 from subsim_ray.results.result import Result
 
 _MOST_ROWS = 40
@@ -34,6 +34,7 @@ def result_json(result: Result, adjusted: Findings | None = None) -> dict[str, A
         **result.particulars(),
         "parameters": {name: row for name, row in summary.items() if name not in summary.derived},
         "derived": {name: row for name, row in summary.items() if name in summary.derived},
+        **asdict(result.labels),
         "adjusted": adjusted
         and {
             "form": adjusted.form,

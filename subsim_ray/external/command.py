@@ -43,6 +43,9 @@ from subsim_ray.external.templates import InputFile, parse_template
 from subsim_ray.external.values import LARGEST_SEED, Values, draw_seed
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
+from subsim_ray.model.identity.changes import listed
+from subsim_ray.model.presentation.code import account_of
+from subsim_ray.model.presentation.records import Account, UsedFile
 from subsim_ray.model.types import Params
 
 
@@ -148,14 +151,18 @@ class Command(Counted):
         decks = arguments.by_target(templates, base)
         sources = arguments.by_target(files, base)
         self._inputs = self._read_inputs({inner_path(t, "target"): p for t, p in decks.items()})
+        self._decks = [
+            UsedFile.of("template", t, read_source(p, "template")) for t, p in decks.items()
+        ]
+        self._line = shlex.join(words)
         results = {str(s.file) for s in self._sources if isinstance(s, Reader) and s.file}
         # A word that names a file that travels means the travelling copy.
         moved = {str(path): f"./{target}" for target, path in (sources | decks).items()}
         outside = (word for word in words if word.startswith("../"))
         moved |= {word: moved[str(base / word)] for word in outside if str(base / word) in moved}
-        listed = {*moved, *sources, *self._inputs, *results}
+        named = {*moved, *sources, *self._inputs, *results}
         for word in own_files(words, base):
-            if Path(word).as_posix() not in listed:
+            if Path(word).as_posix() not in named:
                 sources.setdefault(default_target(word), base / word)
                 moved[word] = f"./{default_target(word)}"
         name, *rest = (moved.get(word, word) for word in words)
@@ -208,6 +215,19 @@ class Command(Counted):
             "failure_patterns": list(self._criteria.failure_patterns),
             "success_patterns": list(self._criteria.success_patterns),
         }
+
+    def account(self) -> Account:
+        """For a report. The environment's values are left out: one may be a licence key."""
+        sent = (UsedFile("input file", target, file.digest) for target, file in self._files.items())
+        found = Account({"simulator": self._line}, (*self._decks, *sent))
+        read = [s.account() if isinstance(s, Reader) else account_of("", s) for s in self._sources]
+        facts = {
+            "input files": listed([file.name for file in found.files]),
+            "environment": ", ".join(self._env),
+            "output read": "; ".join(text for each in read for text in each.facts.values()),
+        }
+        files = tuple(file for each in read for file in each.files)
+        return found | Account({key: text for key, text in facts.items() if text}, files)
 
     def preflight(self, params: Params, optional: Collection[str] = ()) -> None:
         """Raise `InputError` for a missing program, unknown placeholders or unused parameters."""

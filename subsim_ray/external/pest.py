@@ -17,6 +17,7 @@ from subsim_ray.external.templates import Field, InputFile, Template, decode
 from subsim_ray.external.values import Values
 from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.presentation.records import UsedFile
 from subsim_ray.model.types import Params
 
 
@@ -92,12 +93,13 @@ class Pest(Command):
         self._scale = arguments.numbers_by_name(scale, "scale")
         self._offset = arguments.numbers_by_name(offset, "offset")
         base = Path(options.get("base", ".")).absolute()
-        readers = [
-            parse_instructions(read_source(path, "instruction file"), path.name, target, dialect)
+        read = [
+            (read_source(path, "instruction file"), path.name, target)
             for output, given in instructions.items()
             for source in ([given] if isinstance(given, str | os.PathLike) else given)
             for target, path in arguments.by_target({output: source}, base).items()
         ]
+        readers = [parse_instructions(*each, dialect) for each in read]
         places: dict[str, int] = {}
         for name in (name for reader in readers for name in reader.names):
             if name in places:
@@ -110,6 +112,7 @@ class Pest(Command):
         self._order = [places[name.lower()] for name in self.labels]
         options = {"n_values": len(self.labels), **options}
         super().__init__(argv, templates, output=readers, **options)
+        self._decks += [UsedFile.of("instructions", name, content) for content, name, _ in read]
 
     def _read_inputs(self, templates: Mapping[str, Path]) -> dict[str, InputFile]:
         parsed = {

@@ -21,6 +21,8 @@ import numpy as np
 from subsim_ray.external import arguments
 from subsim_ray.external.child.keeper import POLL, Keeper, Killed, describe_exit, retry_kills
 from subsim_ray.model.errors import InputError, SimulationFailed
+from subsim_ray.model.presentation.code import account_of
+from subsim_ray.model.presentation.records import Account
 from subsim_ray.model.shipping import pack
 from subsim_ray.model.types import Checkable, Params, Simulator
 
@@ -142,6 +144,10 @@ class PythonSimulator:
         """The code and its arguments. The time limit is left out."""
         target, args, kwargs = self._recipe.target, self._recipe.args, self._recipe.kwargs
         return [target, list(args), kwargs] if args or kwargs else target
+
+    def account(self) -> Account:
+        """For a report."""
+        return account_of("simulator", self._recipe.target, self._recipe.args, self._recipe.kwargs)
 
     def preflight(self, params: Params, optional: Collection[str] = ()) -> None:
         """Raise `InputError` if the arguments do not suit the function or class."""

@@ -23,6 +23,8 @@ from subsim_ray.external.output.sources import MAX_ANSWER_BYTES, Counted
 from subsim_ray.external.values import Value, Values, draw_seed
 from subsim_ray.model.checks import number
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
+from subsim_ray.model.presentation.code import spelt
+from subsim_ray.model.presentation.records import Account
 from subsim_ray.model.types import Params
 
 # For connecting, and for questions about the model. An evaluation has only the user's limit.
@@ -115,6 +117,12 @@ class UMBridge(Counted):
             "variables": self._variables,
             "seed_name": self._seed_name,
         }
+
+    def account(self) -> Account:
+        """For a report."""
+        model = f"the model {self._model}" if self._model else "the model"
+        config = {"config": spelt(self._config)} if self._config else {}
+        return Account({"simulator": f"{model} of the UM-Bridge server {self._url}", **config})
 
     def preflight(self, params: Params, optional: Collection[str] = ()) -> None:
         """Raise `InputError` unless the server has the model and it takes these parameters."""

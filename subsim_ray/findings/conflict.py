@@ -63,7 +63,7 @@ def in_the_tail(result: Findings) -> Iterator[str]:
 
 def uninformed(result: Findings) -> Iterator[str]:
     """A note on the parameters whose posterior is their prior."""
-    drawn, ess = _prior_values(result), result.moments.ess
+    drawn, ess = prior_values(result), result.moments.ess
     if len(drawn) < _FEWEST_DRAWS:
         return
     gaps, kept, outside = [], np.zeros(len(ess)), np.zeros(len(ess))
@@ -87,7 +87,7 @@ def uninformed(result: Findings) -> Iterator[str]:
         )
 
 
-def _prior_values(result: Findings) -> Floats:
+def prior_values(result: Findings) -> Floats:
     """The run's own draws from the prior where it has them, since those need no code."""
     history, problem, prior = result.run.history, result.problem, result.prior
     rows = history.rows_of(PriorStage, DrawsStage)[: 10 * _PRIOR_DRAWS]

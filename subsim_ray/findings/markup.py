@@ -34,8 +34,9 @@ def table(cells: Sequence[Sequence[str]]) -> Html:
     return tag("table", tag("thead", head), tag("tbody", *rows))
 
 
-def definitions(facts: Mapping[str, str]) -> Html:
-    return tag("dl", *(tag("div", tag("dt", k), tag("dd", text)) for k, text in facts.items()))
+def definitions(facts: Mapping[str, str], style: str = "facts") -> Html:
+    items = (tag("div", tag("dt", label), tag("dd", text)) for label, text in facts.items())
+    return tag("dl", *items, class_=style)
 
 
 def notebook(

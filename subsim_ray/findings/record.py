@@ -21,6 +21,7 @@ from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.noise import Noise
+from subsim_ray.model.presentation.labels import Labels
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params
@@ -231,6 +232,11 @@ class Findings(Judged, Wording):
     def layout(self) -> Layout:
         return self.run.manifest.problem.layout
 
+    @property
+    def labels(self) -> Labels:
+        """The labels and units that the run was last given: `labels.label("E")`, `.unit("E")`."""
+        return self.run.manifest.problem.presentation.labels
+
     @cached_property
     def prior(self) -> Prior | None:
         """None if it takes the user's code, and the result was loaded without the problem."""
@@ -283,16 +289,17 @@ class Findings(Judged, Wording):
         if (derived := self.sample_derived) is not None:
             labels = [f"{label}_" if label in rows else label for label in derived.labels]
             with np.errstate(invalid="ignore"):  # A quantity may be infinite.
-                found = self._derived_moments(derived.values)
-                rows |= self._table_rows(labels, derived.values, found)
+                own = self._derived_moments(derived.values)
+                rows |= self._table_rows(labels, derived.values, own)
             if derived.left_out:
                 facts["too large to keep"] = ", ".join(derived.left_out)
-        more = self.warnings, self.advice
-        return Summary(rows, facts, *more, notes=self.notes, derived=frozenset(labels))
+        found = Summary(rows, facts, self.warnings, self.advice, notes=self.notes)
+        return replace(found, derived=frozenset(labels), labels=self.labels)
 
     def estimates(self) -> Summary:
         """The table of the parameters alone, without facts or checks."""
-        return Summary(self._table_rows(self.layout.labels, self.values, self.moments), {}, [], [])
+        rows = self._table_rows(self.layout.labels, self.values, self.moments)
+        return Summary(rows, {}, [], [], labels=self.labels)
 
     def _derived_moments(self, values: Floats) -> Moments:
         return moments(values, self.weights, self.population.groups)

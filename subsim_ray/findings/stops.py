@@ -25,7 +25,7 @@ class Reason:
 STOPS = {
     "tolerance": Reason("the tolerance was reached"),
     "threshold": Reason("enough samples lie beyond it"),
-    "stable": Reason("the estimate of h(θ) is stable"),
+    "stable": Reason("the last level hardly changed the estimate"),
     "ess": Reason("target_ess was reached"),
     "confirmed": Reason("fresh runs confirmed the emulator"),
     "unconfirmed": Reason(
@@ -49,7 +49,7 @@ STOPS = {
         "max_time ran out. Run again with the same run folder to go on.",
     ),
     "acceptance": Reason(
-        "too few moves were accepted for a further level to pay",
+        "so few moves were accepted that a further level would gain little",
         "The simulator's noise, or a misfit of the model, may be larger than that.",
         "the chains hardly moved. The performance may be bounded, or mostly noise.",
     ),

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from subsim_ray.findings.markup import notebook
+from subsim_ray.model.presentation.labels import Labels, with_unit
 from subsim_ray.model.types import Floats
 
 COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "mcse")
@@ -44,6 +45,7 @@ class Summary(Mapping[str, dict[str, float]]):
     notes: list[str] = field(default_factory=list)
     derived: frozenset[str] = frozenset()
     """The rows that are derived quantities, and no parameters."""
+    labels: Labels = field(default_factory=Labels)
 
     def __getitem__(self, label: str) -> dict[str, float]:
         return self.rows[label]
@@ -57,9 +59,11 @@ class Summary(Mapping[str, dict[str, float]]):
     def cells(self) -> list[list[str]]:
         """The table as text, heading first, with digits to suit each row's spread."""
         head = [self.heading, *(self.formats or COLUMNS)]
-        labels = [label + " (derived)" * (label in self.derived) for label in self.rows]
-        rows = zip(labels, self.rows.values(), strict=True)
-        return [head, *([label, *self._figures(row)] for label, row in rows)]
+        return [head, *([self._called(name), *self._figures(self[name])] for name in self)]
+
+    def _called(self, name: str) -> str:
+        notes = [self.labels.unit(name), "derived" * (name in self.derived)]
+        return with_unit(name, ", ".join(filter(None, notes)))
 
     def _figures(self, row: dict[str, float]) -> list[str]:
         if self.formats:

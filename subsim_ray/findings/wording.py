@@ -11,6 +11,8 @@ class Wording:
     """What the summary's table is."""
     legend: ClassVar[str] = "posterior"
     """What the samples are."""
+    informed: ClassVar[str] = "How much the data informed each parameter"
+    """The heading over the samples' intervals against the prior's; empty if that tells nothing."""
     is_posterior: ClassVar[bool] = True
     draws_from_prior: ClassVar[bool] = True
     """If not, the recorded prior says nothing about the samples."""

@@ -19,12 +19,22 @@ from subsim_ray.model.identity.fingerprint import Digests, Fingerprint
 from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.layout import Layout, Parameter
 from subsim_ray.model.noise import MODELS, Noise
+from subsim_ray.model.presentation.building import (
+    count_in_words,
+    noise_in_words,
+    presentation_of,
+    recipe_in_words,
+)
+from subsim_ray.model.presentation.labels import OBSERVED, SUMMARY, Labels
+from subsim_ray.model.presentation.records import Account, Measured, Presentation
+from subsim_ray.model.presentation.series import series_of
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.model.user_code import is_users_module
 
 MATCHING = "matching of the output with the data"
+_UNRECORDED = "your function"
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,32 @@ class Description:
     """Their keys, labels and headings, in order."""
     experiments: dict[str, dict[str, Any]] | None = None
     """The `observed_shape`, `noise` and `noise_settings` of each, where there are several."""
+    shown: dict[str, Any] | None = None
+    """The `presentation`. Older folders have none."""
+
+    @cached_property
+    def presentation(self) -> Presentation:
+        """What a report tells of the problem; of an older folder, as much as that holds."""
+        if self.shown is not None:
+            return Presentation.read(self.shown)
+        shared = {"constraint": _UNRECORDED} if self.constrained else {}
+        if self.noise is None:
+            shared["distance"] = _UNRECORDED if self.distance == "custom" else self.distance
+        priors = {name: recipe_in_words(recipe) for name, recipe in self.prior.items()}
+        experiments = {name: own._measured() for name, own in self.by_experiment().items()}
+        return Presentation(Labels(), Account(shared), priors, experiments)
+
+    def _measured(self) -> Measured:
+        facts = {"simulator": f"not recorded by name (digest {self.simulator[:12]})"}
+        count, summarised = count_in_words(self.observed_whole), self.identity.get("summary")
+        facts["data"] = "not recorded" if summarised else f"{count}, whose source is not recorded"
+        if summarised:
+            facts["summary"] = f"{_UNRECORDED}, giving {count}"
+        if self.noise is not None:
+            own = self.noise == "custom"
+            facts["noise"] = _UNRECORDED if own else noise_in_words(self.noise, self.noise_settings)
+        found = series_of(self.observed_whole, SUMMARY if summarised else OBSERVED, Labels())
+        return Measured(Account(facts), found[0], [], found[1], len(self.observed))
 
     @cached_property
     def layout(self) -> Layout:
@@ -183,6 +219,7 @@ def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
         data=short(repr(Fingerprint(problem.observed).digests)),
         names=names_in(problem.observed) or None,
         experiments=_experiments(problem.data) if isinstance(problem.data, Experiments) else None,
+        shown=asdict(presentation_of(problem.subject)),
     )
 
 

@@ -37,6 +37,7 @@ from subsim_ray.model.layout import (
     params_of,
     show_params,
 )
+from subsim_ray.model.presentation.records import Account
 from subsim_ray.model.types import Floats, Ints, Params
 
 MAX_DIMENSION = 100_000
@@ -46,6 +47,10 @@ _PROBES = 16
 
 class Prior:
     """Named distributions, constants and ties, in order. Indexing gives what the user stated."""
+
+    written: Mapping[str, str] = {}
+    """For a report: entries as a study file has them, whose files are in `account`."""
+    account = Account()
 
     def __init__(self, distributions: Mapping[str, Any]) -> None:
         if hasattr(distributions, "as_prior"):

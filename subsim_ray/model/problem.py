@@ -17,6 +17,9 @@ from subsim_ray.model.distances import Distance, check_range, find_distance
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
 from subsim_ray.model.identity.fingerprint import Digests, Fingerprint, differing
 from subsim_ray.model.noise import LogDensity, Noise
+from subsim_ray.model.presentation.labels import texts_by_name
+from subsim_ray.model.presentation.origins import Origin
+from subsim_ray.model.presentation.series import check_along
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.model.user_code import check_arguments, check_simulator
@@ -65,9 +68,22 @@ class Problem:
     experiments
         `Experiment`s by name, which share the prior. They take the place of `simulator`,
         `observed`, `summary` and `noise`, of which the last three become dicts by experiment.
+    along
+        The time or position of each row of the data: numbers, dates or names. Plots of the fit
+        are drawn against it. By default it is a pandas index, or the first column of the file
+        that `read_observed` read, if that rises. For data in a dict, it may be a dict too.
+    labels, units
+        What reports and plots call things, by name: `labels={"E": "Young's modulus"}`,
+        `units={"E": "Pa"}`. A name is that of a parameter, a key or column of the data, a derived
+        quantity or an experiment. "observed", "summary" and "along" stand for what has no name,
+        and "cold.volts" for `volts` in the experiment `cold` alone. Nothing is converted. These
+        and `along` may change when a run is resumed.
     """
 
     _observations: ClassVar[type[Observations]] = Observations
+    has_data: ClassVar[bool] = True
+    origins: Mapping[str, Origin] = {}
+    """Where a study file has the data from, by experiment."""
 
     def __init__(
         self,
@@ -80,14 +96,21 @@ class Problem:
         noise: Noise | LogDensity | None = None,
         *,
         experiments: Mapping[str, Experiment] | None = None,
+        along: Any = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         if experiments is not None:
             if any(part is not None for part in (simulator, observed, summary, noise)):
                 raise InputError("Give the simulator, data, summary and noise to each Experiment.")
-            simulator, observed, summary, noise = as_arguments(experiments)
+            simulator, observed, summary, noise, own = as_arguments(experiments)
+            if own is not None and along is not None:
+                raise InputError("Give `along` to the Problem or to its experiments, not to both.")
+            along = along if own is None else own
         if simulator is None:
             raise InputError("A problem needs a simulator and the observed data, or experiments.")
-        self._build(prior, simulator, observed, summary, distance, constraint, noise)
+        stated = prior, simulator, observed, summary, distance, constraint, noise
+        self._build(*stated, along, labels, units)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Assigning to an argument builds the problem again, or leaves it as it was."""
@@ -126,7 +149,12 @@ class Problem:
         distance: str | Distance,
         constraint: Callable[[Params], Any] | None,
         noise: Any,
+        along: Any,
+        labels: Mapping[str, str] | None,
+        units: Mapping[str, str] | None,
     ) -> None:
+        self.labels, self.units = texts_by_name("labels", labels), texts_by_name("units", units)
+        self.along = own_copy(along)
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.simulator = simulator
         self.observed = own_copy(observed)
@@ -147,6 +175,7 @@ class Problem:
         )
         kind = Experiments if several else self._observations
         self.data: Observations | Experiments = kind(self.observed, summary, noise, simulator)
+        check_along(self.observed, along)
         whole = self.data.whole
         self.present = ~np.isnan(whole)
         """Which places of the observed summary hold a value."""
@@ -184,9 +213,16 @@ class Problem:
         return Fingerprint(self.code()[part], list(self.prior) if takes_params else ())
 
     def with_observed(self, observed: Any) -> "Problem":
-        """The same problem on other data."""
+        """The same problem on other data, which may lie elsewhere: so without `along`."""
         rest = self.summary, self.distance, self.constraint, self.noise
-        return Problem(self.prior, self.simulator, observed, *rest)
+        return Problem(
+            self.prior, self.simulator, observed, *rest, labels=self.labels, units=self.units
+        )
+
+    @property
+    def subject(self) -> "Problem":
+        """The problem that a report of this one speaks of."""
+        return self
 
     def check_replicable(self) -> None:
         """Raise `InputError` if `replicate` cannot work."""
@@ -259,7 +295,16 @@ class Problem:
         return {name: value for name, value in vars(self).items() if name != "simulate"}
 
 
-_STATED = ("prior", "simulator", "observed", "summary", "distance", "constraint", "noise")
+_STATED: tuple[str, ...] = (
+    "prior",
+    "simulator",
+    "observed",
+    "summary",
+    "distance",
+    "constraint",
+    "noise",
+)
+_STATED += ("along", "labels", "units")
 
 
 def _each(noise: Any) -> list[Any]:

@@ -1,10 +1,15 @@
 """Observations, with an account of how they were read."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.identity.changes import listed
+from subsim_ray.model.presentation.origins import Origin, key_of
+from subsim_ray.model.presentation.records import Account, UsedFile
 from subsim_ray.model.types import Floats
 
 
@@ -26,6 +31,10 @@ class Observed:
         The columns that may name the rows: the one asked for, or else those of text.
     sides
         If any value is a detection limit: -1 where the truth lies below it, 1 above, and else 0.
+    along
+        The heading and the cells of the column that says where each row lies, if one does.
+    digest
+        The file's SHA-256.
     """
 
     values: Floats
@@ -34,10 +43,21 @@ class Observed:
     notes: tuple[str, ...] = ()
     texts: tuple[tuple[str, ...], ...] = ()
     sides: Floats | None = None
+    along: tuple[str, Any] | None = None
+    digest: str = ""
 
     def facts(self) -> dict[str, Any]:
         """For `--json`."""
-        return {key: value for key, value in vars(self).items() if key not in ("texts", "sides")}
+        return {key: getattr(self, key) for key in ("values", "source", "columns", "notes")}
+
+    def origin(self, name: str, data: Any, columns: Sequence[object] = ()) -> Origin:
+        """For a report of `data`, which are these. `name` is the file's, and `columns` as asked."""
+        headings = [str(column) for column in self.columns or columns]
+        text = f"{name}, column{'s' * (len(headings) > 1)} {listed(headings)}" if headings else name
+        if sheet := re.search(r"sheet .*(?=\)$)", self.source):
+            text += f" of {sheet[0]}"
+        files = (UsedFile("data", name, self.digest),) if self.digest else ()
+        return Origin(key_of(data), Account({"data": text}, files), self.columns, self.along)
 
     def describe(self) -> list[str]:
         """Lines that let a user see that the right numbers were read."""

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,32 @@ def text_columns(
         for cells in columns
         if all(cell != "" for cell in cells) and any(kind_of(c) is Kind.TEXT for c in cells[:50])
     )
+
+
+def axis_column(
+    table: DataTable, grid: Grid, stated: str | int | None, read: Collection[int], mark: str | None
+) -> tuple[str, Any] | None:
+    """The heading and the cells of the column that says where each row lies.
+
+    Unless `stated`, it is the first, if that is not read and holds dates, or numbers in order.
+    """
+    index = 0 if stated is None else positions([stated], table.names, len(table.rows[0].cells))[0]
+    if stated is None and (index in read or not table.names or not table.names[0]):
+        return None
+    cells = _cells(table, index)
+    kinds = {kind_of(cell) for cell in cells[:50]} - {Kind.MISSING}
+    if kinds != {Kind.NUMBER}:
+        texts = [str(cell) for cell in cells]
+        return (label(table, index), texts) if stated or kinds == {Kind.DATE} else None
+    try:
+        values = read_column(table, index, grid, mark)
+    except InputError:
+        if stated is None:
+            return None
+        raise
+    steps = np.diff(values)
+    in_order = len(steps) and ((steps > 0).all() or (steps < 0).all())
+    return (label(table, index), values) if stated or in_order else None
 
 
 def positions(columns: Sequence[str | int], names: list[str] | None, width: int) -> list[int]:

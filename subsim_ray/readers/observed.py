@@ -1,5 +1,6 @@
 """`read_observed`: a user's file as an array."""
 
+import hashlib
 import os
 import warnings
 from collections.abc import Iterable, Mapping
@@ -10,11 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from subsim_ray.model.errors import InputError, InputWarning
+from subsim_ray.model.presentation.labels import ALONG
+from subsim_ray.model.presentation.origins import remember
 from subsim_ray.model.types import Floats
 from subsim_ray.readers.account import Observed
 from subsim_ray.readers.arrays import read_json, read_npy
 from subsim_ray.readers.columns import (
     NamedColumns,
+    axis_column,
     choose_columns,
     label,
     positions,
@@ -61,6 +65,7 @@ def read_observed(
 
     The format, encoding, separator, decimal mark and header are found from the content.
     The keyword options are for files that leave one of them in doubt; the error then says which.
+    A report names the file, its digest and its columns if a `Problem` gets these values unchanged.
 
     Parameters
     ----------
@@ -93,7 +98,7 @@ def read_observed(
     InputError
         If the file is unreadable, ambiguous or too large.
     """
-    return read_with_notes(
+    found = read_with_notes(
         path,
         columns,
         sheet=sheet,
@@ -102,7 +107,9 @@ def read_observed(
         encoding=encoding,
         skip_rows=skip_rows,
         missing=missing,
-    ).values
+    )
+    remember(found.origin(Path(path).name, found.values))
+    return found.values
 
 
 def read_with_notes(
@@ -116,11 +123,13 @@ def read_with_notes(
     skip_rows: int = 0,
     missing: str | float | Iterable[str | float] = (),
     names: str | int | None = None,
+    along: str | int | None = None,
     limits: bool = False,
 ) -> Observed:
     """What `read_observed` returns, with an account of how it was read.
 
-    `names` is the column that names the rows. With `limits`, cells such as "<0.01" are read.
+    `names` is the column that names the rows, and `along` the one that says where they lie. With
+    `limits`, cells such as "<0.01" are read.
     """
     file = Path(path).expanduser()
     chosen = _listed(columns)
@@ -131,25 +140,30 @@ def read_with_notes(
         raise InputError(f'delimiter must be one character, such as ";" or "\\t": {delimiter!r}.')
     if skip_rows < 0:
         raise InputError(f"skip_rows must be 0 or more, not {skip_rows}.")
-    wanted = [column for column in [*(chosen or ()), names] if isinstance(column, str)]
+    wanted = [column for column in [*(chosen or ()), names, along] if isinstance(column, str)]
 
     try:
-        content = _content(file, wanted, sheet, delimiter, decimal, encoding, skip_rows)
+        data = read_bytes(file)
+        digest = hashlib.sha256(data).hexdigest()
+        content = _content(file, data, wanted, sheet, delimiter, decimal, encoding, skip_rows)
         if isinstance(content, Grid):
             grid = absent.marked(content)
             table = find_table(grid, wanted, totals=names is None)
-            found = _from_table(table, grid, chosen, names, decimal, limits=limits)
-            return _finished(found, file, absent, table.cautions)
+            found = _from_table(table, grid, chosen, names, along, decimal, limits=limits)
+            return _finished(replace(found, digest=digest), file, absent, table.cautions)
         if names is not None:
             raise InputError("It is a plain array, with no column of names. Leave `names` out.")
-        return _finished(Observed(_from_array(content, chosen), ""), file, absent, [])
+        found = Observed(_from_array(content, chosen), "", digest=digest)
+        if along is not None:
+            found = replace(found, along=(ALONG, _from_array(content, [along])))
+        return _finished(found, file, absent, [])
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
 
 def read_columns(path: Path) -> Mapping[str, Floats]:
     """The columns of a table by their headings. Only those that are looked up must be numbers."""
-    content = _content(path, [])
+    content = _content(path, read_bytes(path), [])
     if not isinstance(content, Grid) or not (table := find_table(content, [])).names:
         raise InputError("It has no headings. Put the name of each column in the first row.")
     return NamedColumns(table, content)
@@ -157,6 +171,7 @@ def read_columns(path: Path) -> Mapping[str, Floats]:
 
 def _content(
     file: Path,
+    data: bytes,
     names: list[str],
     sheet: str | None = None,
     delimiter: str | None = None,
@@ -164,7 +179,6 @@ def _content(
     encoding: str | None = None,
     skip_rows: int = 0,
 ) -> Floats | Grid:
-    data = read_bytes(file)
     if data.startswith(b"\x93NUMPY"):
         return read_npy(data)
     if data.startswith(b"PK\x03\x04"):
@@ -209,12 +223,16 @@ def _from_table(
     grid: Grid,
     columns: list[str | int] | None,
     names: str | int | None,
+    along: str | int | None,
     decimal: str | None,
     *,
     limits: bool,
 ) -> Observed:
     naming = None if names is None else positions([names], table.names, len(table.rows[0].cells))[0]
     chosen = choose_columns(table, columns, naming)
+    if columns is None and along is not None:  # The times are no data.
+        axis = positions([along], table.names, len(table.rows[0].cells))
+        chosen = [index for index in chosen if index not in axis] or chosen
     sides = strip_bounds(table, chosen) if limits else np.zeros(0)
     if count := np.count_nonzero(sides):
         table.notes.append(f"{count:,} beyond a detection limit")
@@ -227,6 +245,7 @@ def _from_table(
         tuple(table.notes),
         text_columns(table, grid, naming, chosen),
         sides.reshape(values.shape) if count else None,
+        axis_column(table, grid, along, [*chosen, -1 if naming is None else naming], decimal),
     )
 
 

@@ -98,15 +98,21 @@ def _data_set(
         for parameter, name in zip(result.layout, _names(result), strict=True):
             array = values[..., parameter.columns].reshape(*values.shape[:-1], *parameter.shape)
             axes = [f"{name}_dim_{axis}" for axis in range(len(parameter.shape))]
-            stated = {} if name == parameter.name else {"long_name": parameter.name}
+            stated = _shown(result, parameter.name, renamed=name != parameter.name)
             typed = array.astype(int if parameter.integer else float)
             variables[name] = ([*dimensions, *axes], typed, stated)
     for name, array in (own or {}).items():
-        name = unused(_plain(name), {*variables, *dimensions, "."})
+        stated, name = _shown(result, name), unused(_plain(name), {*variables, *dimensions, "."})
         axes = [f"{name}_dim_{axis}" for axis in range(array.ndim - len(dimensions))]
-        variables[name] = ([*dimensions, *axes], array)
+        variables[name] = ([*dimensions, *axes], array, stated)
     found = optional("xarray", "arviz").Dataset(variables)
     return found.assign_coords({name: np.arange(size) for name, size in found.sizes.items()})
+
+
+def _shown(result: Findings, name: str, *, renamed: bool = False) -> dict[str, str]:
+    """A variable's label and unit, as netCDF's conventions have them."""
+    found = {"long_name": result.labels.label(name) or name * renamed}
+    return {k: text for k, text in (found | {"units": result.labels.unit(name)}).items() if text}
 
 
 def _names(result: Findings) -> list[str]:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -114,7 +115,7 @@ class McmcResult(_Baseline):
     def _own_plots(self) -> list["Plot"]:
         from subsim_ray.report.plots.progress import traces_plot
 
-        return [*super()._own_plots(), traces_plot(self.unadjusted)]
+        return [*super()._own_plots(), replace(traces_plot(self.unadjusted), part="sampler")]
 
     def _sampling_doubts(self) -> Iterator[str]:
         if not self._has_chains:

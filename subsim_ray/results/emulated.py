@@ -181,7 +181,7 @@ class EmulatedResult(Result):
         return emulator_plot(self)
 
     def _own_plots(self) -> list["Plot"]:
-        return [*super()._own_plots(), self.emulator_plot()]
+        return [*super()._own_plots(), replace(self.emulator_plot(), part="sampler")]
 
     def _effect_of_failed(self) -> str | None:
         found = self.diagnosis.failing if self.diagnosis else None

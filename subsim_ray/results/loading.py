@@ -53,7 +53,8 @@ def load(
         The run folder.
     problem
         The run's problem. Only what calls your functions needs it: simulating from the posterior,
-        and adjusting or drawing under a constraint or a conditional prior.
+        and adjusting or drawing under a constraint or a conditional prior. Its labels and units
+        take the place of those in the folder.
     allow_changed, allow_changed_simulator
         As for `sample`. The result says what differs, and the folder is left as it is.
     """
@@ -74,5 +75,7 @@ def load(
             f"{'; '.join(map(str, refused))}. Give the run's own, or none."
             + (f" If it still gives the same answers, add {override}." if override else "")
         )
+    # A report names what made the run, so a problem that differs lends it no names.
+    manifest = manifest if found else manifest.shown_as(description)
     manifest = replace(manifest, changes=[*manifest.changes, *found])
     return result_of(replace(run, manifest=manifest), problem)

@@ -13,8 +13,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from subsim_ray.model.errors import InputError
 from subsim_ray.report.plots.canvas import compose
-from subsim_ray.report.plots.clouds import failures_plot, levels_plot
-from subsim_ray.report.plots.posterior import intervals_plot, marginals_plot, ranks_plot
+from subsim_ray.report.plots.clouds import failures_plot, levels_plot, pairs_plot
+from subsim_ray.report.plots.posterior import (
+    derived_plot,
+    intervals_plot,
+    marginals_plot,
+    ranks_plot,
+)
 from subsim_ray.report.plots.progress import efficiency_plot, traces_plot
 from subsim_ray.report.plots.scales import Names
 from subsim_ray.report.plots.timing import workers_plot
@@ -28,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = [
+    "derived",
     "efficiency",
     "emulator",
     "exceedance",
@@ -37,6 +43,7 @@ __all__ = [
     "levels",
     "marginals",
     "models",
+    "pairs",
     "ranks",
     "tolerances",
     "traces",
@@ -61,14 +68,27 @@ def intervals(result: Result, *, figure: Figure | None = None) -> Figure:
     return compose(intervals_plot(_result(result)), figure)
 
 
-def fit(result: Result, *, residuals: bool = True, figure: Figure | None = None) -> Figure:
+def pairs(result: Result, parameters: Names = None, *, figure: Figure | None = None) -> Figure:
+    """The samples in the three most correlated pairs, or in each pair of up to 12 named ones."""
+    return compose(pairs_plot(_result(result), parameters), figure)
+
+
+def derived(result: Result, *, figure: Figure | None = None) -> Figure:
+    """The first 6 derived quantities: a histogram of a number, or a band along an array."""
+    return compose(derived_plot(_result(result)), figure)
+
+
+def fit(result: Result, *, residuals: bool | None = None, figure: Figure | None = None) -> Figure:
     """The data, in a band of the posterior's own simulations or of a prediction's new ones.
 
-    A single series gets a second panel, of `residuals`: the same less the band's median.
+    Each column, key and experiment has a panel, against the problem's `along`, and data that a
+    summary stands for have one too. With `residuals`, each band is followed by the same less its
+    median. By default only a single series has that.
     """
     plot = _result(result).fit_plot()
-    if not residuals and plot.columns == 1:  # Only a single series is set in one column.
-        plot = replace(plot, panels=plot.panels[:1])
+    single = sum(panel.is_residual for panel in plot.panels) == 1
+    if not (single if residuals is None else residuals):
+        plot = replace(plot, panels=[panel for panel in plot.panels if not panel.is_residual])
     return compose(plot, figure)
 
 

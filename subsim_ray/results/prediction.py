@@ -123,9 +123,9 @@ class Prediction(NoPosterior):
         return {} if self.observed is None else {"y": self.observed}
 
     def fit_plot(self) -> "Plot":
-        from subsim_ray.report.plots.band import prediction_plot
+        from subsim_ray.report.plots.fit import prediction_plot
 
-        return prediction_plot(self._flat_draws, self.shape, self.observed)
+        return prediction_plot(self, self._flat_draws, self.shape, self.observed)
 
     def _own_plots(self) -> list["Plot"]:
         return [self.fit_plot()]

@@ -21,6 +21,7 @@ from subsim_ray.method.subsim.levels import (
     log_evidence_sd,
 )
 from subsim_ray.model.checks import number
+from subsim_ray.model.presentation.labels import PERFORMANCE
 from subsim_ray.model.types import Floats
 from subsim_ray.results.result import NoPosterior
 from subsim_ray.stats import genealogy
@@ -58,6 +59,7 @@ class FailureResult(NoPosterior):
     legend = "failing"
     answer = ("threshold", "probability", "cov")
     bound = "threshold"
+    informed = "How much each parameter matters to failure"
 
     @property
     def direction(self) -> str:
@@ -75,7 +77,7 @@ class FailureResult(NoPosterior):
 
     @property
     def cov(self) -> float:
-        """The estimate's coefficient of variation, the kinship of chains included."""
+        """The estimate's standard error as a share of it, allowing for related samples."""
         return math.sqrt(math.expm1(self.log_evidence_se**2))
 
     @property
@@ -133,7 +135,7 @@ class FailureResult(NoPosterior):
 
     def facts(self) -> dict[str, str]:
         low, high = self.interval
-        found = {"failure": f"performance {self.direction} {self.threshold:.6g}"}
+        found = {"failure": self._event}
         if len(self.weights):
             found |= {
                 "probability": f"{self.probability:.3g} (95% interval {low:.2g} to {high:.2g})",
@@ -163,7 +165,8 @@ class FailureResult(NoPosterior):
         """What `plots.exceedance` draws."""
         from subsim_ray.report.plots.curves import exceedance_plot
 
-        return exceedance_plot(self.curve(), self.direction, self.threshold, self.probability)
+        answer = self.direction, self.threshold, self.probability
+        return exceedance_plot(self.curve(), *answer, self.labels)
 
     def tolerances_plot(self) -> "Plot":
         from subsim_ray.report.plots.progress import thresholds_plot
@@ -180,7 +183,7 @@ class FailureResult(NoPosterior):
     def _precision(self) -> tuple[str, bool]:
         low, high = self.interval
         worth = (
-            f"The probability of a performance {self.direction} {self.threshold:.6g} is "
+            f"The probability of {'' if self.labels.label(PERFORMANCE) else 'a '}{self._event} is "
             f"{self.probability:.2g}, and with 95% confidence between {low:.2g} and {high:.2g}. "
             "That covers the sampling error, not errors of the model or of the prior's tails."
         )
@@ -192,12 +195,17 @@ class FailureResult(NoPosterior):
         return ["A small probability hangs on the prior's tails, so try other plausible ones."]
 
     @property
+    def _event(self) -> str:
+        name, unit = self.labels.axis(PERFORMANCE)
+        return f"{name} {self.direction} {self.threshold:.6g} {unit}".rstrip()
+
+    @property
     def _no_answer(self) -> str:
         return str(self.run.manifest.settings["no_answer"])
 
     def _doubts(self) -> Iterator[str]:
         if not self.run.history.stages:
-            yield "Level 0 is not finished, so there is no estimate yet."
+            yield "The first draws from the prior are not finished, so there is no estimate yet."
             return
         count, levels = len(self.weights), enclosing_levels(self.run.history, self.tolerance)
         if count < _FEWEST_FAILING:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
@@ -65,7 +66,9 @@ class Result(Findings):
     ) -> Path:
         """Write one self-contained HTML page, by default `report.html` in the run folder.
 
-        With `adjust`, it also shows the adjusted posterior, where that helps and is quickly had.
+        It has the verdict; the simulator, data, noise and priors; the answer and its fit to the
+        data; and, folded away, how the sampler fared. With `adjust`, it also shows the adjusted
+        posterior, where that helps and is quickly had.
         """
         adjusted = partial(self.shown_adjusted, adjust)
         return page.write_report(self, self._plots, path, title, adjusted)
@@ -138,7 +141,7 @@ class Result(Findings):
 
     def fit_plot(self) -> "Plot":
         """What `plots.fit` draws."""
-        from subsim_ray.report.plots.band import fit_plot
+        from subsim_ray.report.plots.fit import fit_plot
 
         return fit_plot(self)
 
@@ -210,27 +213,33 @@ class Result(Findings):
     def _plots(self) -> list["Plot"]:
         from subsim_ray.report.plots import clouds, timing
 
-        return [*self._own_plots(), timing.workers_plot(self), clouds.failures_plot(self)]
+        workers = replace(timing.workers_plot(self), part="sampler")
+        return [*self._own_plots(), workers, clouds.failures_plot(self)]
 
     def _own_plots(self) -> list["Plot"]:
-        """The method's plots in a report: the answer first, and the run's workings after it."""
+        """The method's plots in a report, each of which says in which `part` of it."""
         from subsim_ray.report.plots import clouds, posterior, progress
 
         if not self.run.history.stages:  # The samples so far are only the prior's.
             return []
-        plots = [posterior.marginals_plot(self)]
+        plots = [
+            posterior.marginals_plot(self),
+            posterior.derived_plot(self),
+            clouds.pairs_plot(self),
+        ]
         if self.layout.dimension > _MANY_PARAMETERS:
             plots.append(posterior.intervals_plot(self))
         if self.is_posterior:
             plots.append(self.fit_plot())
         workings = clouds.levels_plot(self), self.tolerances_plot(), progress.efficiency_plot(self)
-        return [*plots, *workings]
+        return [*plots, *(replace(plot, part="sampler") for plot in workings)]
 
 
 class NoPosterior(Result):
     """Samples of something else. Adjusting or smoothing them would give plausible nonsense."""
 
     is_posterior = False
+    informed = ""
     answer: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod

@@ -77,7 +77,7 @@ class Manifest:
                 f"{'; '.join(map(str, refused))}. {cure}"
             )
         if not found and self.problem.code is not None:
-            return self
+            return self.shown_as(new.problem)
         moments = [now()] * any(change.part == "simulator" for change in found)
         return replace(
             self,
@@ -85,6 +85,10 @@ class Manifest:
             simulator_changes=[*self.simulator_changes, *moments],
             changes=[*self.changes, *(replace(change, when=now()) for change in found)],
         )
+
+    def shown_as(self, problem: Description) -> "Manifest":
+        """With the labels, units and files of the same problem as it is stated now."""
+        return replace(self, problem=replace(self.problem, shown=problem.shown))
 
     def changes_to(self, problem: Description, breaking: Callable[[], int]) -> list[Change]:
         """How `problem` differs from the run's, in itself or on the stored simulations."""

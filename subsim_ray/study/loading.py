@@ -14,15 +14,19 @@ from subsim_ray.model.data.experiments import Experiment
 from subsim_ray.model.distances import find_distance
 from subsim_ray.model.errors import InputError, RunFolderError
 from subsim_ray.model.layout import Tied
+from subsim_ray.model.presentation.origins import Origin
+from subsim_ray.model.presentation.records import Account, UsedFile
+from subsim_ray.model.presentation.series import check_along
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.readers import Observed
+from subsim_ray.readers.files import read_bytes
 from subsim_ray.results.loading import load
 from subsim_ray.results.result import Result
 from subsim_ray.study.data import StudyData
 from subsim_ray.study.errors import explain
 from subsim_ray.study.parts import Parts
-from subsim_ray.study.priors import build_prior, read_priors
+from subsim_ray.study.priors import as_written, build_prior, read_priors
 from subsim_ray.study.schema import ExperimentTable, StudyFile, TopLevel
 from subsim_ray.study.text import StudyText, read_study_text, run_dir_of, study_path
 from subsim_ray.study.user_code import imported_from
@@ -57,6 +61,7 @@ class Study:
     accounts: dict[str, Observed]
     run_dir: Path
     _files: tuple[Path, ...]
+    _shown: dict[str, dict[str, str]]
 
     @property
     def base(self) -> Path:
@@ -96,7 +101,7 @@ class Study:
         method = METHODS[self.method]
         if self.problem is not None:
             return method(self.problem, **options)
-        parts = {"summary": self.summary, "constraint": self.constraint}
+        parts = {"summary": self.summary, "constraint": self.constraint, **self._shown}
         return method(self.simulator, self.prior, **parts, **options)
 
 
@@ -127,6 +132,9 @@ class _Builder(Parts):
         self.stated = stated
         self.accounts: dict[str, Observed] = {}
         self._results: dict[Path, Result] = {}
+        self._origins: dict[str, Origin] = {}
+        self._written: dict[str, str] = {}
+        self._used = [UsedFile("study file", text.path.name, text.digest)]
 
     def study(self) -> Study:
         stated = self.stated
@@ -157,9 +165,11 @@ class _Builder(Parts):
                 options[key] = [self.base / Path(name).expanduser() for name in value]
                 self.files += filter(Path.exists, options[key])  # A resumed run needs none.
         options.pop("run_dir", None)
+        shown = {key: own | getattr(stated, key) for key, own in self.shown.items()}
         with self.at():
-            problem = Problem(prior, **parts) if self.accounts else None
+            problem = Problem(prior, **parts, **shown) if self.accounts else None
             if problem is not None:
+                problem.origins = self._origins
                 problem.allows(prior.values(np.zeros(prior.dimension)))
         return Study(
             path=self.text.path,
@@ -173,6 +183,7 @@ class _Builder(Parts):
             accounts=self.accounts,
             run_dir=run_dir_of(self.text),
             _files=tuple(self.files),
+            _shown=shown,
         )
 
     def _experiment(self, own: ExperimentTable | TopLevel, *keys: str) -> Experiment:
@@ -186,7 +197,9 @@ class _Builder(Parts):
         table, where = stated("observed")
         model = getattr(stated("noise")[0], "model", None)
         limits = model == "gaussian" and stated("summary")[0] is None
-        data = table and StudyData(self, table, where, limits=limits)
+        times = [each.times for each in stated("simulator")[0].output or ()]
+        column = next((each for each in times if isinstance(each, str)), None)
+        data = table and StudyData(self, table, where, limits=limits, times=column)
         spec, where = stated("simulator")
         with self.at(*where):
             simulator = spec.build(self.base, data.column if data and data.has_file else None)
@@ -203,7 +216,10 @@ class _Builder(Parts):
             with self.at(*keys, "settings", name):
                 settings[name] = _setting(value)
         observed = data.data(getattr(simulator, "output_names", None))
-        return Experiment(simulator, observed, summary, noise, settings)
+        self._origins[keys[-1] if keys else ""] = data.origin(observed)
+        with self.at(*keys, "observed", "along"):
+            check_along(observed, data.along)
+        return Experiment(simulator, observed, summary, noise, settings, data.along)
 
     def _included(self, name: str) -> list[Path]:
         if (self.base / name).exists():
@@ -215,7 +231,9 @@ class _Builder(Parts):
 
     def _prior(self) -> Prior:
         built: dict[str, Any] = {}
-        for name, stated in self.stated.prior.items():
+        for name, entry in self.stated.prior.items():
+            with self.at("prior", name):
+                stated = self._without_labels(name, entry)
             if name in TopLevel.model_fields and isinstance(stated, str):
                 raise InputError(
                     f"{self.text.place(['prior', name])}: '{name}' belongs at the top of the "
@@ -243,7 +261,18 @@ class _Builder(Parts):
                 with self.at("prior", name):
                     built[name] = build_prior(stated, built)
         with self.at("prior"):
-            return Prior(built)
+            prior = Prior(built)
+        prior.written, prior.account = self._written, Account(files=tuple(self._used))
+        return prior
+
+    def _without_labels(self, name: str, entry: Any) -> Any:
+        """An entry of the prior, once what a report shows of it has been noted."""
+        if isinstance(entry, dict):
+            entry = dict(entry)
+            self.show(name, entry.pop("label", None), entry.pop("unit", None))
+        if (text := as_written(entry)) is not None:
+            self._written[name] = text
+        return entry
 
     def _posterior(self, name: str) -> Result:
         """One object for each folder, so that its parameters are drawn together."""
@@ -256,13 +285,15 @@ class _Builder(Parts):
         return self._results[key]
 
     def _add_priors(self, file: str, built: dict[str, Any]) -> None:
-        for where, name, stated in read_priors(self.file(file)):
+        path = self.file(file)
+        for where, name, stated in read_priors(path):
             try:
                 if name in built:
                     raise InputError("It has a prior already.")
-                built[name] = build_prior(stated, built)
+                built[name] = build_prior(self._without_labels(name, stated), built)
             except InputError as error:
                 raise InputError(f"{where}: {name}: {error}") from None
+        self._used.append(UsedFile.of("priors", path.name, read_bytes(path)))
 
 
 def _setting(value: Any) -> Any:

@@ -16,6 +16,15 @@ class Parts:
     def __init__(self, text: StudyText) -> None:
         self.text, self.base = text, text.path.absolute().parent
         self.files: list[Path] = []
+        self.shown: dict[str, dict[str, str]] = {"labels": {}, "units": {}}
+        """The arguments of these names, from all the places in the file that give some."""
+
+    def show(self, name: str, label: Any, unit: Any) -> None:
+        for key, text in (("label", label), ("unit", unit)):
+            if text is not None and not isinstance(text, str):
+                raise InputError(f"{key} must be text in quotes, not {text!r}.")
+            if text is not None:
+                self.shown[f"{key}s"][name] = text
 
     @contextmanager
     def at(self, *keys: str) -> Iterator[None]:

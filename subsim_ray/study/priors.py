@@ -14,6 +14,7 @@ from scipy import stats
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Tied, is_number
 from subsim_ray.model.numbers import parse_number
+from subsim_ray.model.presentation.code import spelt
 from subsim_ray.model.prior import MAX_DIMENSION
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Params
@@ -119,7 +120,7 @@ _SCIPY = {
     for name, family in vars(stats).items()
     if isinstance(family, stats.rv_continuous | stats.rv_discrete)
 }
-_REMARKS = ("group", "unit", "note")
+_REMARKS = ("group", "note")
 _SYNONYMS = {"gaussian": "normal", "int": "integer", "binomial": "binom", "student": "t"}
 
 
@@ -194,11 +195,23 @@ def read_priors(path: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
         yield record.where, name, {key: _cell(record, key) for key in cells}
 
 
+def as_written(stated: Any) -> str | None:
+    """An entry of `[prior]` on one line, if it is a distribution."""
+    if not isinstance(stated, dict) or "distribution" not in stated:
+        return None
+    arguments = {key: value for key, value in stated.items() if key != "distribution"}
+    return f"{stated['distribution']}: {spelt(arguments)}"
+
+
 def _cell(record: Record, key: str) -> Any:
     text = record.cells[key]
     # "12 kg", "n/a" and "#DIV/0!" must not pass for text, as "2nd.msh" does.
     is_file_name = re.fullmatch(r"\S+\.[a-zA-Z]{2,}\w*", text)
-    if key in ("distribution", "tied") or kind_of(text) is Kind.TEXT or is_file_name:
+    if (
+        key in ("distribution", "tied", "label", "unit")
+        or kind_of(text) is Kind.TEXT
+        or is_file_name
+    ):
         return text
     return int(text) if re.fullmatch(r"[-+]?\d{1,15}", text) else record.number(key)
 
@@ -243,7 +256,7 @@ def _form(written: str, keys: set[str]) -> _Form:
             return form
     known = [key for form in forms for key in (*form.needed, *form.optional)]
     unknown = "".join(
-        f"Unknown key '{key}'. {did_you_mean(key, [*known, 'size'])}"
+        f"Unknown key '{key}'. {did_you_mean(key, [*known, 'size', 'label', 'unit'])}"
         for key in sorted(keys.difference(known))
     )
     raise InputError(f"{unknown}{name} takes {'; or '.join(f'({form})' for form in forms)}.")

@@ -13,6 +13,29 @@ from subsim_ray.study.simulator import SimulatorSpec
 from subsim_ray.study.tables import Keyword, NoSwitch, OneOrMany, StudyTable, method_table
 
 _NOISE_SYNONYMS = {"normal": "gaussian", "t": "student_t", "nbinom": "negative_binomial"}
+_SHOWN = {"along", "label", "unit"}
+
+
+class AlongTable(StudyTable):
+    """Where each row of the data lies: a column of their file, or values written in place."""
+
+    column: Annotated[int, NoSwitch] | str | None = None
+    values: list[Any] | None = None
+    label: str | None = None
+    unit: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, value: Any) -> Any:
+        if isinstance(value, dict):
+            return value
+        return {"values" if isinstance(value, list) else "column": value}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> "AlongTable":
+        if self.column is not None and self.values is not None:
+            raise ValueError("Give a column or values, not both")
+        return self
 
 
 class ObservedTable(StudyTable):
@@ -29,6 +52,9 @@ class ObservedTable(StudyTable):
     encoding: str | None = None
     skip_rows: Annotated[int, NoSwitch, Field(ge=0)] = 0
     missing: Annotated[list[float | str], OneOrMany] = Field(default_factory=list)
+    along: AlongTable | None = None
+    label: str | list[str] | None = None
+    unit: str | list[str] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -42,8 +68,10 @@ class ObservedTable(StudyTable):
         sources = self.model_fields_set & {"file", "values", "function"}
         if len(sources) != 1:
             raise ValueError("Give exactly one of file, values and function")
-        if self.file is None and (stray := sorted(self.model_fields_set - sources)):
+        if self.file is None and (stray := sorted(self.model_fields_set - sources - _SHOWN)):
             raise ValueError(f"{', '.join(stray)} can only go with file")
+        if self.file is None and self.along and self.along.column is not None:
+            raise ValueError("along names a column, but there is no file. List the values instead")
         return self
 
 
@@ -134,6 +162,20 @@ class TopLevel(StudyTable):
     noise: NoiseTable | None = None
     experiments: dict[str, ExperimentTable] = Field(default_factory=dict)
     include: Annotated[list[str], OneOrMany] = Field(default_factory=list)
+    labels: dict[str, str] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
+
+    @field_validator("labels", "units", mode="before")
+    @classmethod
+    def _dotted(cls, value: Any) -> Any:
+        """TOML makes a table of `cold.volts = "V"`, which is meant as one name."""
+        if not isinstance(value, dict):
+            return value
+        found = {}
+        for key, own in value.items():
+            parts = cls._dotted(own) if isinstance(own, dict) else {"": own}
+            found |= {f"{key}.{name}" if name else key: text for name, text in parts.items()}
+        return found
 
     @field_validator("prior", mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """Read a study file as TOML, and find the line that a key is on."""
 
+import hashlib
 import re
 import sys
 from collections.abc import Sequence
@@ -51,6 +52,7 @@ class StudyText:
     path: Path
     lines: list[str]
     content: dict[str, Any]
+    digest: str = ""
 
     def place(self, keys: Sequence[object]) -> str:
         """The file, and the line on which most of the path `keys` is written."""
@@ -77,7 +79,7 @@ def _parts(dotted: str) -> list[str]:
 def read_study_text(path: Path) -> StudyText:
     """Parse the TOML file at `path`, however an editor has saved it."""
     try:
-        text, encoding = decode(read_bytes(path, MAX_STUDY_BYTES))
+        text, encoding = decode(data := read_bytes(path, MAX_STUDY_BYTES))
         lines = ["" if line.startswith("```") else line for line in LINE_END.split(text)]
         content = _parse(lines)
         check_nesting(content)
@@ -87,7 +89,7 @@ def read_study_text(path: Path) -> StudyText:
     if "\ufffd" in repr(content):
         number = next((i for i, line in enumerate(lines, 1) if re.match(r"[^#]*\ufffd", line)), 1)
         raise InputError(f"{path}, line {number}: The file is in {encoding}. Save it as UTF-8.")
-    return StudyText(path, lines, content)
+    return StudyText(path, lines, content, hashlib.sha256(data).hexdigest())
 
 
 def _parse(lines: list[str]) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from subsim_ray.cli.output import adjust_option, json_option, print_json
 def command(
     run: Path, output: Path | None, title: str | None, open_it: bool, adjust: bool, as_json: bool
 ) -> None:
-    """Write the RUN's report: its verdict, table, plots and settings, as one HTML page.
+    """Write the RUN's report: its verdict, what was run on what, and the answer, as one HTML page.
 
     RUN is a run folder, or the study file that ran in its usual one. The run may be finished,
     running or killed. The page needs no other file and no network, so it can be sent on as it is.

@@ -15,6 +15,8 @@ from subsim_ray.external.bundle import StrPath, inner_path
 from subsim_ray.external.output import tokens
 from subsim_ray.external.output.tokens import Unreadable
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.presentation.code import call
+from subsim_ray.model.presentation.records import Account
 from subsim_ray.model.types import Floats
 
 
@@ -38,6 +40,13 @@ class Reader(ABC):
     def fingerprint(self) -> Any:
         """What would make it a different one."""
         return [type(self).__name__, dataclasses.asdict(self)]
+
+    def account(self) -> Account:
+        """For a report: the file, and the settings that were given."""
+        own = [f.name for f in dataclasses.fields(self) if f.name not in ("file", "lines")]
+        given = {key: value for key in own if (value := getattr(self, key))}
+        place = self.file or "standard output"
+        return Account({"output read": f"{place}, by {call(type(self).__name__, (), given)}"})
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ class Experiment:
     settings
         What the simulator gets beside the parameters, such as this experiment's load: constants,
         or ties to the parameters.
+    along
+        The time or position of each row of its data, as for a `Problem`.
     """
 
     simulator: Simulator | type
@@ -34,6 +36,7 @@ class Experiment:
     summary: Callable[[Any], Any] | None = None
     noise: Noise | LogDensity | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    along: Any = None
 
 
 @contextmanager
@@ -114,8 +117,8 @@ class Together:
         return self.setups
 
 
-def as_arguments(experiments: Any) -> tuple[Together, dict[str, Any], Any, Any]:
-    """The simulator, data, summary and noise of the problem that has these experiments."""
+def as_arguments(experiments: Any) -> tuple[Together, dict[str, Any], Any, Any, Any]:
+    """The simulator, data, summary, noise and `along` of the problem with these experiments."""
     is_dict = isinstance(experiments, Mapping) and experiments
     if not is_dict or not all(isinstance(each, Experiment) for each in experiments.values()):
         raise InputError(
@@ -131,7 +134,8 @@ def as_arguments(experiments: Any) -> tuple[Together, dict[str, Any], Any, Any]:
 
     setups = {name: Setup(e.simulator, dict(e.settings)) for name, e in experiments.items()}
     observed = {name: each.observed for name, each in experiments.items()}
-    return Together(setups), observed, parts("summary") or None, parts("noise") or None
+    summary, noise, along = (parts(key) or None for key in ("summary", "noise", "along"))
+    return Together(setups), observed, summary, noise, along
 
 
 class Experiments:

@@ -44,6 +44,8 @@ class Observations:
 
     Attributes
     ----------
+    form
+        The observed summary as the user's function gave it, or else the data.
     whole
         The observed summary in its own shape, with NaN where it is missing.
     noise
@@ -66,14 +68,14 @@ class Observations:
         self.observed, self.summary = observed, summary
         self.notes: list[str] = []
         self._gaps = gaps_of(observed)
-        self._form = observed if summary is None else self._summary_of_data(observed)
-        self.whole = self._numbers(self._form, "the observed data")
+        self.form = observed if summary is None else self._summary_of_data(observed)
+        self.whole = self._numbers(self.form, "the observed data")
         self.whole.flags.writeable = False
         self._present = ~np.isnan(self.whole)
         self._check()
         self._offered: Names | None = None
         self.order = self._match(getattr(simulator, "output_names", None))
-        self.noise = noise.in_order(self._form) if isinstance(noise, Noise) else noise
+        self.noise = noise.in_order(self.form) if isinstance(noise, Noise) else noise
         parts = observed if summary is None and isinstance(observed, Mapping) else None
         self._likelihood = None if self.noise is None else Likelihood(self.noise, self.whole, parts)
 
@@ -111,7 +113,7 @@ class Observations:
         if self.summary is not None:
             arranger.stage = "summary"
             found = self.summary(unlabelled(with_gaps(found, self._gaps)))
-            found = arranger.arranged(found, self._form)
+            found = arranger.arranged(found, self.form)
         whole = self._numbers(found, "the simulator's output")
         if whole.shape != self.whole.shape:
             whole = self._reshape(whole)

@@ -77,6 +77,14 @@ class Noise(ABC):
     ) -> Floats | None:
         """The residuals of a flat output as independent standard normal scores, if it can tell."""
 
+    def sizes(self, output: Floats, observed: Floats, params: Params) -> Floats | None:
+        """An error bar for each value of a flat output: the noise's sd there, if it can tell."""
+        return None
+
+    def beyond_limits(self, observed: Floats, params: Params) -> Floats:
+        """For each value that is present: -1 if the truth lies below it, 1 if above, and else 0."""
+        return np.zeros(np.sum(~np.isnan(observed)))
+
     def in_order(self, data: Any) -> "Noise":
         """With each setting that has names put in the order of the data."""
         changed = {
@@ -210,6 +218,14 @@ class Independent(Noise):
                 below, above = law.logcdf(data), law.logsf(data)
         tails = special.ndtri_exp(np.maximum(np.minimum(below, above), -1e200))
         return np.asarray(np.where(below < above, tails, -tails))
+
+    def sizes(self, output: Floats, observed: Floats, params: Params) -> Floats | None:
+        """Heavy tails may have no sd, so half the central 68% stands in, but for counts."""
+        mean = output if self.signed else np.maximum(output, 1e-300)
+        if (law := self._distribution(mean, *self._settings(params, ~np.isnan(observed)))) is None:
+            return None
+        low, high = special.ndtr([-1, 1])
+        return np.asarray(law.std() if hasattr(law, "pmf") else (law.ppf(high) - law.ppf(low)) / 2)
 
     def _total(self, mean: Floats, observed: Floats, settings: list[Any]) -> Any:
         return self._log_density(mean, observed[~np.isnan(observed)], *settings).sum(axis=-1)

@@ -26,6 +26,9 @@ class _Scaled(Noise):
         if self.sd is None and self.relative is None:
             raise InputError("Gaussian noise needs its size: give sd, relative, or both.")
 
+    def sizes(self, output: Floats, observed: Floats, params: Params) -> Floats:
+        return _size(output, *self._settings(params, ~np.isnan(observed))[:2])
+
     def _least(self, label: str) -> float | None:
         has_both = self.sd is not None and self.relative is not None
         return 0.0 if has_both and label in ("sd", "relative") else None
@@ -76,6 +79,14 @@ class Gaussian(_Scaled, Independent):
         for side, beyond, log_chance in _censored(output, data, size, limits):
             share = np.maximum(log_chance, -1e200) + np.log1p(-rng.random(len(data)))
             found = np.where(beyond, side * special.ndtri_exp(share), found)
+        return found
+
+    def beyond_limits(self, observed: Floats, params: Params) -> Floats:
+        data, found = observed[present := ~np.isnan(observed)], np.zeros(np.sum(present))
+        for side, beyond, _ in _censored(
+            data, data, found + 1, self._settings(params, present)[2:]
+        ):
+            found[beyond] = -side
         return found
 
     def _least(self, label: str) -> float | None:
@@ -209,6 +220,11 @@ class MultivariateGaussian(Noise):
         self, output: Floats, observed: Floats, params: Params, rng: np.random.Generator
     ) -> Floats:
         return self._whitened(output, observed)
+
+    def sizes(self, output: Floats, observed: Floats, params: Params) -> Floats:
+        return np.sqrt(
+            np.diag(np.asarray(self.covariance, dtype=float))[~np.isnan(observed.ravel())]
+        )
 
     def _whitened(self, mean: Floats, observed: Floats) -> Floats:
         present = ~np.isnan(observed)

@@ -1,150 +1,163 @@
-"""Simulations against the data."""
+"""Observed values in a band of simulated ones, on one pair of axes."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
+from numpy.typing import NDArray
 
-from subsim_ray.findings.record import Findings
-from subsim_ray.method.columns import Summaries
-from subsim_ray.model.errors import InputError
-from subsim_ray.model.types import Floats, Ints
-from subsim_ray.report.plots.canvas import BLUE, INK, PALE, Panel, Plot, legend
-from subsim_ray.report.plots.posterior import NO_SAMPLES
-from subsim_ray.report.plots.scales import whole_ticks
-from subsim_ray.stats.moments import quantiles
-from subsim_ray.stats.weights import equal_weights
+from subsim_ray.model.types import Floats
+from subsim_ray.report.plots.canvas import (
+    BLUE,
+    GREY,
+    INK,
+    LITERAL,
+    PALE,
+    legend,
+    name_axis,
+    shorten,
+)
+from subsim_ray.report.plots.scales import evenly, logarithmic, whole_ticks
 
-_MOST_POINTS = 600
-_MOST_SERIES = 6
+PROBABILITIES = [0.025, 0.25, 0.5, 0.75, 0.975]
 _FEWEST_FOR_A_LINE = 8
-_PROBABILITIES = [0.025, 0.25, 0.5, 0.75, 0.975]
+_MOST_TICKS = 14
 
 
 @dataclass(frozen=True)
-class Series:
-    """Observed values in order, and quantiles of simulated ones. NaN marks a gap in either."""
+class Axis:
+    """Where values lie. `kind` is that of a `Series`."""
 
-    name: str
-    along: str
-    places: Ints
-    observed: Floats
-    bounds: Floats
+    label: str
+    unit: str
+    kind: str
+    x: NDArray[Any]
 
+    @property
+    def positions(self) -> Floats:
+        if self.kind == "dates":
+            return np.asarray(dates.date2num(self.x.astype("M8")))  # type: ignore[no-untyped-call]
+        return np.arange(len(self.x)) + 1.0 if self.kind == "names" else self.x.astype(float)
 
-def fit_plot(result: Findings) -> Plot:
-    title, problem = "Fit to the data", result.run.manifest.problem
-    if not len(result.weights):
-        return Plot(title, NO_SAMPLES)
-    if not result.is_posterior:
-        raise InputError(f"A run of {result.run.manifest.method} has no data to fit.")
-    present = np.ones(problem.observed_shape, dtype=bool)
-    present.flat[problem.missing] = False
-    source = np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
-    observed = np.where(present, problem.observed_summary[source], np.nan)
-    what = "summary" if problem.identity.get("summary") else "output"
-    found = _series(what, observed, source, *result.fitted)
-    if result.has_noise:
-        caption = (
-            "The band holds the simulator's output at the posterior's samples, without the "
-            "measurement noise, so the data should scatter about it, with no pattern."
-        )
-        return _plot(title, caption, found, _centred(found[0]))
-    caption = (
-        "The band holds the accepted simulations. They were chosen for being close to the data, so "
-        "new ones at the same parameters would scatter more."
-    )
-    return _plot(title, caption + _outside(found), found, _standardised(found[0]))
-
-
-def prediction_plot(draws: Floats, shape: tuple[int, ...], observed: Floats | None) -> Plot:
-    """New simulations, each a flat row of `draws`, against the data if there are any."""
-    title = "Predictive band"
-    if not len(draws):
-        return Plot(title, NO_SAMPLES)
-    draws = draws[~np.isnan(draws).all(axis=1)]
-    if not len(draws):
-        return Plot(title, "No output is shaped like the data.")
-    observed = np.full(shape, np.nan) if observed is None else observed
-    source = np.where(np.isnan(draws).any(axis=0), -1, np.arange(observed.size))
-    found = _series("output", observed, source, draws, equal_weights(len(draws)))
-    caption = "The band holds new simulations at parameters drawn from the posterior."
-    return _plot(title, caption + _outside(found), found, _standardised(found[0]))
+    def apply(self, axes: Axes) -> None:
+        x = self.positions
+        if self.kind == "dates":
+            locator = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        elif self.kind == "names":
+            shown = evenly(len(x), _MOST_TICKS)
+            names = [shorten(name, 14) for name in self.x[shown]]
+            crowded = len(names) * max(map(len, names)) > 30
+            slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+            axes.set_xticks(x[shown], names, **(slant if crowded else {}), **LITERAL)
+        elif _is_geometric(x):
+            logarithmic(axes, "x")
+        elif (x == np.round(x)).all() and np.ptp(x) < 20:
+            whole_ticks(axes)
+        if self.kind in ("names", "rows") and len(x) < _FEWEST_FOR_A_LINE:
+            axes.set_xlim(x[0] - 0.6, x[-1] + 0.6)
+        name_axis(axes, "x", self.label, self.unit)
 
 
-def _plot(title: str, caption: str, found: list[Series], residuals: Series) -> Plot:
-    if len(found) > 1:
-        panels = [Panel(f"The band and data of {s.name}", partial(_band, s)) for s in found]
-        return Plot(title, caption, panels)
-    panels = [Panel("The band and the data", partial(_band, found[0]), wide=True)]
-    if np.isfinite(residuals.observed).sum() > 1:
-        panels.append(Panel("The same, less the median", partial(_band, residuals), wide=True))
-    return Plot(title, caption, panels, columns=1)
+@dataclass(frozen=True)
+class Band:
+    """Observed values, and the `PROBABILITIES` of simulated ones. NaN marks a gap in either.
 
-
-def _outside(found: list[Series]) -> str:
-    observed = np.concatenate([series.observed for series in found])
-    low, *_, high = np.hstack([series.bounds for series in found])
-    outside, shown = np.sum((observed < low) | (observed > high)), np.isfinite(observed).sum()
-    return f" Outside the 95% band: {outside:,} of the {shown:,} values shown." if shown else ""
-
-
-def _series(
-    what: str, observed: Floats, source: Ints, simulated: Summaries, weights: Floats
-) -> list[Series]:
-    """The data as one series, or as one for each column (or row) of a narrow table.
-
-    `source` gives each place's column of `simulated`, or -1.
+    Attributes
+    ----------
+    errors
+        The noise's sd at each value.
+    sides
+        -1 where a value is only an upper bound of the truth, 1 where a lower one, and else 0.
     """
-    every = np.arange(observed.size).reshape(observed.shape).squeeze()
-    parts, along = {what: every.ravel()}, f"place in the {what}"
-    if every.ndim == 2 and min(every.shape) <= _MOST_SERIES:
-        tall = every.shape[1] <= every.shape[0]
-        line, along = ("column", "row") if tall else ("row", "column")
-        parts = {f"{line} {n}": part for n, part in enumerate(every.T if tall else every, 1)}
-    found = []
-    for name, part in parts.items():
-        places = np.arange(0, len(part), -(-len(part) // _MOST_POINTS))
-        columns = source.ravel()[part[places]]
-        bounds = quantiles(simulated[:, columns], weights, _PROBABILITIES)
-        bounds[:, columns < 0] = np.nan
-        found.append(Series(name, along, places + 1, observed.ravel()[part[places]], bounds))
-    return found
+
+    label: str
+    unit: str
+    along: Axis
+    observed: Floats
+    bounds: Floats | None = None
+    errors: Floats | None = None
+    sides: Floats | None = None
+    is_residual: bool = False
+
+    def residuals(self, *, noise_free: bool) -> "Band":
+        """Less the median, on a scale on which chance leaves most within ±2, if there is one."""
+        assert self.bounds is not None
+        low, _, median, _, high = self.bounds
+        gap = self.observed - median
+        if self.errors is not None:
+            label, unit, scale = "data − fit", "noise sd", self.errors
+        elif noise_free:
+            label, unit, scale = "data − fit", self.unit, np.ones(len(gap))
+        else:
+            scale = np.where(high > low, (high - low) / 3.92, np.abs(gap) / 4)
+            label, unit = "data − median", "band's sd"
+        scale = np.where(scale > 0, scale, 1)
+        found = replace(self, observed=gap / scale, bounds=(self.bounds - median) / scale)
+        return replace(found, label=label, unit=unit, is_residual=True)
 
 
-def _centred(series: Series, unit: Floats | float = 1.0, name: str = "off the median") -> Series:
-    median = series.bounds[2]
-    observed, bounds = (series.observed - median) / unit, (series.bounds - median) / unit
-    return Series(name, series.along, series.places, observed, bounds)
+def draw_band(band: Band, axes: Axes) -> None:
+    x = band.along.positions
+    keys = _data(band, x, axes)
+    if band.bounds is not None:
+        keys |= _simulated(band, band.bounds, x, axes)
+    if band.is_residual and band.errors is not None:
+        for side in (-2, 2):
+            keys["±2 sd"] = axes.axhline(side, color=GREY, linestyle="--", linewidth=0.9)
+    band.along.apply(axes)
+    name_axis(axes, "y", band.label, band.unit)
+    if band.is_residual:  # The panel before it explains the rest.
+        keys = {key: mark for key, mark in keys.items() if key == "±2 sd"}
+    if keys:
+        legend(axes, list(keys.values()), list(keys))
 
 
-def _standardised(series: Series) -> Series:
-    """Every place on one scale, on which the 95% band is about ±2 wide."""
-    low, _, median, _, high = series.bounds
-    unit = np.where(high > low, (high - low) / 3.92, np.abs(series.observed - median) / 4)
-    return _centred(series, np.where(unit > 0, unit, 1), "off the median, in sd")
+def _data(band: Band, x: Floats, axes: Axes) -> dict[str, Any]:
+    if not np.isfinite(band.observed).any():
+        return {}
+    sides = np.zeros(len(x)) if band.sides is None else band.sides
+    exact, few = np.where(sides == 0, band.observed, np.nan), len(x) <= 60
+    style: dict[str, Any] = {"color": INK, "ms": 4 if few else 2, "mew": 0, "zorder": 3}
+    keys = {"data": axes.plot(x, exact, "o", **style)[0]}
+    if band.errors is not None and not band.is_residual:
+        ends = exact - band.errors, exact + band.errors
+        axes.vlines(x, *ends, color=INK, lw=0.9 if few else 0.4, alpha=1 if few else 0.4, zorder=3)
+    for side, marker in ((-1, "v"), (1, "^")):
+        if (own := sides == side).any():
+            style |= {"ms": 5.5, "mew": 1, "mfc": "white"}
+            keys["limit"] = axes.plot(x[own], band.observed[own], marker, **style)[0]
+    return keys
 
 
-def _band(series: Series, axes: Axes) -> None:
-    present = np.isfinite(series.bounds[2])
-    x, (low, lower, median, upper, high) = series.places[present], series.bounds[:, present]
-    keys: dict[str, Any] = {}
-    if np.isfinite(series.observed).any():
-        size = 4.5 if len(x) <= 50 else 2
-        dots = axes.plot(series.places, series.observed, "o", color=INK, ms=size, mew=0, zorder=3)
-        keys["data"] = dots[0]
-    if len(series.places) >= _FEWEST_FOR_A_LINE:
+def _simulated(band: Band, bounds: Floats, x: Floats, axes: Axes) -> dict[str, Any]:
+    order = np.argsort(x, kind="stable")
+    order = order[np.isfinite(bounds[2] + x)[order]]
+    # Names have no order, and a line through repeated positions would zigzag.
+    joined = band.along.kind != "names" and len(x) >= _FEWEST_FOR_A_LINE
+    x, (low, lower, median, upper, high) = x[order], bounds[:, order]
+    steps = np.diff(x)
+    if joined and steps.all():
         wide: Any = axes.fill_between(x, low, high, color=PALE, alpha=0.7, linewidth=0)
-        keys["50%"] = axes.fill_between(x, lower, upper, color=BLUE, alpha=0.35, linewidth=0)
+        inner: Any = axes.fill_between(x, lower, upper, color=BLUE, alpha=0.35, linewidth=0)
         axes.plot(x, median, color=BLUE, linewidth=1.2)
     else:
-        wide = axes.bar(x, high - low, 0.4, low, color=PALE, alpha=0.7)
-        keys["50%"] = axes.bar(x, upper - lower, 0.4, lower, color=BLUE, alpha=0.35)
-        axes.hlines(median, x - 0.2, x + 0.2, color=BLUE, linewidth=1.2)
+        width: Any = 0.4 * max(steps[steps > 0].min(), np.ptp(x) / 40) if steps.any() else 0.4
+        width = 0.15 * x if _is_geometric(x) else width
+        wide = axes.bar(x, high - low, width, low, color=PALE, alpha=0.7)
+        inner = axes.bar(x, upper - lower, width, lower, color=BLUE, alpha=0.35)
+        axes.hlines(median, x - width / 2, x + width / 2, color=BLUE, linewidth=1.2)
         axes.use_sticky_edges = False
-        axes.set_xlim(0.4, series.places[-1] + 0.6)
-    whole_ticks(axes)
-    axes.set(xlabel=series.along, ylabel=series.name)
-    legend(axes, [*keys.values(), wide], [*keys, "95%"])
+    return {"50%": inner, "95%": wide}
+
+
+def _is_geometric(x: Floats) -> bool:
+    """Whether the positions are spaced far more evenly in their logarithm, as frequencies are."""
+    x = np.unique(x[np.isfinite(x)])
+    if len(x) < 4 or x[0] <= 0 or x[-1] < 10 * x[0]:
+        return False
+    plain, logs = (np.std(steps) / np.mean(steps) for steps in (np.diff(x), np.diff(np.log(x))))
+    return bool(logs < plain / 2)

@@ -7,16 +7,18 @@ report draws each alone, so that the page can flow them to the reader's screen.
 import base64
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.presentation.labels import with_unit
 
 INK = "#1f2933"
 BLUE = "#1f5f9e"
@@ -27,9 +29,14 @@ GREY = "#8a939e"
 FAINT = "#cfd4da"
 SERIES = (BLUE, ORANGE, "#0b8a6a", "#a3479b", "#b38b00", "#56b4e9", RED, GREY)
 
+Part = Literal["adjusted", "fit", "derived", "answer", "pairs", "failures", "sampler"]
+Side = Literal["x", "y"]
+
 PANEL_INCHES = (3.6, 2.7)
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For users' names, in which a dollar sign is no formula."""
+_BOLD: dict[str, Any] = {"weight": "bold", "y": 1.0}
+_LETTERS = {"x": 36, "y": 25}  # that fit along a panel's side
 # The browser sets the text, so it has every script that the reader has, and files stay small.
 _STYLE = {
     "svg.fonttype": "none",
@@ -49,6 +56,8 @@ class Panel:
     text: str
     draw: Callable[[Axes], None]
     wide: bool = False
+    heading: str = ""
+    is_residual: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,8 @@ class Plot:
     columns: int = 3
     places: Sequence[int] | None = None
     """Each panel's cell in the grid, if they do not simply fill it."""
+    part: Part = "answer"
+    """Where a report has it. "derived", "pairs" and "failures" go below a table of that name."""
 
 
 class _Figure(Figure):
@@ -116,6 +127,8 @@ def paint(panel: Panel, axes: Axes) -> None:
     axes.locator_params(nbins=5)
     axes.ticklabel_format(scilimits=(-3, 5))
     panel.draw(axes)
+    if panel.heading:  # Above the legend, and the axis's power of ten.
+        axes.set_title(shorten(panel.heading, 38), loc="left", pad=19, size=10, **_BOLD, **LITERAL)
     for axis in (axes.xaxis, axes.yaxis):
         axis.get_offset_text().set_fontsize(9)
 
@@ -138,6 +151,17 @@ def legend(axes: Axes, handles: Sequence[Any], labels: Sequence[str], columns: i
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=shorten(label), **LITERAL)
+
+
+def name_axis(axes: Axes, side: Side, text: str, unit: str = "") -> None:
+    """Call an axis by the user's words, on two lines if need be. The unit is never cut off."""
+    most, unit = _LETTERS[side], shorten(unit, 20)
+    lines = [shorten(with_unit(text, unit), 200)]
+    if len(lines[0]) > most:
+        first = textwrap.wrap(shorten(text, 200), most)[:1] or [""]
+        rest = shorten(shorten(text, 200).removeprefix(first[0]).strip(), max(most - len(unit), 8))
+        lines = [first[0], with_unit(rest, unit).strip()]
+    getattr(axes, f"set_{side}label")("\n".join(lines), **LITERAL)
 
 
 def shorten(name: str, most: int = 30) -> str:

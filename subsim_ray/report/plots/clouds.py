@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from matplotlib.lines import Line2D
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.subsim.levels import LevelStage, level_stages
 from subsim_ray.model.types import Floats
-from subsim_ray.report.plots.canvas import FAINT, ORANGE, RED, Panel, Plot, legend
+from subsim_ray.report.learned import CORRELATIONS, strongest_pairs
+from subsim_ray.report.plots.canvas import BLUE, FAINT, ORANGE, RED, Panel, Plot, legend
 from subsim_ray.report.plots.posterior import NO_SAMPLES
 from subsim_ray.report.plots.scales import (
     Names,
@@ -29,6 +31,7 @@ from subsim_ray.report.plots.scales import (
 
 _MOST_POINTS = 1000
 _MOST_LEVELS = 8
+_MOST_PAIRS = 3
 _RATE_BINS = 14
 _SHADES = LinearSegmentedColormap.from_list("levels", ["#9fd8cb", "#3f9fc4", "#1f5f9e", "#0b1f4b"])
 
@@ -65,6 +68,23 @@ def levels_plot(result: Findings, names: Names = None) -> Plot:
     return Plot(title, caption, panels, across, [row * across + cell for row, cell in cells])
 
 
+def pairs_plot(result: Findings, names: Names = None) -> Plot:
+    """The samples alone: for every pair of `names`, or else the most correlated pairs."""
+    columns = choose(result, names, 4)
+    if not len(result.values) or len(columns) < 2:
+        return Plot(CORRELATIONS, "It takes samples of two parameters or more.", part="pairs")
+    pairs = list(combinations(columns, 2))
+    caption = "Along a narrow ridge, one parameter can make up for the other."
+    if names is None and len(columns) > 3:
+        pairs = [(x, y) for x, y, _ in strongest_pairs(result, _MOST_PAIRS)]
+        caption = f"The most correlated pairs. {caption}"
+    values = result.values[np.unique(typical(result.weights, _MOST_POINTS))]
+    scales = {c: scale_of(result, c, values[:, c]) for pair in pairs for c in pair}
+    clouds = [Cloud(result.legend, values, BLUE)]
+    panels = [_pair(clouds, scales, x, y, key=False) for x, y in pairs]
+    return Plot(CORRELATIONS, caption, panels, part="pairs")
+
+
 def _level_clouds(result: Findings) -> list[Cloud]:
     history, clouds = result.run.history, []
     if len(drawn := prior_draws(result)):
@@ -92,8 +112,9 @@ def _spread(values: Floats, scale: Scale, rng: np.random.Generator) -> Floats:
 
 
 def _dots(axes: Axes, x: Floats, y: Floats, colour: Any) -> None:
+    alpha = 0.5 if colour == BLUE else 0.85
     size = 2.6 if colour == ORANGE else float(np.clip(40 / np.sqrt(len(x) + 1), 2.6, 3.6))
-    axes.plot(x, y, "o", color=colour, ms=size, markeredgewidth=0, alpha=0.85, rasterized=True)
+    axes.plot(x, y, "o", color=colour, ms=size, markeredgewidth=0, alpha=alpha, rasterized=True)
 
 
 def _pair(clouds: Sequence[Cloud], scales: dict[int, Scale], x: int, y: int, *, key: bool) -> Panel:
@@ -149,7 +170,7 @@ def failures_plot(result: Findings, names: Names = None) -> Plot:
     )
     if names is None and len(columns) < result.layout.dimension:
         caption += " These are the parameters that the failures depend on most."
-    return Plot(title, caption, panels, 2 if len(panels) == 4 else 3)
+    return Plot(title, caption, panels, 2 if len(panels) == 4 else 3, part="failures")
 
 
 def _separation(result: Findings) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from subsim_ray.findings.curves import ExceedanceCurve, ModelCurve
+from subsim_ray.model.presentation.labels import PERFORMANCE, Labels
 from subsim_ray.report.plots.canvas import (
     BLUE,
     INK,
@@ -17,6 +18,7 @@ from subsim_ray.report.plots.canvas import (
     Panel,
     Plot,
     legend,
+    name_axis,
     shorten,
 )
 from subsim_ray.report.plots.scales import logarithmic, per_cent
@@ -25,14 +27,14 @@ _Intervals = dict[str, tuple[float, float]]
 
 
 def exceedance_plot(
-    curve: ExceedanceCurve, direction: str, threshold: float, probability: float
+    curve: ExceedanceCurve, direction: str, threshold: float, probability: float, labels: Labels
 ) -> Plot:
-    title = "Exceedance curve"
+    title, (name, unit) = "Exceedance curve", labels.axis(PERFORMANCE)
     if not len(curve.thresholds):
-        return Plot(title, "Level 0 has given no estimate yet.")
+        return Plot(title, "There is no estimate yet.")
     caption = (
-        f"The probability of a performance {direction} each threshold, from the same "
-        "simulations, with a 95% band for each point."
+        f"The probability of a value {direction} each threshold, from the same simulations, with a "
+        "95% band for each point. The dot is the answer."
     )
 
     def draw(axes: Axes) -> None:
@@ -41,10 +43,11 @@ def exceedance_plot(
         failure = axes.axvline(threshold, color=ORANGE, linestyle="--", linewidth=1)
         axes.plot(threshold, probability, "o", color=ORANGE)
         logarithmic(axes, "y")
-        axes.set(xlabel="threshold", ylabel=f"P(performance {direction})")
+        name_axis(axes, "x", name, unit)
+        axes.set_ylabel(f"probability {direction} it")
         legend(axes, [line, band, failure], ["estimate", "95%", "failure"])
 
-    return Plot(title, caption, [Panel(caption, draw, wide=True)])
+    return Plot(title, caption, [Panel(caption, draw, wide=True)], part="fit")
 
 
 def models_plot(found: dict[str, float], intervals: _Intervals, curve: ModelCurve | None) -> Plot:

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import special, stats
+from scipy import stats
 
 from subsim_ray.findings.record import Findings
 from subsim_ray.model.types import Floats
+from subsim_ray.report.learned import DERIVED, prior_cdf
+from subsim_ray.report.plots.band import PROBABILITIES, Axis, Band, draw_band
 from subsim_ray.report.plots.canvas import (
     BLUE,
     FAINT,
@@ -28,6 +30,7 @@ from subsim_ray.report.plots.scales import (
     Scale,
     choose,
     prior_draws,
+    scale_for,
     scale_of,
     selection_note,
     typical,
@@ -36,6 +39,7 @@ from subsim_ray.report.plots.scales import (
 from subsim_ray.stats.moments import quantiles
 
 NO_SAMPLES = "There are no samples yet."
+_MOST_DERIVED = 6
 
 
 def marginals_plot(result: Findings, names: Names = None) -> Plot:
@@ -49,7 +53,7 @@ def marginals_plot(result: Findings, names: Names = None) -> Plot:
     ]
     caption = (
         "The bar under each histogram spans its central 95%, and the dot is its median. Where the "
-        "histogram follows the dashed prior, that parameter matters little, or is not identified."
+        "histogram follows the dashed prior, the run has learnt little of that parameter."
     )
     across = 2 if len(panels) == 4 else 3
     return Plot(title, caption + selection_note(result, columns, names), panels, across)
@@ -71,13 +75,57 @@ def _marginal(result: Findings, column: int, axes: Axes) -> None:
     if (prior := _prior_density(result, column, scale, drawn, edges)) is not None:
         handles += axes.plot(*prior, color=INK, linestyle=(0, (4, 2)), linewidth=1.1)
         top = max(top, min(prior[1].max(), 3 * top))
+    _interval_below(axes, values, weights, top, scale)
+    legend(axes, handles, [result.legend, "prior"][: len(handles)])
+
+
+def _interval_below(axes: Axes, values: Floats, weights: Floats, top: float, scale: Scale) -> None:
     low, median, high = quantiles(values[:, None], weights, [0.025, 0.5, 0.975])[:, 0]
     axes.plot([low, high], [-0.05 * top] * 2, color=BLUE, linewidth=2.5, solid_capstyle="butt")
     axes.plot(median, -0.05 * top, "o", color=BLUE, markeredgecolor="white", markersize=7)
     scale.apply(axes, "x")
     axes.set(ylim=(-0.1 * top, 1.04 * top), yticks=[])
     axes.spines["left"].set_visible(False)
-    legend(axes, handles, [result.legend, "prior"][: len(handles)])
+
+
+def derived_plot(result: Findings) -> Plot:
+    """A histogram of each number, and a band along each array."""
+    found = {
+        name: values.reshape(len(values), -1)
+        for name, values in result.derived.items()
+        if len(values) and np.isfinite(values).all() and np.ptp(values)
+    }
+    if not found:
+        return Plot(
+            DERIVED, "The simulator gives nothing that varies beyond the data.", part="derived"
+        )
+    panels = [
+        Panel(f"The spread of {name}", partial(_derived, result, name, found[name]))
+        for name in list(found)[:_MOST_DERIVED]
+    ]
+    caption = "The bar under a histogram spans its central 95%, and the dot is its median."
+    if len(found) > len(panels):
+        caption += f" These are the first {len(panels)} of {len(found):,}."
+    return Plot(DERIVED, caption, panels, part="derived")
+
+
+def _derived(result: Findings, name: str, values: Floats, axes: Axes) -> None:
+    weights = result.weights
+    if (count := values.shape[1]) > 1:
+        bounds = quantiles(values, weights, PROBABILITIES)
+        label, unit = result.labels.axis(name)
+        along = Axis(f"index in {name}", "", "rows", np.arange(count))
+        draw_band(Band(label, unit, along, np.full(count, np.nan), bounds), axes)
+        return
+    values = values[:, 0]
+    scale = scale_for(result, name, values[typical(weights, 2000)], 0.2, values[:0], integer=False)
+    edges = scale.edges(
+        int(np.clip(2.5 * np.sqrt(np.nan_to_num(result.moments.ess.min())), 18, 45))
+    )
+    heights = _density(np.histogram(values, edges, weights=weights)[0], edges, scale)
+    axes.stairs(heights, edges, fill=True, color=PALE)
+    axes.stairs(heights, edges, color=BLUE, linewidth=1.1)
+    _interval_below(axes, values, weights, heights.max(), scale)
 
 
 def adjusted_plot(result: Findings, adjusted: Findings) -> Plot:
@@ -88,10 +136,11 @@ def adjusted_plot(result: Findings, adjusted: Findings) -> Plot:
     ]
     caption = (
         "The outline is the adjusted posterior, and the filled histogram the run's own samples at "
-        f"tolerance {result.tolerance:.4g}. All later plots show the run's own samples."
+        f"tolerance {result.tolerance:.4g}. All that follows shows the run's own samples."
     )
     caption += selection_note(result, columns, None)
-    return Plot("Adjusted beside unadjusted", caption, panels, 2 if len(panels) == 4 else 3)
+    across = 2 if len(panels) == 4 else 3
+    return Plot("Adjusted beside unadjusted", caption, panels, across, part="adjusted")
 
 
 def _both(result: Findings, adjusted: Findings, column: int, axes: Axes) -> None:
@@ -111,7 +160,7 @@ def _both(result: Findings, adjusted: Findings, column: int, axes: Axes) -> None
 
 def _within_support(edges: Floats, result: Findings, column: int, scale: Scale) -> Floats:
     """The same number of bins, of which none reaches past a bound of the prior."""
-    below = _prior_cdf(result, column, edges)
+    below = prior_cdf(result, column, edges)
     if scale.integer or below is None or not np.ptp(values := result.values[:, column]):
         return edges
     low = max(edges[0], values.min()) if below[0] == 0 else edges[0]
@@ -132,7 +181,7 @@ def _prior_density(
 ) -> tuple[Floats, Floats] | None:
     """A line for the prior: exact where it is known, and else from the run's draws of it."""
     fine = edges if scale.integer else scale.edges(200)
-    if (below := _prior_cdf(result, column, fine)) is not None:
+    if (below := prior_cdf(result, column, fine)) is not None:
         edges, mass = fine, np.diff(below)
         if not scale.integer:
             return (edges[1:] + edges[:-1]) / 2, _density(mass, edges, scale)
@@ -145,28 +194,14 @@ def _prior_density(
     return np.repeat(edges, 2)[1:-1], np.repeat(_density(mass, edges, scale), 2)
 
 
-def _prior_cdf(result: Findings, column: int, points: Floats) -> Floats | None:
-    if result.prior is None or result.run.manifest.problem.constrained:
-        return None
-    parameter = next(p for p in result.layout if column < p.columns.stop)
-    stated, index = result.prior[parameter.name], column - parameter.start
-    if hasattr(stated, "cov_object"):  # A multivariate normal.
-        spread = np.sqrt(stated.cov[index, index])
-        return np.asarray(special.ndtr((points - stated.mean[index]) / spread))
-    if not hasattr(stated, "cdf"):
-        return None
-    below = stated.cdf(points.reshape(-1, *[1] * len(parameter.shape)))
-    return np.reshape(below, (len(points), -1))[:, index]
-
-
 def intervals_plot(result: Findings) -> Plot:
     title = "All parameters at once"
     if not len(result.values):
         return Plot(title, NO_SAMPLES)
     caption = (
-        "Each parameter's median and central 95%, as normal scores: on that scale every prior is "
-        "the standard normal, whose central 95% is the grey band. A bar that fills the band is a "
-        "parameter that matters little, or is not identified."
+        "Each parameter's median and central 95%, on a common scale: every prior is stretched into "
+        "a bell curve with mean 0 and sd 1, whose central 95% is the grey band. A bar that fills "
+        "the band is a parameter that matters little, or that the data do not pin down."
     )
     panel = Panel("The interval of every parameter", partial(_intervals, result), wide=True)
     return Plot(title, caption, [panel])
@@ -186,7 +221,7 @@ def _intervals(result: Findings, axes: Axes) -> None:
     else:
         whole_ticks(axes)
         axes.set_xlabel("parameter, from 0 in the prior's order")
-    axes.set_ylabel("normal score")
+    axes.set_ylabel("place in the prior (sd)")
     legend(axes, [bars, prior], ["samples", "prior"])
 
 

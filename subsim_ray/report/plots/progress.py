@@ -158,7 +158,7 @@ def efficiency_plot(result: Findings) -> Plot:
     panels = [Panel("The ESS against the simulations spent", partial(_ess, result, numbers))]
     if len(result.chain_levels) > 1:
         panels.insert(0, Panel("The moves accepted in each level", partial(_acceptance, result)))
-        caption = f"A level that accepts few moves mostly copies its seeds. {caption}"
+        caption = f"A level that accepts few moves mostly repeats its first samples. {caption}"
     return Plot(title if len(panels) > 1 else "Effective sample size", caption, panels)
 
 

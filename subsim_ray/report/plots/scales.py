@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from matplotlib import ticker
@@ -15,12 +14,11 @@ from subsim_ray.method.subsim.levels import PriorStage
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.report.plots.canvas import LITERAL, shorten
-from subsim_ray.stats.moments import quantiles
+from subsim_ray.report.learned import learned
+from subsim_ray.report.plots.canvas import Side, name_axis
 from subsim_ray.stats.weights import resample
 
 Names = str | Sequence[str] | None
-Side = Literal["x", "y"]
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -34,6 +32,7 @@ class Scale:
     high: float
     log: bool
     integer: bool
+    unit: str = ""
 
     def apply(self, axes: Axes, side: Side) -> None:
         if self.log:
@@ -41,7 +40,7 @@ class Scale:
         elif self.integer:
             whole_ticks(axes, side)
         getattr(axes, f"set_{side}lim")(self.low, self.high)
-        getattr(axes, f"set_{side}label")(shorten(self.label, 30 if side == "x" else 24), **LITERAL)
+        name_axis(axes, side, self.label, self.unit)
 
     def edges(self, bins: int) -> Floats:
         """Bins of equal width on this scale. Each holds equally many whole numbers."""
@@ -73,10 +72,18 @@ def _is_wild(values: Floats) -> bool:
 def scale_of(result: Findings, column: int, values: Floats, margin: float = 0.04) -> Scale:
     """An axis for these values of a parameter, which a few far ones cannot stretch."""
     integer = next(p.integer for p in result.layout if column < p.columns.stop)
+    name = result.layout.labels[column]
+    return scale_for(result, name, values, margin, prior_draws(result, column), integer=integer)
+
+
+def scale_for(
+    result: Findings, name: str, values: Floats, margin: float, drawn: Floats, *, integer: bool
+) -> Scale:
+    """The same for any quantity, of which the prior gave `drawn`."""
     values = values[np.isfinite(values)]
     least, lower, upper, most = np.quantile(values, [0, 0.02, 0.98, 1])
     wide = bool(least > 0 and upper > 5 * lower)
-    log = wide and (_is_wild(values) or _is_wild(prior_draws(result, column)))
+    log = wide and (_is_wild(values) or _is_wild(drawn))
     if log:
         least, lower, upper, most = np.log([least, lower, upper, most])
     reach = (upper - lower) or np.inf
@@ -87,7 +94,13 @@ def scale_of(result: Findings, column: int, values: Floats, margin: float = 0.04
     low, high = low - room, high + room
     if log:
         low, high = np.exp([low, high])
-    return Scale(result.layout.labels[column], float(low), float(high), log, integer)
+    label, unit = result.labels.axis(name)
+    label = (
+        label
+        if name.lower() in label.lower().split() or "[" in name or label == name
+        else f"{label}, {name}"
+    )
+    return Scale(label, float(low), float(high), log, integer, unit)
 
 
 def evenly(count: int, most: int) -> Ints:
@@ -166,15 +179,6 @@ def choose(result: Findings, names: Names, most: int, merit: Floats | None = Non
             'single components, such as "x[0]"; plots.intervals shows all at once.'
         )
     return columns
-
-
-def learned(result: Findings) -> Floats:
-    """How far each column lies from its prior: a divergence of normal scores."""
-    if not len(result.u):
-        return np.zeros(result.layout.dimension)
-    low, middle, high = quantiles(result.u, result.weights, [0.1587, 0.5, 0.8413])
-    variance = np.maximum((high - low) ** 2 / 4, 1e-12)
-    return np.asarray(middle**2 + variance - np.log(variance))
 
 
 def selection_note(result: Findings, columns: Sequence[int], names: Names) -> str:
