@@ -65,7 +65,7 @@ def sample(
     p0
         The share of a level that seeds the next, P0.
     tolerance
-        The distance to reach. With None, the run stops where a further level no longer pays;
+        The distance to reach. With None, the run stops where a further level would gain little;
         with `refine`, it is as low as the budget can fill.
     max_levels
         The most conditional levels: 20 unless given, or 200 on the way to a refinement.

@@ -69,7 +69,7 @@ def posterior_warnings(result: Findings) -> Iterator[str]:
     if problem.distance in FITTED and (constant := constant_summaries(result.run.history)).any():
         names = summary_names(problem, np.flatnonzero(constant))
         yield (
-            f"Summary {names} (counting from 0) was constant in level 0, so "
+            f"Summary {names} (counting from 0) was constant over the draws from the prior, so "
             "it has no scale. It is left out if it equals the data, and otherwise measured by its "
             "gap from them. Remove it, or scale it yourself in a distance function."
         )

@@ -27,8 +27,8 @@ class Level:
     fraction
         The share of the level before that lay within this tolerance.
     gamma, gamma_h
-        The paper's autocorrelation factor, of each parameter and of h(θ) = ‖θ‖². It leaves out
-        the kinship of chains, which `ess` takes in.
+        The paper's autocorrelation factor, of each parameter and of h(θ) = ‖θ‖². It treats the
+        chains as independent, while `ess` allows for those that began at related samples.
     ancestors
         The effective number of draws from the prior that the samples descend from.
     n_simulations
@@ -56,13 +56,13 @@ class Level:
 def levels_of(run: Run) -> list[Level]:
     table = run.history.table
     found: list[Level] = []
-    first = 0
+    trials: list[int] = []  # Other stages may come between these and their level.
     for number, stage in enumerate(run.history.stages):
         if isinstance(stage, LevelStage):
-            own = (first <= table.stage) & (table.stage <= number)
+            own, trials = np.isin(table.stage, [*trials, number]), []
             found.append(_level(run, stage, len(found) + 1, table.failed[own]))
-        if not isinstance(stage, TrialStage):
-            first = number + 1
+        elif isinstance(stage, TrialStage):
+            trials.append(number)
     return found
 
 

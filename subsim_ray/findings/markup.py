@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Mapping, Sequence
 
-_VOID = {"img", "link", "meta", "source"}
+_VOID = {"img", "link", "meta"}
 
 
 class Html(str):

@@ -50,7 +50,8 @@ class Findings(Judged, Wording):
     run
         Everything recorded of the run.
     u, values
-        The samples as rows of normal scores, and of flat parameter values.
+        The samples as flat rows: on the scale on which the prior is a standard normal, and as
+        parameter values.
     problem
         None for a result that was loaded without it.
     adjustment
@@ -310,8 +311,7 @@ class Findings(Judged, Wording):
         # What some samples lack has no figures.
         return rows_of(labels, COLUMNS, np.where(np.isnan(values).any(axis=0), np.nan, table))
 
-    # What follows tells the plots, the page and the exports how to name things truly. A method
-    # overrides what differs for it.
+    # What follows is for the plots, the page and the exports. A method overrides what differs.
 
     @property
     def trusted_ess(self) -> float:

@@ -18,8 +18,8 @@ _LEGEND = (
 ADJUSTED_HEADING = "Adjusted posterior"
 ADJUSTED_LEGEND = (
     "This estimates the posterior at tolerance 0, by regression on the same simulations. It "
-    "predicted held-out simulations clearly better than the posterior above, which the tolerance "
-    "widens. Its mcse includes the regression's own error."
+    "did clearly better than the posterior above, which the tolerance widens, on simulations that "
+    "were kept back as a test. Its mcse includes the regression's own error."
 )
 Rows = dict[str, dict[str, float]]
 

@@ -22,5 +22,7 @@ class Wording:
     """The group of the samples, and that of their outcomes."""
     simulation_note: ClassVar[str] = ""
     """What one simulation stands for, if not one call of the simulator."""
+    study_note: ClassVar[str] = ""
+    """How the method departs from the problem as it was stated."""
     bound: ClassVar[str] = "tolerance"
     """What users call the bound of a level."""

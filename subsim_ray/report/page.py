@@ -132,13 +132,13 @@ def _grid(plot: "Plot", picture: Callable[..., str]) -> Html:
     for panel in plot.panels:
         more = _HEADING_INCHES * bool(panel.heading)
         narrow, wide = ((width, height + more) for width, height in (_NARROW, _WIDE))
-        image = tag("img", src=picture(panel, narrow), alt=panel.text)
-        if panel.wide:  # Shrunk to a phone's width, a wide picture could not be read.
-            source = tag(
-                "source", media="screen and (min-width: 32rem)", srcset=picture(panel, wide)
-            )
-            image = tag("picture", source, image)
-        pictures.append(image)
+        # Shrunk to a phone's width, or to half a sheet, a wide picture could not be read.
+        sizes = {"narrow": narrow, "broad": wide} if panel.wide else {"only": narrow}
+        images = [
+            tag("img", src=picture(panel, inches), alt=panel.text, class_=style)
+            for style, inches in sizes.items()
+        ]
+        pictures.append(tag("div", *images))
     is_wide = plot.panels[0].wide
     # The caption takes the place that a short row of pictures leaves.
     beside = len(pictures) <= (1 if is_wide else 2)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from subsim_ray.findings.markup import Html, definitions, tag
-from subsim_ray.findings.record import Findings
+from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND, Summary
 from subsim_ray.findings.verdict import Verdict
 from subsim_ray.model.layout import show_params
@@ -50,7 +50,14 @@ def answer_section(result: Findings, summary: Summary, adjusted: Findings | None
 
 def adjusted_section(adjusted: Findings) -> Html:
     how = definitions({"adjustment": str(adjusted.adjustment)})
-    return section(ADJUSTED_HEADING, caption(ADJUSTED_LEGEND), how, estimates(adjusted.estimates()))
+    text = caption(adjusted_legend(adjusted))
+    return section(ADJUSTED_HEADING, text, how, estimates(adjusted.estimates()))
+
+
+def adjusted_legend(adjusted: Findings) -> str:
+    if (ess := adjusted.moments.ess.min()) >= LOW_ESS:
+        return ADJUSTED_LEGEND
+    return f"{ADJUSTED_LEGEND} With an ess as low as {ess:.0f}, it is only a rough guide."
 
 
 def unadjusted_because(adjusted: Findings | None) -> dict[str, str]:
@@ -87,8 +94,8 @@ def narrowing_section(result: Findings) -> Html:
         rows.append([own, word, left, span(found.before), span(found.after)])
     text = (
         "The last two columns are central 95% intervals. “Prior left” is the share of the prior "
-        "that lies within the last: about 95% for a parameter that is no better known than before, "
-        "and the smaller, the more is known."
+        "that lies within the last: about 95% where the samples only repeat the prior, and the "
+        "smaller, the further they depart from it."
     )
     if len(columns) < len(names):
         text += (
@@ -120,8 +127,8 @@ def correlation_table(result: Findings) -> Iterator[Html]:
         else ""
     )
     yield caption(
-        "Near 1 or −1, a combination of the two parameters is known far better than either. A "
-        f"curved dependence may show as 0.{chance}"
+        "Near 1 or −1, two parameters move together, and a change in one makes up for a change in "
+        f"the other. A curved dependence may show as 0.{chance}"
     )
 
 

@@ -23,7 +23,7 @@ _ASKED = ("tolerance", "threshold", "max_simulations", "target_ess", "seed")
 
 def study_section(result: Findings, title: str = "The study") -> Html:
     problem = result.run.manifest.problem
-    shown, parts = problem.presentation, []
+    shown, parts = problem.presentation, [caption(result.study_note)] * bool(result.study_note)
     if problem.shown is None:
         parts.append(
             caption(

@@ -65,6 +65,7 @@ class Calibration(NoPosterior):
     """A calibration check. `samples` are the true parameters of the trials that finished."""
 
     title = "Calibration check"
+    study_note = "Each trial makes up its own data. Those named here lend only their form and gaps."
     heading = "Calibration"
     legend = "true values"
     arviz_groups = ("prior", "sample_stats")

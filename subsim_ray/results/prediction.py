@@ -33,6 +33,7 @@ class Prediction(NoPosterior):
     heading = "Prediction"
     legend = "simulated at"
     draws_from_prior = False
+    study_note = "The parameters were drawn from the posterior of another run."
     arviz_groups = ("posterior", "posterior_predictive")
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 from subsim_ray.findings.checks import AMPLE_ESS, cost_facts
 from subsim_ray.findings.curves import ExceedanceCurve
 from subsim_ray.findings.stops import in_words
+from subsim_ray.findings.summary import Summary
 from subsim_ray.method.columns import Summaries
 from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
 from subsim_ray.method.records import History, Population
@@ -145,6 +146,11 @@ class FailureResult(NoPosterior):
         else:
             found["probability"] = f"unknown, but likely below {high:.2g}"
         return found | cost_facts(self)
+
+    def summary(self) -> Summary:
+        found = super().summary()
+        cov = "c.o.v. is the probability's standard error, as a share of it."
+        return replace(found, legend=f"{cov} {found.legend}")
 
     @property
     def advice(self) -> list[str]:

@@ -97,7 +97,7 @@ class SubsimResult(Result):
         if is_collapsing(self):
             return []
         return [
-            "Levels find the region cheaply but fill it poorly. For several times more effective "
+            "The run has found the region, but sampled it thinly. For several times more effective "
             "samples per simulation, run again with refine=True and a max_simulations above "
             f"{self.n_simulations:,}. With the same run folder, no simulation is repeated."
         ]
@@ -123,8 +123,8 @@ class SubsimResult(Result):
         if len(self.chain_levels) > 1:
             looked = f"beyond the {len(stages[-1].starts)} places tested " if stages else ""
             worth += (
-                f" A further mode {looked}is not ruled out if its slopes hold under about "
-                f"{min(_DRAWS_TO_SEE / drawn, 1):.1%} of the prior."
+                f" A separate peak {looked}is not ruled out, if less than about "
+                f"{min(_DRAWS_TO_SEE / drawn, 1):.1%} of the prior leads towards it."
             )
         return worth, rough
 
@@ -189,8 +189,8 @@ def _mode_warnings(result: SubsimResult) -> Iterator[str]:
         )
     elif is_rugged(history) and history.of(ScoutStage)[-1].scouts:
         yield (
-            "The distance has several basins, and the budget ran out before all were followed "
-            f"down, so a mode may be missing. Raise max_simulations. {cure}"
+            "There are several local best fits, and the budget ran out before all were "
+            f"explored, so a mode may be missing. Raise max_simulations. {cure}"
         )
     # A tolerance that the user asked for is their own statement of what is close enough.
     chosen = result.run.status.goal.tolerance is None and not result.has_noise
@@ -225,7 +225,7 @@ def _refinement_warnings(result: SubsimResult) -> Iterator[str]:
     uneven = result.weights.max() ** 2 > 0.05 * (result.weights @ result.weights)
     if last.drawn_share and (last.tail_shape or 0.0) > _HEAVY_TAIL and uneven:
         yield (
-            f"A few importance weights stand out (Pareto shape {last.tail_shape:.2f}, above "
+            f"A few samples carry much weight (Pareto shape {last.tail_shape:.2f}, above "
             f"{_HEAVY_TAIL}), so the tails may be too thin and the errors too small. Raise "
             "max_simulations or target_ess and run again: further rounds fill those places."
         )

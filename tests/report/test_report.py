@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.report import page
+from subsim_ray.report import layout
 from subsim_ray.store.manifest import Status
 
 SERIAL = {"backend": "serial", "seed": 1}
@@ -51,7 +51,7 @@ def test_the_page_is_self_contained_and_names_stay_text(awkward_result):
         found = Page(awkward_result.report())
         assert matplotlib.rcParams["text.usetex"]
     assert found.headings[0].startswith("In doubt")
-    assert found.headings[1] == "Posterior"
+    assert found.headings[1:3] == ["The study", "Posterior"]
     assert found.headings[-1] == "Settings and versions"
     assert {"Where simulations failed", "The levels closing in"} < set(found.headings)
     assert not {"script", "b", "iframe"} & set(found.tags)
@@ -115,7 +115,7 @@ def test_a_notebook_shows_the_verdict_and_the_table(awkward_result):
 
 
 def test_a_long_table_is_folded_and_loses_no_row():
-    found = Page(page.scrolling([["name"], *([f"x{row}"] for row in range(100))]))
+    found = Page(layout.scrolling([["name"], *([f"x{row}"] for row in range(100))]))
     assert "75 more rows" in found.texts
     assert {f"x{row}" for row in range(100)} < set(found.texts)
 
@@ -166,7 +166,7 @@ class TestOtherMethods:
             lambda p, rng: p["x"], {"x": stats.norm()}, 2.5, n_samples=200, **SERIAL
         )
         found = Page(result.report(tmp_path / "page.html"))
-        assert found.headings[2] == "Exceedance curve"
+        assert found.headings[3] == "Exceedance curve"
         assert "Fit to the data" not in found.headings
         assert f"{result.probability:.2g}" in result.verdict.worth
         curve = ss.plots.exceedance(result).axes[0].lines[0]

@@ -124,7 +124,9 @@ def _measured(
         return Measured(account | summary, [])
 
     origin = origin_of(part.observed, problem.origins.get(name))
-    account |= _data(part.observed, origin)
+    key = key_of(part.observed)
+    data = _data(part.observed, key, origin)
+    account |= Account({"data": data.facts["data"]})
     if part.summary is not None:
         giving = f"{summary.facts['summary']}, giving {count_in_words(part.whole)}"
         account |= summary | Account({"summary": giving})
@@ -132,23 +134,24 @@ def _measured(
         account |= Account({"noise": noise_in_words(part.noise.name, recipe)})
     elif part.noise is not None:
         account |= account_of("noise", part.noise)
+    account |= data  # With the columns and files of the noise, which follow it.
 
     if along is None and not (origin and origin.along) and not has_names(part.observed):
         along = _implied_positions(part, simulator)
     raw: list[Series] = []
     hidden, count = 0, int(np.sum(~np.isnan(part.whole)))
-    if key_of(part.observed):
+    if key:
         raw, hidden = series_of(part.observed, OBSERVED, labels, along, origin, str(name))
     if part.summary is None:
         return Measured(account, raw, [], hidden, count)
-    along, origin = (along, origin) if _is_pointwise(part) else (None, None)
+    along, origin = (along, origin) if key and _is_pointwise(part) else (None, None)
     origin = origin and replace(origin, columns=())
     compared, hidden = series_of(part.form, SUMMARY, labels, along, origin, str(name))
     return Measured(account, compared, raw, hidden, count)
 
 
-def _data(observed: Any, origin: Origin | None) -> Account:
-    if not (key := key_of(observed)):
+def _data(observed: Any, key: str, origin: Origin | None) -> Account:
+    if not key:
         return Account({"data": f"a {type(observed).__name__}, given in Python"})
     count = count_in_words(numbers(observed))
     if origin is not None:
@@ -171,7 +174,7 @@ def _implied_positions(part: Observations, simulator: Any) -> Any:
 
 def _is_pointwise(part: Observations) -> bool:
     """Whether the summary only rescales each value, as a logarithm does, which keeps its place."""
-    if not key_of(part.observed) or (data := numbers(part.observed)).shape != part.whole.shape:
+    if (data := numbers(part.observed)).shape != part.whole.shape:
         return False
     orders = [np.argsort(values, axis=None, kind="stable") for values in (data, part.whole)]
     return data.size > 2 and np.array_equal(*orders)

@@ -3,6 +3,7 @@
 import ast
 import functools
 import inspect
+import linecache
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -45,23 +46,22 @@ def account_of(role: str, code: Any, args: Any = (), keywords: Any = None) -> Ac
         return code.account()
     if isinstance(code, functools.partial):
         return account_of(role, code.func, (*code.args, *args), code.keywords | (keywords or {}))
-    named = inspect.unwrap(code) if inspect.isroutine(code) else code
-    if not hasattr(type(named), "__get__") and not inspect.isroutine(named):
-        named = named if isinstance(named, type | np.ufunc) else type(named)
+    named = code
+    while "__wrapped__" in getattr(named, "__dict__", ()):  # Not getattr, which a proxy answers.
+        named = named.__wrapped__
+    is_instance = not (inspect.isroutine(named) or isinstance(named, type | np.ufunc))
+    named = type(named) if is_instance else named
     name = str(getattr(named, "__qualname__", None) or getattr(named, "__name__", "a function"))
     name, module = name.rpartition("<locals>.")[2], getattr(named, "__module__", None)
-    path = _file_of(named) if is_users_module(str(module)) else None
-    try:
-        file, lambdas = _read(path, path.stat().st_mtime_ns) if path else (None, {})
-    except OSError:  # A notebook's cell has a name, and no file.
-        file, lambdas = None, {}
+    path = _file_of(named) if module and is_users_module(module) else None
+    file, lambdas = _code_in(path) if path else (None, {})
     if name == "<lambda>":
         found = lambdas.get(named.__code__.co_firstlineno, [])
         text = found[0] if len(found) == 1 else f"a lambda in line {named.__code__.co_firstlineno}"
         text += f", in {file.name}" if file else ""
     else:
         place = file.name if file else module if module != "__main__" else None
-        text = f"{place}:{name}" if place else name
+        text = "an instance of " * is_instance + (f"{place}:{name}" if place else name)
     text = call(text, args, keywords) if args or keywords else text
     return Account({role: text}, (file,) if file else ())
 
@@ -74,10 +74,17 @@ def _file_of(named: Any) -> Path | None:
     return Path(name) if isinstance(name, str) else None
 
 
-@functools.lru_cache(maxsize=32)
-def _read(path: Path, modified: int) -> tuple[UsedFile, dict[int, list[str]]]:
+def _code_in(path: Path) -> tuple[UsedFile | None, dict[int, list[str]]]:
     """A file of code, and its lambdas by their line."""
-    content = path.read_bytes()
+    try:
+        return _parsed(path.name, path.read_bytes())
+    except OSError:  # A notebook's cell has a name, and no file.
+        cell = "".join(linecache.getlines(str(path)))
+        return _parsed("notebook cell", cell.encode(errors="replace")) if cell else (None, {})
+
+
+@functools.lru_cache(maxsize=32)
+def _parsed(name: str, content: bytes) -> tuple[UsedFile, dict[int, list[str]]]:
     lambdas: dict[int, list[str]] = {}
     try:
         nodes = ast.walk(ast.parse(content)) if b"lambda" in content else ()
@@ -86,7 +93,7 @@ def _read(path: Path, modified: int) -> tuple[UsedFile, dict[int, list[str]]]:
                 lambdas.setdefault(node.lineno, []).append(_cut(ast.unparse(node)))
     except (SyntaxError, ValueError, RecursionError):  # It may have been edited since it was run.
         lambdas = {}
-    return UsedFile.of("code", path.name, content), lambdas
+    return UsedFile.of("code", name, content), lambdas
 
 
 def _cut(text: str) -> str:

@@ -24,6 +24,12 @@ from subsim_ray.report.plots.scales import evenly, logarithmic, whole_ticks
 PROBABILITIES = [0.025, 0.25, 0.5, 0.75, 0.975]
 _FEWEST_FOR_A_LINE = 8
 _MOST_TICKS = 14
+# By the step between ticks, from years to seconds. A bare day would be read as of the wrong month.
+_DATES = {
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"],
+    "zero_formats": ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"],
+}
 
 
 @dataclass(frozen=True)
@@ -44,9 +50,10 @@ class Axis:
     def apply(self, axes: Axes) -> None:
         x = self.positions
         if self.kind == "dates":
-            locator = dates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+            locator = dates.AutoDateLocator(minticks=2, maxticks=5)  # type: ignore[no-untyped-call]
             axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+            formatter = dates.ConciseDateFormatter(locator, **_DATES)  # type: ignore[no-untyped-call]
+            axes.xaxis.set_major_formatter(formatter)
         elif self.kind == "names":
             shown = evenly(len(x), _MOST_TICKS)
             names = [shorten(name, 14) for name in self.x[shown]]
@@ -97,6 +104,8 @@ class Band:
             label, unit = "data − median", "band's sd"
         scale = np.where(scale > 0, scale, 1)
         found = replace(self, observed=gap / scale, bounds=(self.bounds - median) / scale)
+        if self.sides is not None:  # A fit that lies beyond a limit agrees with it.
+            found.observed[self.sides * gap < 0] = np.nan
         return replace(found, label=label, unit=unit, is_residual=True)
 
 

@@ -74,10 +74,10 @@ def pairs_plot(result: Findings, names: Names = None) -> Plot:
     if not len(result.values) or len(columns) < 2:
         return Plot(CORRELATIONS, "It takes samples of two parameters or more.", part="pairs")
     pairs = list(combinations(columns, 2))
-    caption = "Along a narrow ridge, one parameter can make up for the other."
+    caption = "Each point is a sample."
     if names is None and len(columns) > 3:
         pairs = [(x, y) for x, y, _ in strongest_pairs(result, _MOST_PAIRS)]
-        caption = f"The most correlated pairs. {caption}"
+        caption = f"{caption} These are the most correlated pairs."
     values = result.values[np.unique(typical(result.weights, _MOST_POINTS))]
     scales = {c: scale_of(result, c, values[:, c]) for pair in pairs for c in pair}
     clouds = [Cloud(result.legend, values, BLUE)]

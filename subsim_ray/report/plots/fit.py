@@ -16,7 +16,7 @@ from subsim_ray.model.presentation.records import Measured, Series
 from subsim_ray.model.presentation.series import series_of
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.report.plots.band import PROBABILITIES, Axis, Band, draw_band
-from subsim_ray.report.plots.canvas import Panel, Plot
+from subsim_ray.report.plots.canvas import Panel, Plot, shorten
 from subsim_ray.report.plots.posterior import NO_SAMPLES
 from subsim_ray.stats.moments import quantiles
 from subsim_ray.stats.weights import equal_weights
@@ -129,7 +129,7 @@ def _bands(
             labels.label(experiment) or experiment,
             name * (label == common != "" and len(listed) > 1),
         ]
-        parts.append("the data" if raw else "their summary" if summary else "")
+        parts.append("raw data" if raw else "summary" if summary else "")
         heading = ": ".join(filter(None, parts))
         label = label or ("value" if name == OBSERVED else name)
         axis = _axis(labels, experiment, series, summary=summary)
@@ -186,7 +186,7 @@ def _plot(title: str, caption: str, shown: _Shown, *, noise_free: bool) -> Plot:
         several = np.isfinite(band.observed).sum() > 1
         if band.bounds is not None and several and len(fitted) <= _MOST_WITH_RESIDUALS:
             draw = partial(draw_band, band.residuals(noise_free=noise_free))
-            title_of = f"Residuals: {heading or band.label}" if len(shown) > 1 else ""
+            title_of = f"{shorten(heading or band.label, 26)}: residuals" if len(shown) > 1 else ""
             panels.append(Panel(f"The residuals of {name}", draw, wide, title_of, True))
     columns = 1 if len(shown) == 1 else 2 if len(shown) == len(fitted) else 3
     return Plot(title, caption, panels, columns, part="fit")

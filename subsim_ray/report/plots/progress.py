@@ -11,8 +11,18 @@ from subsim_ray.method.refine.records import RoundStage
 from subsim_ray.method.subsim.levels import LevelStage, PriorStage
 from subsim_ray.method.subsim.method import WithinStage
 from subsim_ray.method.subsim.tuning import TrialStage
+from subsim_ray.model.presentation.labels import PERFORMANCE
 from subsim_ray.model.types import Floats
-from subsim_ray.report.plots.canvas import BLUE, GREY, ORANGE, SERIES, Panel, Plot, legend
+from subsim_ray.report.plots.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SERIES,
+    Panel,
+    Plot,
+    legend,
+    name_axis,
+)
 from subsim_ray.report.plots.scales import (
     Names,
     choose,
@@ -43,6 +53,9 @@ def tolerances_plot(result: Findings) -> Plot:
             "close, which is the evidence; its bars or band span 95%. A tolerance that stops "
             "falling too early has met the simulator's noise, or the model's misfit."
         )
+        caption += " A round is a batch of fresh draws that refines the answer." * bool(
+            _rounds(result)
+        )
     panels = [
         Panel(
             "The tolerance of each stage",
@@ -69,13 +82,20 @@ def _spans_decades(values: Floats) -> bool:
 
 
 def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
-    count = len(result.chain_levels)
-    values = np.array(result.level_bounds[:count] + _rounds(result))
+    # With `parallel`, rounds also come between the levels.
+    bounds, found = iter(result.level_bounds), []
+    for stage in result.run.history.of(LevelStage, RoundStage):
+        if isinstance(stage, LevelStage):
+            found.append((next(bounds), True))
+        elif not result.has_noise and math.isfinite(stage.population.tolerance):
+            found.append((stage.population.tolerance, False))
+    values, is_level = np.array([v for v, _ in found]), np.array([own for _, own in found], bool)
     places, keys = np.arange(len(values)) + 1, {}
-    axes.plot(places, values, color=GREY if count < len(values) else BLUE)
-    axes.plot(places[:count], values[:count], "o", color=BLUE, markersize=5)
-    if count < len(values):
-        keys["refinement"] = axes.plot(places[count:], values[count:], "o", color=ORANGE, ms=4)[0]
+    axes.plot(places, values, color=BLUE if is_level.all() else GREY)
+    levels = axes.plot(places[is_level], values[is_level], "o", color=BLUE, markersize=5)
+    if not is_level.all():
+        rounds = axes.plot(places[~is_level], values[~is_level], "o", color=ORANGE, ms=4)
+        keys = {"level": levels[0], "round": rounds[0]}
     if asked is not None:
         keys["asked for"] = axes.axhline(asked, color=GREY, linestyle="--", zorder=1)
         values = np.append(values, asked)
@@ -84,7 +104,8 @@ def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
     if _spans_decades(values):
         logarithmic(axes, "y")
     whole_ticks(axes)
-    axes.set(xlabel="level, then round" if _rounds(result) else "level", ylabel=result.bound_label)
+    axes.set_xlabel("level" if is_level.all() else "levels and rounds, in order")
+    name_axis(axes, "y", result.bound_label, result.labels.unit(PERFORMANCE))
 
 
 def _evidence(result: Findings, axes: Axes) -> None:
