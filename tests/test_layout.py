@@ -77,7 +77,7 @@ def circle(package):
 
 
 def test_no_files_import_each_other_in_a_circle():
-    assert "subsim_ray.report.plots.band" in import_graph(PACKAGE)["subsim_ray.results.result"]
+    assert "subsim_ray.report.plots.fit" in import_graph(PACKAGE)["subsim_ray.results.result"]
     assert circle(PACKAGE) == []
 
 

@@ -171,7 +171,7 @@ class TopLevel(StudyTable):
         """TOML makes a table of `cold.volts = "V"`, which is meant as one name."""
         if not isinstance(value, dict):
             return value
-        found = {}
+        found: dict[str, Any] = {}
         for key, own in value.items():
             parts = cls._dotted(own) if isinstance(own, dict) else {"": own}
             found |= {f"{key}.{name}" if name else key: text for name, text in parts.items()}

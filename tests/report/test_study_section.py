@@ -37,7 +37,9 @@ noise = { model = "gaussian", sd = 0.1234 }
 observed = { file = "heavy.csv", columns = ["bend"] }
 [labels]
 heavy = "<u>Full load"
-heavy.bend = "Sag"
+"heavy.bend" = "Sag"
+[units]
+heavy.hour = "h"
 [sample]
 backend = "serial"
 max_simulations = 300
@@ -94,7 +96,7 @@ def test_the_fit_is_in_the_datas_own_terms(folder):
     result = ss.load(folder / "runs/study")
     light, heavy = ss.plots.fit(result).axes
     assert (light.get_xlabel(), light.get_ylabel()) == ("Time (s)", "bend (mm)")
-    assert (heavy.get_xlabel(), heavy.get_ylabel()) == ("hour", "Sag")
+    assert (heavy.get_xlabel(), heavy.get_ylabel()) == ("hour (h)", "Sag")
     assert heavy.get_title("left") == "<u>Full load"
     np.testing.assert_array_equal(heavy.lines[0].get_xydata(), [[10, 2.1], [20, np.nan], [40, 7.8]])
     medians = [segment[0, 1] for segment in heavy.collections[-1].get_segments()]

@@ -266,7 +266,16 @@ def test_durations(text, seconds):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_table_has_the_keywords_of_its_function(method):
     keywords = {*inspect.signature(getattr(ss, method)).parameters, *RunOptions.__annotations__}
-    stated_elsewhere = {"problem", "performance", "prior", "summary", "constraint", "options"}
+    stated_elsewhere = {
+        "problem",
+        "performance",
+        "prior",
+        "summary",
+        "constraint",
+        "labels",
+        "units",
+        "options",
+    }
     assert set(method_table(method).model_fields) == keywords - stated_elsewhere
 
 

@@ -222,9 +222,8 @@ class MultivariateGaussian(Noise):
         return self._whitened(output, observed)
 
     def sizes(self, output: Floats, observed: Floats, params: Params) -> Floats:
-        return np.sqrt(
-            np.diag(np.asarray(self.covariance, dtype=float))[~np.isnan(observed.ravel())]
-        )
+        variances = np.diag(np.asarray(self.covariance, dtype=float))
+        return np.asarray(np.sqrt(variances[~np.isnan(observed.ravel())]))
 
     def _whitened(self, mean: Floats, observed: Floats) -> Floats:
         present = ~np.isnan(observed)

@@ -8,6 +8,7 @@ import numpy as np
 
 from subsim_ray.model.data.containers import has_names, numbers
 from subsim_ray.model.data.experiments import Experiments, Together
+from subsim_ray.model.data.names import Labelled
 from subsim_ray.model.data.observations import Observations
 from subsim_ray.model.distributions.quantiles import is_distribution
 from subsim_ray.model.layout import Tied
@@ -80,7 +81,7 @@ def _prior(prior: Prior, name: str, recipe: dict[str, Any] | None) -> Account:
         family = getattr(stated, "dist", stated)
         if hasattr(family, "xk"):
             return Account({"prior": call("choice", (), {"of": family.xk, "weights": family.pk})})
-        if type(stated).__module__.startswith("scipy") and type(stated).__str__ != object.__str__:
+        if type(stated).__module__.startswith("scipy") and not hasattr(stated, "ppf"):
             return Account({"prior": spelt(str(stated))})  # SciPy's newer classes spell themselves.
         stated = type(family)
     return account_of("prior", stated)
@@ -156,6 +157,9 @@ def _data(observed: Any, key: str, origin: Origin | None) -> Account:
     count = count_in_words(numbers(observed))
     if origin is not None:
         return origin.account | Account({"data": f"{count}, from {origin.account.facts['data']}"})
+    keys = list(observed) if isinstance(observed, Mapping) else getattr(observed, "columns", None)
+    if has_names(observed) and not isinstance(observed, Labelled) and keys is not None:
+        count += f", of {spelt([str(name) for name in keys])[1:-1]}"
     parts = observed.items() if isinstance(observed, Mapping) else ()
     read = {name: own.account for name, part in parts if (own := origin_of(part))}
     files = tuple(file for account in read.values() for file in account.files)
@@ -165,7 +169,7 @@ def _data(observed: Any, key: str, origin: Origin | None) -> Account:
 
 def _implied_positions(part: Observations, simulator: Any) -> Any:
     """The noise's times, or the simulator's names for its values, where they suit the data."""
-    times = getattr(part.noise, "times", None) if isinstance(part.noise, Noise) else None
+    times: Any = getattr(part.noise, "times", None) if isinstance(part.noise, Noise) else None
     if part.summary is None and np.ndim(times) == 1:
         return times
     names = getattr(simulator, "output_names", None)
@@ -176,5 +180,5 @@ def _is_pointwise(part: Observations) -> bool:
     """Whether the summary only rescales each value, as a logarithm does, which keeps its place."""
     if (data := numbers(part.observed)).shape != part.whole.shape:
         return False
-    orders = [np.argsort(values, axis=None, kind="stable") for values in (data, part.whole)]
-    return data.size > 2 and np.array_equal(*orders)
+    before, after = (np.argsort(each, axis=None, kind="stable") for each in (data, part.whole))
+    return data.size > 2 and np.array_equal(before, after)

@@ -20,7 +20,7 @@ _MOST_ITEMS, _MOST_LETTERS = 6, 300
 def spelt(value: Any, *, quotes: bool = False) -> str:
     """A value on one line. Of an object, only its type is told: its text may hold anything."""
     if isinstance(value, np.ndarray | np.generic):
-        value = value[: _MOST_ITEMS + 1].tolist() if value.ndim else value.item()
+        value = np.asarray(value)[: _MOST_ITEMS + 1].tolist() if value.ndim else value.item()
     if isinstance(value, Mapping):
         return ", ".join(f"{key} = {spelt(item, quotes=quotes)}" for key, item in value.items())
     if isinstance(value, list | tuple):
@@ -56,11 +56,15 @@ def account_of(role: str, code: Any, args: Any = (), keywords: Any = None) -> Ac
     path = _file_of(named) if module and is_users_module(module) else None
     file, lambdas = _code_in(path) if path else (None, {})
     if name == "<lambda>":
-        found = lambdas.get(named.__code__.co_firstlineno, [])
-        text = found[0] if len(found) == 1 else f"a lambda in line {named.__code__.co_firstlineno}"
+        own = named.__code__
+        takes = ", ".join(own.co_varnames[: own.co_argcount])
+        found = lambdas.get(own.co_firstlineno, [])
+        found = [text for text in found if len(found) == 1 or text.startswith(f"lambda {takes}:")]
+        text = found[0] if len(found) == 1 else f"a lambda in line {own.co_firstlineno}"
         text += f", in {file.name}" if file else ""
     else:
         place = file.name if file else module if module != "__main__" else None
+        place = place and place.partition("._")[0]  # A library's public name.
         text = "an instance of " * is_instance + (f"{place}:{name}" if place else name)
     text = call(text, args, keywords) if args or keywords else text
     return Account({role: text}, (file,) if file else ())

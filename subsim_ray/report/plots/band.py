@@ -45,7 +45,7 @@ class Axis:
     def positions(self) -> Floats:
         if self.kind == "dates":
             return np.asarray(dates.date2num(self.x.astype("M8")))  # type: ignore[no-untyped-call]
-        return np.arange(len(self.x)) + 1.0 if self.kind == "names" else self.x.astype(float)
+        return np.asarray(np.arange(len(self.x)) + 1 if self.kind == "names" else self.x, float)
 
     def apply(self, axes: Axes) -> None:
         x = self.positions

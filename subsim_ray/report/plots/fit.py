@@ -116,6 +116,8 @@ def _bands(
 ) -> _Shown:
     """The observed values of some series, under the user's names."""
     found = []
+    # "along" is an axis without a name, or else stands for any.
+    unnamed = any(each.along == ALONG and each.kind in ("numbers", "dates") for each in listed)
     for series in listed:
         name, whole = series.name, SUMMARY if summary else OBSERVED
         own = name, name.rpartition(".")[2]
@@ -132,16 +134,16 @@ def _bands(
         parts.append("raw data" if raw else "summary" if summary else "")
         heading = ": ".join(filter(None, parts))
         label = label or ("value" if name == OBSERVED else name)
-        axis = _axis(labels, experiment, series, summary=summary)
+        axis = _axis(labels, experiment, series, unnamed, summary=summary)
         found.append((heading, Band(label, unit, axis, np.array(series.values, dtype=float))))
     return found
 
 
-def _axis(labels: Labels, experiment: str, series: Series, *, summary: bool) -> Axis:
-    names, x = (series.along, ALONG), series.x
+def _axis(labels: Labels, experiment: str, series: Series, unnamed: bool, *, summary: bool) -> Axis:
+    names, x = (series.along, *[ALONG] * (not unnamed)), series.x
     if series.kind == "rows":
         plain = "value of the summary, in order" if summary else "row of the data"
-        plain = "value, in order" if series.name == "output" else plain
+        plain = "row" if np.isnan(series.values).all() else plain
         label = "" if summary else labels.label(ALONG, within=experiment)
         return Axis(label or plain, "", series.kind, np.array(x))
     label = labels.label(*names, within=experiment) or series.along * (series.along != ALONG)
@@ -188,6 +190,8 @@ def _plot(title: str, caption: str, shown: _Shown, *, noise_free: bool) -> Plot:
             draw = partial(draw_band, band.residuals(noise_free=noise_free))
             title_of = f"{shorten(heading or band.label, 26)}: residuals" if len(shown) > 1 else ""
             panels.append(Panel(f"The residuals of {name}", draw, wide, title_of, True))
+    if len(shown) == len(fitted) and not wide:  # In rows of three, the pairs would be torn apart.
+        panels.sort(key=lambda panel: panel.is_residual)
     columns = 1 if len(shown) == 1 else 2 if len(shown) == len(fitted) else 3
     return Plot(title, caption, panels, columns, part="fit")
 

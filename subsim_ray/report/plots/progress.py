@@ -83,11 +83,11 @@ def _spans_decades(values: Floats) -> bool:
 
 def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
     # With `parallel`, rounds also come between the levels.
-    bounds, found = iter(result.level_bounds), []
-    for stage in result.run.history.of(LevelStage, RoundStage):
+    bounds, refined, found = iter(result.level_bounds), _rounds(result), []
+    for stage in result.run.history.stages:
         if isinstance(stage, LevelStage):
             found.append((next(bounds), True))
-        elif not result.has_noise and math.isfinite(stage.population.tolerance):
+        elif isinstance(stage, RoundStage) and stage.population.tolerance in refined:
             found.append((stage.population.tolerance, False))
     values, is_level = np.array([v for v, _ in found]), np.array([own for _, own in found], bool)
     places, keys = np.arange(len(values)) + 1, {}
