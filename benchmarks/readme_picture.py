@@ -23,9 +23,7 @@ def main() -> None:
     left, right = figure.subfigures(1, 2, wspace=0.04)
     ss.plots.levels(result, ["beta", "gamma"], figure=left)
     ss.plots.fit(prediction, residuals=False, figure=right)
-    left.axes[0].set(xlabel="infection rate β (a day)", ylabel="recovery rate γ (a day)")
     left.axes[0].set(xlim=(0.4, 3.6), ylim=(0, 1.4), xticks=[1, 1.5, 2, 2.5, 3])
-    right.axes[0].set(xlabel="day", ylabel="boys in bed", xticks=range(2, 15, 2))
     for axes, title in zip(figure.axes, ("Levels close in", "Predictive band"), strict=True):
         axes.set_title(title, loc="left", fontsize=11, fontweight="bold")
     figure.savefig(PICTURE, dpi=180)

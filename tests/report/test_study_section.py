@@ -171,6 +171,7 @@ def test_an_older_folder_tells_what_it_holds(name, tmp_path):
     assert {"3 values, whose source is not recorded", "stats.uniform(loc=-2, scale=4)"} < set(texts)
     assert any(text.startswith("gaussian") for text in texts)
     assert ss.plots.fit(result).axes[0].lines[0].get_ydata().tolist() == [1.0, 1.5, 0.3]
+    assert Page(ss.load(tmp_path / "noise" / "killed").report()).headings[0].endswith("killed.")
 
 
 def test_rounds_between_levels_are_drawn_in_their_order(normal_problem):

@@ -167,7 +167,8 @@ def is_guided(history: History) -> bool:
     own = OpeningStage, ReuseStage, SearchStage, BatchStage, AnswerStage, RoundStage
     if not history.of(OpeningStage) or not all(isinstance(s, own) for s in history.stages):
         return False
-    sizes = np.bincount(history.table.stage, minlength=len(history.stages))
+    count = len(history.stages)  # The table of a killed run also holds its unfinished stage.
+    sizes = np.bincount(history.table.stage, minlength=count)[:count]
     return not any(
         size >= _SMALLEST_ROUND and stage.hits_ess < _LEAST_EFFICIENCY * size
         for stage, size in zip(history.stages, sizes, strict=True)
