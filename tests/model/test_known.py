@@ -81,7 +81,7 @@ def test_what_needs_no_code_survives_loading(finished, tmp_path):
     assert loaded.known["mesh"] == "fine"
     assert np.array_equal(loaded.known["b"], 2 * loaded.samples["a"] + 1)
     page = loaded.report(tmp_path / "report.html").read_text()
-    assert "constant: fine" in page and "tied: 2 × a +1" in page
+    assert "constant: fine" in page and "tied: 2 × a + 1" in page
 
 
 @pytest.mark.parametrize(
