@@ -11,6 +11,8 @@ class Wording:
     """What the summary's table is."""
     legend: ClassVar[str] = "posterior"
     """What the samples are."""
+    informed: ClassVar[str] = "How much the data informed each parameter"
+    """The heading over the samples' intervals against the prior's; empty if that tells nothing."""
     is_posterior: ClassVar[bool] = True
     draws_from_prior: ClassVar[bool] = True
     """If not, the recorded prior says nothing about the samples."""
@@ -20,5 +22,7 @@ class Wording:
     """The group of the samples, and that of their outcomes."""
     simulation_note: ClassVar[str] = ""
     """What one simulation stands for, if not one call of the simulator."""
+    study_note: ClassVar[str] = ""
+    """How the method departs from the problem as it was stated."""
     bound: ClassVar[str] = "tolerance"
     """What users call the bound of a level."""
