@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint lock
+.PHONY: install demo test lint docs lock
 
 install: $(VENV)/.installed
 
@@ -25,6 +25,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Needs Python 3.11 or later. Any warning fails the build.
+docs: install
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
 # Needs uv. Versions only, so that the file works with any package index.
 lock:
