@@ -1,4 +1,4 @@
-"""How much posterior each simulation buys, beside pyABC and ELFI. See docs/efficiency.md.
+"""How much posterior each simulation buys, beside pyABC and ELFI. See docs/benchmarks.md.
 
 Every finished run is kept in benchmarks/out/efficiency, so the same command goes on after an
 interruption. After a change to this package, pass `--fresh plain refined`.

@@ -1,4 +1,4 @@
-"""Redo every experiment of the paper, as Markdown tables and pictures. See docs/paper.md."""
+"""Redo every experiment of the paper, as Markdown tables and pictures. See docs/benchmarks.md."""
 
 import argparse
 from pathlib import Path

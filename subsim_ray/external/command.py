@@ -105,6 +105,15 @@ class Command(Counted):
         Do not look for the program on this machine.
     base
         The folder that relative paths start from. By default, the current one.
+
+    Notes
+    -----
+    ``{".": "model"}`` in `files` sends a folder's contents. A script among the arguments (.py, .sh,
+    .R, .jl, .pl, .awk) is sent too. Files keep their dates, and a backslash separates folders.
+    A format that moves the prior's median by more than 0.1% gets a warning.
+
+    A failure keeps the first and last 32 KiB of each stream, and up to 40 files of 256 KiB each and
+    2 MiB in all. Processes that detach themselves are ended only on Linux.
     """
 
     labels: tuple[str, ...] | None = None

@@ -200,6 +200,16 @@ class Dakota(Command):
         Do not append those names to the command.
     **options
         As for `Command`: `files`, `timeout`, `exit_codes` and the rest, but not `output`.
+
+    Notes
+    -----
+    The scratch folder is first on the driver's PATH, and ``DAKOTA_PARAMETERS_FILE`` and
+    ``DAKOTA_RESULTS_FILE`` hold the two names. A vector ``x`` becomes ``x_1``, ``x_2``, ..., and a
+    constant text a string variable. ``eval_id`` is the simulation's seed, and gradients are never
+    asked for. A driver that calls ``dprepro`` needs it on the workers.
+
+    A simulation fails if its results start with ``fail``, have ``"fail": true``, or have one
+    response's name in another's place. Data without names must be in the order of `responses`.
     """
 
     def __init__(

@@ -69,6 +69,21 @@ class Pest(Command):
         read in both ways, and refused if that gives different values.
     **options
         As for `Command`: `files`, `timeout` and the rest, but not `output`.
+
+    Notes
+    -----
+    Names match in any case, and outputs carry the observations' names in lower case. All copies of
+    a parameter get the text that fits its narrowest field. The instructions are ``lN``, primary and
+    secondary markers, ``w``, ``tN``, ``!name!``, ``!dum!``, ``[name]a:b``, ``(name)a:b`` and ``&``.
+    Columns count bytes, markers are case-sensitive, and a comma ends a number.
+
+    The dialects differ in these:
+
+    - A tab reaches to the next multiple of 8 columns in PEST, and is one column in PEST++.
+    - ``!a! @%@`` reads ``21.5%`` only in PEST, and only PEST knows ``tN``.
+    - ``l1 @K=@`` on a line without ``K=`` fails in PEST. PEST++ repeats the ``l1``.
+    - ``(a)5:9`` on a word that starts before column 5 takes all of it in PEST. PEST++ takes the
+      rest, which is refused here if it is the rest of a number.
     """
 
     def __init__(

@@ -72,6 +72,14 @@ class UMBridge(Counted):
         can be resumed. A simulation fails only if the server dies of it three times.
     on_workers_only
         Do not ask the server anything from this machine before the run.
+
+    Notes
+    -----
+    The output vectors are joined. The ``umbridge`` package is not needed here, and proxy settings
+    are ignored. A server is away if the connection fails, or it answers 408, 429, 502, 503 or 504.
+    Requests that were lost with a server are repeated one at a time on each machine, so with
+    several machines a harmless one may be blamed. The protocol cannot cancel an evaluation: one
+    that has timed out still occupies the server.
     """
 
     def __init__(

@@ -100,6 +100,7 @@ class Findings(Judged, Wording):
 
     @property
     def distances(self) -> Floats:
+        """Each sample's distance; with a noise model, minus its log-likelihood."""
         return self.run.history.table.distance[self.population.rows]
 
     @cached_property
@@ -131,6 +132,7 @@ class Findings(Judged, Wording):
 
     @property
     def tolerance(self) -> float:
+        """The largest distance that a sample may have; infinite with a noise model."""
         return self.population.tolerance
 
     @property
@@ -140,10 +142,12 @@ class Findings(Judged, Wording):
 
     @property
     def log_evidence_se(self) -> float:
+        """The standard error of `log_evidence`."""
         return self.population.log_evidence_se
 
     @property
     def evidence(self) -> float:
+        """The exponential of `log_evidence`."""
         return math.inf if self.log_evidence > 709 else math.exp(self.log_evidence)
 
     def evidence_at(self, tolerance: float) -> tuple[float, float]:
@@ -162,10 +166,12 @@ class Findings(Judged, Wording):
 
     @property
     def mean(self) -> dict[str, Any]:
+        """The weighted mean of each parameter."""
         return self.layout.statistics(self.moments.mean)
 
     @property
     def sd(self) -> dict[str, Any]:
+        """The weighted standard deviation of each parameter."""
         return self.layout.statistics(self.moments.sd)
 
     @property
@@ -208,10 +214,12 @@ class Findings(Judged, Wording):
 
     @property
     def n_failed(self) -> int:
+        """How many of `n_simulations` failed."""
         return len(self.run.failures)
 
     @cached_property
     def failures(self) -> list[Failure]:
+        """The `params` and `message` of each failed simulation."""
         table = self.run.history.table
         found = zip(table.values[table.failed], self.run.failures, strict=True)
         return [Failure(self.layout.params(values), message) for values, message in found]
@@ -223,10 +231,12 @@ class Findings(Judged, Wording):
 
     @property
     def seed(self) -> int:
+        """The seed that was given or drawn."""
         return int(self.run.manifest.settings["seed"])
 
     @property
     def run_dir(self) -> Path | None:
+        """The run folder; None if none was given."""
         return self.run.folder
 
     @property

@@ -97,6 +97,37 @@ def read_observed(
     ------
     InputError
         If the file is unreadable, ambiguous or too large.
+
+    Notes
+    -----
+    Understood:
+
+    - UTF-8, UTF-16, UTF-32 and legacy code pages. A name matches whatever its unit in brackets:
+      ``in_bed`` finds ``In bed (boys)``.
+    - ``1234,5``, ``1,234.5``, ``1.234,5``, ``1 234,5`` and ``1'234.5``; Fortran's ``1.0D+03`` and
+      ``1.234-105``; typographic minus signs and full-width digits.
+    - As missing: an empty cell, NA, N/A, #N/A, NaN, null, none, missing, ``-``, ``.`` and ``?``.
+    - Titles, rows of units, comments (``#``, ``%``, ``//``, ``!``), rules and footnotes are
+      skipped. A header may be in a comment. One made only of numbers cannot be told from data:
+      name the `columns`, or set `skip_rows`.
+    - A workbook's stored values, hidden rows included. That needs the ``xlsx`` extra.
+    - JSON as nested lists, records, columns or lines; npy arrays, but never a pickle.
+
+    Decided with a warning, since it could be wrong:
+
+    - A last row of totals, a row of words, and an empty line in a single column are left out.
+    - A usual code for no value, such as -999 or -32768, is kept as a number.
+    - A header with more names than cells is taken from the left, and a first row of 0, 1, 2, ...
+      as data.
+
+    Refused, with the cure:
+
+    - ``1,234`` where nothing shows the decimal mark; two rows that could each be the header; a row
+      whose values could have shifted.
+    - ``12 kg``, ``<5``, ``#DIV/0!``, infinity or a date among numbers; a formula with no result.
+    - xls, ods, HDF5, MATLAB, Parquet and compressed files.
+    - More than 32 MiB (128 for an unpacked workbook), 1,000,000 cells or 32 levels of nesting.
+      Load such data yourself, and pass the array.
     """
     found = read_with_notes(
         path,

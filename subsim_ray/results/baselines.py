@@ -94,6 +94,7 @@ class McmcResult(_Baseline):
 
     @property
     def n_chains(self) -> int:
+        """How many chains the samples are, one after another."""
         return int(self.run.manifest.settings["n_chains"])
 
     @property

@@ -96,6 +96,7 @@ class Calibration(NoPosterior):
 
     @property
     def passed(self) -> bool:
+        """Whether `finding` is "calibrated"."""
         return self.finding == "calibrated"
 
     def facts(self) -> dict[str, str]:

@@ -59,6 +59,7 @@ class Comparison(Judged):
 
     @property
     def probabilities(self) -> dict[str, float]:
+        """The posterior probability of each model, by name."""
         return self._column("probability")
 
     @property
@@ -78,10 +79,12 @@ class Comparison(Judged):
 
     @property
     def log_evidence_se(self) -> dict[str, float]:
+        """The standard error of each `log_evidence`."""
         return self._column("log error")
 
     @property
     def best(self) -> str:
+        """The name of the most probable model."""
         probabilities = self.probabilities
         return max(probabilities, key=lambda name: probabilities[name])
 

@@ -23,11 +23,10 @@ _FEW_DRAWS = 40
 
 
 class Prediction(NoPosterior):
-    """Draws from the posterior predictive distribution. `samples` are their parameters.
+    """Draws from the posterior predictive distribution. `samples` are their parameters."""
 
-    A row of the table holds a draw and then, by the setting `second`, its summary or the output
-    before the noise. The problem's observed summary is laid out alike.
-    """
+    # A row of the table holds a draw and then, by the setting `second`, its summary or the output
+    # before the noise. The problem's observed summary is laid out alike.
 
     title = "Posterior predictive simulation"
     heading = "Prediction"

@@ -69,6 +69,7 @@ class FailureResult(NoPosterior):
 
     @property
     def threshold(self) -> float:
+        """The value that a failing performance passes."""
         return threshold_of(self.tolerance, self.direction)
 
     @property

@@ -33,9 +33,7 @@ _MANY_PARAMETERS = 8
 class Result(Findings):
     """Weighted samples of the posterior, the evidence, and what both are worth.
 
-    Each method has a subclass, named in `results/loading.py`. It gives its `title`, and overrides
-    whatever else differs: `of` (its samples), `facts`, `_doubts`, `advice`, `_precision` and
-    `_own_plots`.
+    Every method returns a subclass of it, and so does `load`.
     """
 
     @classmethod

@@ -123,7 +123,7 @@ def _room(study: Study, count: int, emulate: bool) -> room.Room:
 
 
 def _emulated(study: Study) -> tuple[float, float, str, float]:
-    """As `_simulations`. The range is a judgement, which spans the runs of docs/emulation.md."""
+    """As `_simulations`. The range is a judgement, which spans the runs of docs/benchmarks.md."""
     count = study.prior.dimension
     most = study.options.get("max_simulations") or usual_budget(count)
     low, high, at_once = 50 + 20 * count, min(100 + 100 * count, most), 12 + 3 * count
