@@ -225,7 +225,7 @@ def json_numbers(value: Any) -> Floats:
 
 @dataclass(frozen=True)
 class Npy(Reader):
-    """An array of real numbers in NumPy's .npy format. Pickled objects are never loaded."""
+    """An array of real numbers in `file`, in NumPy's .npy format. Pickles are never loaded."""
 
     def read(self, data: bytes) -> Floats:
         """The array."""
