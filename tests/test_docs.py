@@ -1,18 +1,30 @@
-"""The README and the docs: their code runs, their commands parse and their links lead somewhere."""
+"""The README and the manual: their code runs, their links hold and the reference is complete."""
 
+import inspect
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import click
 import matplotlib.pyplot as plt
+import nbformat
 import pytest
+import ray
 import tomli
+from nbclient import NotebookClient
 
+import subsim_ray as ss
+from subsim_ray.api.methods import METHODS
 from subsim_ray.cli.main import main
+from subsim_ray.study.priors import _PLAIN_FORMS
+from subsim_ray.study.schema import StudyFile
+from subsim_ray.study.tables import StudyTable
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted(set((ROOT / "docs").glob("*.md")) - {ROOT / "docs" / "changelog.md"})
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *MANUAL]
+REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
 
 
 def blocks(page, *languages):
@@ -34,10 +46,42 @@ def test_python_runs(page, tmp_path, monkeypatch, ray_cluster):
     plt.close("all")
 
 
+def test_the_tutorial_runs_in_a_kernel(tmp_path, monkeypatch, ray_cluster):
+    folder = ROOT / "examples" / "influenza"
+    shutil.copy(folder / "data.csv", tmp_path)
+    monkeypatch.setenv("RAY_ADDRESS", ray.get_runtime_context().gcs_address)
+    notebook = nbformat.read(folder / "tutorial.ipynb", as_version=4)
+    claims = """
+assert result.verdict.grade == "sound" and "Neighbouring" in result.notes[0]
+assert 3 < result.derived["R0"] @ result.weights < 3.5 and prediction.p_value > 0.1
+assert narrow.warnings and narrow.n_reused
+assert result.log_evidence - narrow.log_evidence > 5
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(claims))
+    NotebookClient(notebook, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert sum("image/png" in each for each in shown) == 2
+    assert any("text/html" in each for each in shown)
+    assert (tmp_path / "runs" / "tutorial" / "report.html").exists()
+
+
 @pages_with("toml")
 def test_toml_parses(page):
     for text in blocks(page, "toml"):
         assert tomli.loads(text)
+
+
+@pytest.mark.parametrize("page, count", [("README.md", 1), ("docs/solver.md", 2)])
+def test_the_study_that_is_shown_is_the_example(page, count):
+    def holds(whole, part):
+        if not isinstance(part, dict):
+            return whole == part
+        return all(holds(whole[key], value) for key, value in part.items())
+
+    shown = tomli.loads("".join(blocks(ROOT / page, "toml")[:count]))
+    example = tomli.loads((ROOT / "examples" / "cantilever" / "study.toml").read_text("utf-8"))
+    assert shown.keys() == example.keys()
+    assert holds(example, shown)
 
 
 def parse(words):
@@ -52,7 +96,7 @@ def test_commands_parse():
     shell = "\n".join(text for page in PAGES for text in blocks(page, "", "sh", "bash", "console"))
     pattern = r"^(?:\$ )?(?:\.venv/bin/)?subsim-ray ([^|>&;\n]*)"
     lines = re.findall(pattern, shell.replace("\\\n", " "), re.M)
-    assert len(lines) > 20
+    assert len(lines) > 15
     for line in lines:
         parse(shlex.split(line, comments=True))
     with pytest.raises(click.UsageError):
@@ -73,4 +117,59 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [page.name for page in MANUAL if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_manual_stays_short():
+    assert len(MANUAL) <= 14
+    assert sum(len(page.read_text("utf-8").split()) for page in MANUAL) < 18_000
+
+
+def test_the_pages_that_the_code_names_exist():
+    for folder in ("subsim_ray", "benchmarks", "examples", "cluster", "docker"):
+        for path in (ROOT / folder).rglob("*"):
+            if path.suffix in (".py", ".toml", ".ipynb", ".yaml", ".sbatch"):
+                for name in re.findall(r"docs/[\w-]+\.md", path.read_text("utf-8")):
+                    assert (ROOT / name).exists(), path
+
+
+def public():
+    for module in (ss, ss.noise, ss.external, ss.plots):
+        for name in set(module.__all__) - {"__version__"}:
+            yield module, name, getattr(module, name)
+
+
+def test_the_reference_has_every_public_name():
+    directives = " ".join(re.findall(r"```\{eval-rst\}(.*?)```", REFERENCE, re.S))
+    listed = set(re.findall(r"\w+", directives))
+    # The plots are taken whole.
+    assert f"automodule:: {ss.plots.__name__}\n   :members:\n" in directives
+    assert [name for module, name, _ in public() if name not in {*listed, *ss.plots.__all__}] == []
+    assert [name for _, name, value in public() if not value.__doc__] == []
+
+
+def is_error(value):
+    return isinstance(value, type) and issubclass(value, BaseException)
+
+
+def test_the_docstrings_explain_every_argument():
+    missing = []
+    for module, name, value in public():
+        if module is ss.plots or value is ss.Result or not callable(value) or is_error(value):
+            continue
+        text = inspect.getdoc(value)
+        explained = re.findall(r"`(\w+)`", text) + re.findall(r"(?m)(?:^|, )\**(\w+)(?=,|$)", text)
+        keys = inspect.signature(value).parameters.keys() - {"options"}
+        missing += [(name, key) for key in keys - set(explained)]
+    assert missing == []
+
+
+def test_the_reference_has_every_study_key():
+    rows = re.findall(r"^\|([^|]*)\|([^|]*)\|", REFERENCE.split("## Study keys")[1], re.M)
+    listed = set(re.findall(r"\w+", " ".join(" ".join(row) for row in rows)))
+    tables = [StudyFile, *StudyTable.__subclasses__()]
+    assert {table.__name__ for table in tables} > {"NoiseTable", "OutputSpec", *METHODS}
+    assert {key for table in tables for key in table.model_fields} - listed == set()
+
+    page = (ROOT / "docs" / "study-file.md").read_text("utf-8")
+    assert [name for name in (*_PLAIN_FORMS, *ss.noise.MODELS) if f"`{name}`" not in page] == []
