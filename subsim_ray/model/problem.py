@@ -66,7 +66,7 @@ class Problem:
         a function `(output, observed, params) -> log density`. It takes the place of the distance,
         and makes the posterior exact.
     experiments
-        `Experiment`s by name, which share the prior. They take the place of `simulator`,
+        A dict of `Experiment`, which share the prior. They take the place of `simulator`,
         `observed`, `summary` and `noise`, of which the last three become dicts by experiment.
     along
         The time or position of each row of the data: numbers, dates or names. Plots of the fit
