@@ -28,7 +28,7 @@ lint: install
 
 # Needs Python 3.11 or later. Any warning fails the build.
 docs: install
-	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir .sphinx_cache docs site
 
 # Needs uv. Versions only, so that the file works with any package index.
 lock:

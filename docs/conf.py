@@ -1,7 +1,9 @@
 """The manual as a site: `make docs`."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from sphinx.application import Sphinx
 from sphinx.util import logging
@@ -14,11 +16,12 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 
 myst_heading_anchors = 3
 default_role = "py:obj"
+smartquotes = False
 add_module_names = False
-autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_attr_annotations = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
 
@@ -39,6 +42,18 @@ def _warn_of_other_hosts(app: Sphinx, error: Exception | None) -> None:
                 logging.getLogger(__name__).warning("%s loads %s", path.name, address)
 
 
+def _swap(old: str, new: str) -> Callable[..., None]:
+    def swap(app: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
+        if what in ("property", "attribute", "data"):
+            lines[:] = [line.replace(old, new) for line in lines]
+
+    return swap
+
+
 def setup(app: Sphinx) -> None:
-    """The site must work offline, and tell nobody who reads it."""
+    """Sphinx calls this."""
+    # Napoleon would take what precedes a colon in a property's docstring for its type.
+    app.connect("autodoc-process-docstring", _swap(":", "\ue000"), priority=400)
+    app.connect("autodoc-process-docstring", _swap("\ue000", ":"), priority=600)
+    # The site must work offline, and tell nobody who reads it.
     app.connect("build-finished", _warn_of_other_hosts)
