@@ -96,8 +96,8 @@ class Client:
                 f"{self.url} answers, but not as Ray's Jobs API. Give the address of the "
                 "cluster's dashboard, usually port 8265 of its head node."
             ) from None
-        if [int(number) for number in re.findall(r"\d+", version)[:2]] < [2, 60]:
-            message = f"The cluster has Ray {version}, and subsim_ray is made for 2.60 or later."
+        if [int(number) for number in re.findall(r"\d+", version)[:2]] < [2, 52]:
+            message = f"The cluster has Ray {version}, and subsim_ray is made for 2.52 or later."
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def call(self, method: str, path: str, body: Any = None) -> Any:

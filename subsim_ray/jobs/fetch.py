@@ -1,6 +1,7 @@
 """Looking at a run on a cluster and bringing it here, each by a short job on the head node."""
 
 import contextlib
+import io
 import secrets
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -8,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from subsim_ray.jobs import job as jobs
-from subsim_ray.jobs.client import Client, ClusterError
+from subsim_ray.jobs.client import Client, ClusterError, Unreachable
 from subsim_ray.jobs.transfer import END, receive
 from subsim_ray.model.errors import RunFolderError, SubsimError
 from subsim_ray.model.identity.changes import changes
@@ -140,8 +141,18 @@ def _offered(client: Client, errand: jobs.Job) -> Iterator[bytes]:
     """The lines of a sending job, once they are all there."""
     for now in jobs.watch(client, errand, most_pause=1.0):
         node = now.node_id if now.state == "running" else None
-        if node and any(line.startswith(END) for line in client.log_lines(now.id, node, 3)):
-            return client.log_lines(now.id, node)
+        if not node:
+            continue
+        try:
+            if any(line.startswith(END) for line in client.log_lines(now.id, node, 3)):
+                return client.log_lines(now.id, node)
+        except Unreachable:
+            raise
+        except ClusterError:
+            # With a token, Ray 2.52 cannot stream a log. It sends it whole, which takes memory.
+            log = client.call("GET", f"{now.id}/logs")["logs"].encode()
+            if END in log and log.endswith(b"\n"):
+                return iter(io.BytesIO(log))
     raise _failure(client, now)
 
 

@@ -18,6 +18,10 @@ from subsim_ray.model.errors import InputError, MissingExtra, SimulatorUnavailab
 
 _KNOCK_SECONDS = 5.0
 _HOW_TO_JOIN = 'give "auto" or HOST:6379 on one of its nodes, or ray://HOST:10001 from elsewhere'
+_WHERE_TOKEN = (
+    "`ray get-auth-token` prints the token on the head node: put it in RAY_AUTH_TOKEN or "
+    "~/.ray/auth_token, and set RAY_AUTH_MODE=token."
+)
 # How every gRPC connection opens: HTTP/2's preface and an empty frame of settings.
 _GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\4\0\0\0\0\0"
 
@@ -144,12 +148,17 @@ def _jobs_api(address: str) -> InputError:
 
 
 def _refused(address: str, error: Exception) -> Exception:
-    text = f"{type(error).__name__}: {error}".lower()
+    # Ray 2.52 gives the reason only in the error behind its own.
+    text = " ".join(f"{type(each).__name__}: {each}" for each in (error, error.__context__)).lower()
     if "authenticat" in text:
         return InputError(
             f"The Ray cluster at {address} does not accept this machine's token, or it has none. "
-            "`ray get-auth-token` prints it on the head node: put it in RAY_AUTH_TOKEN or "
-            "~/.ray/auth_token. For a cluster that takes no token, set RAY_AUTH_MODE=disabled."
+            f"{_WHERE_TOKEN} For a cluster that takes no token, set RAY_AUTH_MODE=disabled."
+        )
+    if "ray client connection timeout" in text:  # All that Ray 2.52 says to a wrong token.
+        return InputError(
+            f"The Ray cluster at {address} does not accept this machine's token, or what listens "
+            f"there is not Ray's client server. {_WHERE_TOKEN}"
         )
     return SimulatorUnavailable(
         f"Cannot join the Ray cluster at {address}: {error}\nTo join one, {_HOW_TO_JOIN}, with the "

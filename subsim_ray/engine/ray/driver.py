@@ -14,6 +14,7 @@ from ray import exceptions
 from subsim_ray.engine.loop import Halted, Loop, tidied
 from subsim_ray.engine.progress import Progress
 from subsim_ray.engine.ray.dispatch import RayExecutor
+from subsim_ray.engine.ray.nodes import on_node
 from subsim_ray.engine.ray.task import Shipment
 from subsim_ray.engine.serial import Watch
 from subsim_ray.method.records import History
@@ -136,4 +137,4 @@ def _attempt(shipment: Shipment, watch: Watch, *, fixed_size: bool, handover: bo
 def _beside_run_folder() -> dict[str, Any]:
     if ray.util.client.ray.is_connected():
         return {"resources": {"node:__internal_head__": 0.001}}
-    return {"label_selector": {"ray.io/node-id": ray.get_runtime_context().get_node_id()}}
+    return on_node(ray.get_runtime_context().get_node_id())

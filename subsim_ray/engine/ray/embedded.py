@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 import logging
 import os
+import re
 import secrets
 import signal
 import site
@@ -11,12 +12,18 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from subsim_ray.engine.ray.cpus import usable_cpus
 from subsim_ray.model.errors import InputError, MissingExtra, SimulatorUnavailable
+
+# `quiet_ray` rests on Ray's private names, and a new release may contact something new. Each
+# release in this range was traced through a run, and used no address but loopback.
+_OLDEST_QUIET, _NEWEST_QUIET = (2, 52), (2, 61)
 
 
 @contextlib.contextmanager
@@ -62,7 +69,7 @@ def local_ray(
     Parameters
     ----------
     workers
-        How many CPUs Ray may hand out; by default those of the machine.
+        How many CPUs Ray may hand out; by default those that this process may use.
     resources
         Custom resources, such as ``{"licence": 2}``.
     dashboard
@@ -72,13 +79,15 @@ def local_ray(
 
     if ray.is_initialized():
         raise InputError("Ray is already running in this process. Runs use it without local_ray.")
+    _need_quiet_release(ray.__version__)
     if dashboard:
         _need_dashboard()
     users_token = bool(os.environ.get("RAY_AUTH_TOKEN"))
     # Only the dashboard reads these, and every task and idle worker pays for them.
     unread = {"enable_metrics_collection": False, "task_events_report_interval_ms": 0}
     config: dict[str, Any] = {} if dashboard else unread
-    if workers is not None and workers > (os.cpu_count() or 1):
+    workers = usable_cpus() if workers is None else workers
+    if workers > usable_cpus():
         # Ray would start them a few at a time, and warn at length of there being so many.
         config["worker_maximum_startup_concurrency"] = workers
     options = {"num_cpus": workers, "resources": dict(resources or {}), "_system_config": config}
@@ -103,9 +112,10 @@ def _started(**options: Any) -> Iterator[Any]:
             folder = tempfile.mkdtemp(prefix="ssray", dir=parent)
             stack.enter_context(_cleared_afterwards(folder))
             try:
-                context = stack.enter_context(
-                    ray_session(address="local", _temp_dir=folder, **options)
-                )
+                with _children_heed_sigint():
+                    context = stack.enter_context(
+                        ray_session(address="local", _temp_dir=folder, **options)
+                    )
             except Exception as error:
                 if attempts_left and "timed out" in str(error).lower():
                     continue
@@ -124,7 +134,9 @@ def ray_session(**options: Any) -> Iterator[Any]:
 
     hook, on_term = sys.excepthook, signal.getsignal(signal.SIGTERM)
     try:
-        with _environment({}, also_restored=["PYTHONBREAKPOINT"]):
+        with _environment({}, also_restored=["PYTHONBREAKPOINT"]), warnings.catch_warnings():
+            # Older releases announce a change to tasks without GPUs, at every start.
+            warnings.filterwarnings("ignore", "Tip: In future versions of Ray", FutureWarning)
             context = ray.init(logging_level=logging.ERROR, **options)
         sys.excepthook = hook
         if on_term is not None and threading.current_thread() is threading.main_thread():
@@ -132,6 +144,20 @@ def ray_session(**options: Any) -> Iterator[Any]:
         yield context
     finally:
         ray.shutdown()
+
+
+@contextlib.contextmanager
+def _children_heed_sigint() -> Iterator[None]:
+    """A script's background jobs ignore SIGINT, and workers that inherit that cannot be cancelled.
+
+    A handler is not inherited. Ray blocks the signal itself, so Ctrl-C still passes them by.
+    """
+    in_main = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as stack:
+        if in_main and signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+            signal.signal(signal.SIGINT, _do_nothing)
+            stack.callback(signal.signal, signal.SIGINT, signal.SIG_IGN)
+        yield
 
 
 @contextlib.contextmanager
@@ -186,6 +212,18 @@ def _without_cloud_probe(start: Any, stack: contextlib.ExitStack) -> Any:
             start(*args, **kwargs)
 
     return start_api_server
+
+
+def _need_quiet_release(version: str) -> None:
+    release = tuple(map(int, re.findall(r"\d+", version)[:2]))
+    if not _OLDEST_QUIET <= release <= _NEWEST_QUIET:
+        oldest, newest = (".".join(map(str, each)) for each in (_OLDEST_QUIET, _NEWEST_QUIET))
+        raise SimulatorUnavailable(
+            f"This is Ray {version}. subsim_ray starts a Ray of its own with {oldest} to {newest} "
+            "only, which it can keep from contacting other hosts. Install one of those (pip "
+            f'install "ray=={newest}.*"), start Ray yourself and give its `address`, or use '
+            'backend="serial".'
+        )
 
 
 def _need_dashboard() -> None:

@@ -1,8 +1,10 @@
 """Asking a cluster's nodes whether they can run this package, before any simulation is spent."""
 
 import contextlib
+from typing import Any
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from subsim_ray._version import __version__
 from subsim_ray.engine.ray import capacity
@@ -11,6 +13,14 @@ from subsim_ray.model.errors import SimulatorUnavailable
 
 _PATIENCE = 30.0
 _asked: set[tuple[str, str]] = set()
+
+
+def on_node(node_id: str) -> dict[str, Any]:
+    """The options of a task or an actor that runs on this node or fails.
+
+    Not `label_selector`, which some releases of Ray accept and ignore.
+    """
+    return {"scheduling_strategy": NodeAffinitySchedulingStrategy(node_id, soft=False)}
 
 
 def check_nodes(needs: Resources) -> None:
@@ -37,7 +47,7 @@ def check_nodes(needs: Resources) -> None:
         drives = remote and "node:__internal_head__" in node["Resources"]
         works = node["Alive"] and (drives or capacity.slots(needs, [node["Resources"]]))
         if works and key != here and (job, key) not in _asked:
-            there = ray.remote(num_cpus=0, max_retries=0, label_selector={"ray.io/node-id": key})
+            there = ray.remote(num_cpus=0, max_retries=0, **on_node(key))
             questions[there(lacking).remote(__version__)] = node
     if not questions:
         return
