@@ -67,7 +67,7 @@ ray_node() {
   unset SLURM_NTASKS SLURM_NPROCS SLURM_NTASKS_PER_NODE SLURM_DISTRIBUTION "${!SLURM_CPU_BIND@}"
   export PATH=$own:$PATH SLURM_OVERLAP=1 SLURM_CPU_BIND=none
 
-  say "Starting Ray with $SLURM_CPUS_ON_NODE CPUs."
+  say "Starting Ray with $SLURM_CPUS_ON_NODE CPU(s)."
   # Port 0 is any free one: another job on this host may hold the usual ones. Of Ray's words, the
   # log gets all but the greetings, which recommend `ray stop`.
   ray start --block --num-cpus="$SLURM_CPUS_ON_NODE" --min-worker-port=0 --max-worker-port=0 \
@@ -101,7 +101,7 @@ await_head() {
     probe=$!
     await "$probe" || { stop "$probe"; return 1; }
     wait "$probe" && return
-    sleep 1
+    sleep 0.2
   done
   say "Ray's head has not answered at $address in $start_seconds s."
   ending=${ending:-head}

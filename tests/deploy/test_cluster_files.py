@@ -1,14 +1,11 @@
-"""The files in cluster/ and docker/, as far as they can be checked without Slurm, Kubernetes,
-Docker or a cloud. Command lines are parsed by the real commands, and not run."""
+"""The files in cluster/ and docker/, as far as they can be checked without Kubernetes, Docker
+or a cloud. Command lines are parsed by the real commands, and not run."""
 
 import json
-import os
 import re
 import shlex
-import signal
 import subprocess
 import sys
-import time
 from importlib import resources
 from pathlib import Path
 
@@ -17,27 +14,15 @@ import jsonschema
 import pytest
 import tomli
 import yaml
-from ray.scripts.scripts import cli as ray_command
 
-from subsim_ray.cli.main import main
+from tests.deploy.command_lines import parse
 
 ROOT = Path(__file__).parents[2]
 TOOLS = Path(sys.executable).parent
-SLURM = ROOT / "cluster/slurm.sbatch"
 DOCKERFILE = (ROOT / "docker/Dockerfile").read_text()
 COMPOSE = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())
 AUTOSCALER = yaml.safe_load((ROOT / "cluster/autoscaler.yaml").read_text())
 CLAIM, RAY_JOB = yaml.safe_load_all((ROOT / "cluster/kuberay.yaml").read_text())
-
-
-def parse(line):
-    """The options that the real command finds in a line."""
-    program, *words = shlex.split(line, comments=True) if isinstance(line, str) else line
-    command = {"ray": ray_command, "subsim-ray": main}[program]
-    context = click.Context(command)
-    while isinstance(command, click.Group):
-        name, command, words = command.resolve_command(context, words)
-    return command.make_context(name, words, parent=context).params
 
 
 def locked(package):
@@ -107,81 +92,3 @@ def test_the_ray_job_keeps_its_run_on_the_volume():
     assert spec["rayVersion"] == locked("ray")
     for group in [spec["headGroupSpec"], *spec["workerGroupSpecs"]]:
         parse(["ray", "start", *(f"--{k}={v}" for k, v in group["rayStartParams"].items())])
-
-
-def test_the_slurm_script_passes_shellcheck():
-    subprocess.run([TOOLS / "shellcheck", SLURM], check=True)
-
-
-# Stands in for each program that the script calls, and notes the call.
-STAND_IN = """#!/usr/bin/env bash
-name=${0##*/}
-note() { (IFS='|'; echo "$*") >>"$CALLS"; }
-trap 'sleep 0.3; note "$name" ended; exit 143' TERM
-note "$name" "$@"
-case "$name $1" in
-  "ray status") grep -q '^ray|start' "$CALLS"; exit ;;
-  scontrol*) exit 0 ;;
-  subsim-ray*) [ -z "$OUTCOME" ] || exit "$OUTCOME" ;;
-esac
-while :; do sleep 0.05; done
-"""
-
-
-def run_slurm_script(folder, *, send=None, **variables):
-    for name in ("ray", "srun", "scontrol", "subsim-ray"):
-        (folder / name).write_text(STAND_IN)
-        (folder / name).chmod(0o755)
-    calls = folder / "calls"
-    calls.touch()
-    environment = {
-        "PATH": f"{folder}:{os.environ['PATH']}",
-        "CALLS": str(calls),
-        "HEAD_IP": "127.0.0.1",
-        "SLURM_JOB_ID": "77",
-        "SLURM_JOB_NUM_NODES": "3",
-        "SLURMD_NODENAME": "node1",
-    }
-    with subprocess.Popen(
-        ["bash", SLURM, "my study.toml", "--seed", "1"],
-        env=environment | variables,
-        stdout=subprocess.PIPE,
-    ) as script:
-        while send and not all(name in calls.read_text() for name in ("subsim-ray", "srun")):
-            assert script.poll() is None
-            time.sleep(0.05)
-        if send:
-            script.send_signal(send)
-        script.communicate()  # Returns once every process of the script has ended.
-    return script.returncode, [line.split("|") for line in calls.read_text().splitlines()]
-
-
-def test_the_time_limit_stops_the_run_and_then_requeues(tmp_path):
-    code, calls = run_slurm_script(tmp_path, send=signal.SIGUSR1)
-    assert code == 143
-    assert calls.index(["subsim-ray", "ended"]) < calls.index(["scontrol", "requeue", "77"])
-    started = {call[0]: call for call in calls if "start" in call or "run" in call}
-    port = parse(started["ray"])["port"]
-    assert "--nodes=2" in started["srun"]
-    worker = parse(started["srun"][started["srun"].index("ray") :])
-    run = parse(started["subsim-ray"])
-    status = parse(next(call for call in calls if "status" in call))
-    assert worker["address"] == run["address"] == status["address"] == f"127.0.0.1:{port}"
-    assert (run["path"], run["seed"]) == (Path("my study.toml"), 1)
-
-
-@pytest.mark.parametrize(
-    ("options", "expected"),
-    [
-        ({"OUTCOME": "0", "SLURM_JOB_NUM_NODES": "1"}, 0),
-        ({"OUTCOME": "3"}, 3),
-        ({"send": signal.SIGTERM}, 143),
-        ({"send": signal.SIGUSR1, "SLURM_RESTART_COUNT": "20"}, 143),
-    ],
-    ids=["finished", "failed", "cancelled", "requeued too often"],
-)
-def test_nothing_else_requeues(tmp_path, options, expected):
-    code, calls = run_slurm_script(tmp_path, **options)
-    assert code == expected
-    assert ["ray", "ended"] in calls
-    assert not any(call[0] == "scontrol" for call in calls)
