@@ -200,7 +200,7 @@ def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_ba
 
 def test_a_signalled_worker_is_lost_however_often_and_whatever_the_simulator_catches(tmp_path):
     reference, chosen = chosen_call(stage=1, step=2)
-    numbers = [signal.SIGTERM, signal.SIGTERM, signal.SIGHUP]
+    numbers = [signal.SIGTERM, signal.SIGTERM, signal.SIGUSR2]  # nohup would mute SIGHUP.
 
     def simulate(params, rng):
         if params["m"] == chosen and (sent := len(list(tmp_path.iterdir()))) < len(numbers):
