@@ -15,6 +15,16 @@ from ray.cluster_utils import Cluster
 
 from subsim_ray.engine.ray.embedded import quiet_ray
 
+SETTINGS = {
+    # A killed node refuses these checks at once. By default it is listed for 15 s more, during
+    # which the next run waits for it to answer.
+    "health_check_initial_delay_ms": 0,
+    "health_check_period_ms": 200,
+    # No test reads these, and every process pays for them.
+    "enable_metrics_collection": False,
+    "task_events_report_interval_ms": 0,
+}
+
 
 def free_port():
     with socket.socket() as probe:
@@ -25,7 +35,8 @@ def free_port():
 def add_node(cluster, name, **options):
     os.environ["NODE_NAME"] = name  # The node's workers and their programs inherit it.
     folder = os.path.join(os.environ["RAY_TMPDIR"], "ray" if name == "head" else name)  # noqa: PTH118
-    return cluster.add_node(temp_dir=folder, dashboard_agent_listen_port=0, **options)
+    # Not port 0, for which Ray 2.52 announces one port and listens on another.
+    return cluster.add_node(temp_dir=folder, dashboard_agent_listen_port=free_port(), **options)
 
 
 def add_patiently(cluster, name, resources):
@@ -45,6 +56,9 @@ def serve(answers):
             include_dashboard=True,
             dashboard_port=free_port(),
             ray_client_server_port=client_port,
+            no_monitor=True,
+            include_log_monitor=False,
+            _system_config=SETTINGS,
         )
         addresses = [cluster.address, f"http://{head.webui_url}", f"ray://127.0.0.1:{client_port}"]
         print(json.dumps(addresses), file=answers, flush=True)

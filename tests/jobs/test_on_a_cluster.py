@@ -122,7 +122,8 @@ def problem(trace=None):
 
 
 def sample(problem, **options):
-    return ss.sample(problem, n_samples=50, max_levels=1, seed=3, **options)
+    # Each further worker costs seconds to start. The first job uses every node.
+    return ss.sample(problem, n_samples=50, max_levels=1, seed=3, workers=1, **options)
 
 
 def test_the_nodes_lack_this_package(cluster):
@@ -190,7 +191,7 @@ def test_detach_look_stop_and_resume(cluster, cli, job, write, tmp_path):
         }
     )
     study, calls = tmp_path / "my fit/study.toml", tmp_path / "calls"
-    submit = ["submit", study, "--name", "fit", "--env", f"TRACE={tmp_path}"]
+    submit = ["submit", study, "--name", "fit", "--workers", "1", "--env", f"TRACE={tmp_path}"]
     command = [sys.executable, "-m", "subsim_ray.cli", *submit, "--address", cluster.url]
     with subprocess.Popen(
         [*command, "--run-dir", "deep/fit"],
@@ -225,7 +226,7 @@ def test_detach_look_stop_and_resume(cluster, cli, job, write, tmp_path):
         cli("run", "--backend", "serial")
     serial = ss.load(study.parent / "runs/study")
     assert_identical(ss.load("runs/fit"), serial)
-    assert len(lines(calls)) - serial.n_simulations <= 4  # At most two for each worker.
+    assert len(lines(calls)) - serial.n_simulations <= 2  # The one held, and one unreported.
     assert not any(str(tmp_path) + "/" in line for line in lines(calls))  # Only what was sent.
 
     listed = json.loads(job("job", "list", "--json").stdout)["jobs"]
@@ -313,6 +314,7 @@ def test_the_users_own_connection_is_checked_used_and_left_open(cluster, joining
 def test_a_wrong_token_is_named(cluster, joining, monkeypatch, kind):
     with monkeypatch.context() as patch:
         patch.setenv("RAY_AUTH_TOKEN", "not-the-token")
+        patch.setattr("ray._private.ray_constants.NUM_REDIS_GET_RETRIES", 1)  # Ray 2.52 tries 20.
         with quiet_ray(), pytest.raises(ss.InputError, match="does not accept this machine's"):
             sample(problem(), address=getattr(cluster, kind))
 
