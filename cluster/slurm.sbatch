@@ -68,11 +68,12 @@ ray_node() {
   export PATH=$own:$PATH SLURM_OVERLAP=1 SLURM_CPU_BIND=none
 
   say "Starting Ray with $SLURM_CPUS_ON_NODE CPU(s)."
-  # Port 0 is any free one: another job on this host may hold the usual ones. Of Ray's words, the
-  # log gets all but the greetings, which recommend `ray stop`.
+  # Ray's greetings recommend `ray stop`, and statistics bury what it says of a dead process.
+  local chatter='\s(INFO|SUCC) \S+ --|^\[[-0-9]+ [0-9:,]+ I |^(\w+ (stats|time):)|Execution time:'
+  # Port 0 is any free one: another job on this host may hold the usual ones.
   ray start --block --num-cpus="$SLURM_CPUS_ON_NODE" --min-worker-port=0 --max-worker-port=0 \
     --dashboard-agent-listen-port=0 --log-style=record --log-color=false "$@" </dev/null \
-    &> >(grep --line-buffered -Ev '\s(INFO|SUCC) \S+ --' >&2) &
+    &> >(grep --line-buffered -Ev "$chatter" >&2) &
   ray=$!
   while $wanted && alive "$ray"; do
     read -r -t 0.5
@@ -91,7 +92,7 @@ await() {
     alive "$head" || ending=${ending:-head}
     [[ -z $ending ]] || return 1
     sleep 0.2
-  done
+  done 2>/dev/null # Slurm's SIGTERM reaches `sleep` too, which bash would report.
 }
 
 await_head() {
