@@ -48,6 +48,7 @@ ends_within() {
 # By id, since `ray stop` would end every Ray process of this user. Not with SIGINT, which
 # background processes ignore. Bash would report the signal on standard error.
 stop() {
+  sleep 0.1 # A process that bash has only just forked would miss the signal.
   kill "$1" && ! ends_within "$1" "$stop_seconds" && kill -KILL "$1"
   wait "$1"
 } 2>/dev/null

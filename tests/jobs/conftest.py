@@ -43,6 +43,8 @@ class Cluster:
             "RAY_TMPDIR": str(folder),
             "RAY_AUTH_TOKEN": self.token,
             "OMP_NUM_THREADS": "1",
+            # Ray's client server forks beside gRPC's threads, and now and then the child dies.
+            "GRPC_ENABLE_FORK_SUPPORT": "0",
             "RAY_DASHBOARD_STARTUP_TIMEOUT_S": "240",
             "RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT": "240",
         }
