@@ -18,8 +18,9 @@ demo: install
 	$(BIN)/subsim-ray run examples/influenza/study.toml --run-dir runs/demo
 	$(BIN)/subsim-ray report runs/demo
 
+# A third process uses the time that the tests of clusters spend waiting.
 test: install
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 3 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

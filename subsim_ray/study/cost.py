@@ -1,7 +1,6 @@
 """A rough forecast of what a study will cost."""
 
 import math
-import os
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +9,7 @@ from subsim_ray.api.methods import settings_of
 from subsim_ray.api.settings import plain_level_size
 from subsim_ray.engine import room
 from subsim_ray.engine.idle import TOO_IDLE
+from subsim_ray.engine.ray.cpus import usable_cpus
 from subsim_ray.method import schedule
 from subsim_ray.method.emulate.method import usual_budget
 from subsim_ray.method.refine.pacing import DEFAULT_ESS
@@ -167,4 +167,4 @@ def _workers(study: Study) -> int:
     if study.options.get("backend") == "serial":
         return 1
     cpus = (study.options.get("resources") or {}).get("cpus") or 1
-    return int(study.options.get("workers") or max((os.cpu_count() or 1) // cpus, 1))
+    return int(study.options.get("workers") or max(usable_cpus() // cpus, 1))
