@@ -55,7 +55,7 @@ note("end")
 
 def parallel_of(seed: int) -> int:
     """Stages overlap in three runs of four."""
-    return 1 if seed % 4 == 3 else WORKERS
+    return 1 if seed % 4 == 3 else 4
 
 
 def run(folder: Path, seed: int, budget: int, seconds: float, **where: Any) -> ss.Result:
