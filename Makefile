@@ -20,7 +20,7 @@ demo: install
 
 # A third process uses the time that the tests of clusters spend waiting.
 test: install
-	$(BIN)/python -m pytest -q -n 3 --dist loadfile
+	$(BIN)/python -m pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

@@ -119,7 +119,10 @@ class Outcome:
 class Chaos:
     """One run in a process of its own, started again whenever it is killed."""
 
-    def __init__(self, folder: Path, seed: int, budget: int, nodes: Nodes | None) -> None:
+    def __init__(
+        self, folder: Path, seed: int, budget: int, nodes: Nodes | None, workers: int
+    ) -> None:
+        self._workers = workers
         self._folder, self._shape, self._nodes = folder, (seed, budget), nodes
         self._log, self._random = folder / "ray.log", random.Random(seed)
         self._faults: list[tuple[str, float]] = []
@@ -225,6 +228,7 @@ class Chaos:
     def _start(self) -> None:
         address = self._nodes.address if self._nodes else "local"
         arguments = ["--client", str(self._folder), *map(str, self._shape), address]
+        arguments.append(str(self._workers))
         self._client = subprocess.Popen([sys.executable, "-m", "benchmarks.chaos", *arguments])
 
     def _lines(self) -> list[str]:
@@ -258,18 +262,21 @@ def _recorded(run_dir: Path) -> set[tuple[str, Key, str]]:
     }
 
 
-def trial(folder: Path, seed: int, budget: int, faults: Sequence[str]) -> Outcome:
+def trial(
+    folder: Path, seed: int, budget: int, faults: Sequence[str], workers: int = WORKERS
+) -> Outcome:
     """Strike one run with each of the faults, in a random order. Nodes need a cluster."""
     with contextlib.ExitStack() as stack:
-        chaos = Chaos(folder, seed, budget, Nodes(stack) if "term node" in faults else None)
+        nodes = Nodes(stack) if "term node" in faults else None
+        chaos = Chaos(folder, seed, budget, nodes, workers)
         for fault in random.Random(seed).sample(faults, len(faults)):
             chaos.strike(fault, spacing=budget // (len(faults) + 1))
         return chaos.outcome()
 
 
-def client(folder: str, seed: str, budget: str, address: str) -> int:
+def client(folder: str, seed: str, budget: str, address: str, workers: str) -> int:
     try:
-        run(Path(folder), int(seed), int(budget), 0.3, address=address)
+        run(Path(folder), int(seed), int(budget), 0.3, address=address, workers=int(workers))
     except ss.RunFolderError as error:
         print(f"Refused: {error}", file=sys.stderr)
         return REFUSED
@@ -284,7 +291,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=7, help="each has every fault twice")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--client", nargs=4, help=argparse.SUPPRESS)
+    parser.add_argument("--client", nargs=5, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.client:
         sys.exit(client(*options.client))

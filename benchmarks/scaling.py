@@ -92,16 +92,17 @@ def large_clusters(options: argparse.Namespace) -> str:
 def emulated(options: argparse.Namespace) -> str:
     name = "lynx-hare" if options.data else "influenza"
     case, rows = cases(options.data or Path())[name](), []
-    for workers in (1, 16, 64):
+    for workers, parallel in [(1, 1), (16, 16), (64, 64), (64, 1)]:
         found = [
-            clocked(SLOW, workers, case.problem, n, emulate=True, parallel=workers, seed=n)
-            for n in range(options.seed, options.seed + 3)
+            clocked(SLOW, workers, case.problem, n, emulate=True, parallel=parallel, seed=n)
+            for n in range(options.seed, options.seed + 5)
         ]
         calls = np.median([result.n_simulations for result, _, _ in found])
         confirmed = sum(result.stop_reason == "confirmed" for result, _, _ in found)
         minutes, busy = np.median([run[1:] for run in found], axis=0) / [60, 1]
-        rows.append([workers, f"{calls:.0f}", f"{minutes:.0f}", f"{busy:.0%}", f"{confirmed} of 3"])
-    return markdown([f"{name}: workers", "calls", "minutes", "busy", "confirmed"], rows)
+        figures = f"{calls:.0f}", f"{minutes:.0f}", f"{busy:.0%}", f"{confirmed} of {len(found)}"
+        rows.append([workers, parallel, *figures])
+    return markdown([f"{name}: workers", "parallel", "calls", "minutes", "busy", "confirmed"], rows)
 
 
 PARTS = {"peers": beside_peers, "clusters": large_clusters, "emulated": emulated}

@@ -1,4 +1,8 @@
+import gc
 import os
+
+# Before NumPy is loaded. Idle BLAS threads spin, and the test processes fill the cores anyway.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import settings
@@ -14,8 +18,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    # Files with a few long tests go first, so that no process is left alone with one at the end.
+    long = {"deploy", "jobs", "engine", "test_docs.py", "test_calibration.py"}
+    items.sort(key=lambda item: long.isdisjoint(item.path.parts[-2:]))
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks all the imported modules.
+    gc.freeze()
+
+
 @pytest.fixture(scope="module")
-def ray_cluster():
-    """One embedded Ray with four slots, for all the tests of a module that ask for it."""
-    with ss.local_ray(4):
+def ray_cluster(request):
+    """One embedded Ray for all the tests of a module. Each slot costs seconds to start."""
+    with ss.local_ray(getattr(request.module, "RAY_SLOTS", 2)):
         yield

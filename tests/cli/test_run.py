@@ -120,7 +120,7 @@ def test_sigterm_prints_a_command_that_resumes():
 def test_on_ray_from_another_folder_gives_the_serial_result(study, tmp_path_factory):
     command = [sys.executable, "-m", "subsim_ray.cli", "run", study, "--backend", "ray"]
     done = subprocess.run(
-        [*command, "--workers", "2", "--json"],
+        [*command, "--workers", "1", "--json"],
         cwd=tmp_path_factory.mktemp("elsewhere"),
         capture_output=True,
         text=True,

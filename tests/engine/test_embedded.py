@@ -8,7 +8,6 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -160,20 +159,8 @@ def test_cpus_follow_the_tightest_limit(tmp_path, monkeypatch, groups, files, ex
     assert usable_cpus(tmp_path) == expected
 
 
-def test_chaos_loses_only_what_was_in_flight(tmp_path, monkeypatch):
-    # Most of the time goes into starting workers, three times over. Two lose work as four do.
-    workers = 2
-    client = f"from benchmarks import chaos; chaos.WORKERS = {workers}; chaos.main()"
-
-    def start(command):
-        return subprocess.Popen(
-            [sys.executable, "-c", client, *command[command.index("--client") :]]
-        )
-
-    monkeypatch.setattr(chaos, "subprocess", SimpleNamespace(Popen=start))
+def test_a_killed_client_loses_only_what_was_in_flight_and_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
-    found = chaos.trial(tmp_path, seed=0, budget=60, faults=chaos.KILLS)
-    assert found.faults == dict.fromkeys(chaos.KILLS, 1)
-    assert found.identical
-    assert 0 < found.repeated <= 1 + 2 * 2 * workers
-    assert found.left == 0
+    found = chaos.trial(tmp_path, seed=0, budget=40, faults=["kill client"], workers=1)
+    assert found.faults == {"kill client": 1} and found.identical
+    assert found.repeated <= 2 and found.left == 0

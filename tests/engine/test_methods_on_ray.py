@@ -1,8 +1,12 @@
 import pytest
+from scipy import stats
 
 import subsim_ray as ss
+from tests.engine.test_outages import Licensed, run
 from tests.model.test_global_generators import WAYS, every_way
 from tests.support import assert_identical, noisy, problem_with, serial
+
+TWO, DATA = {"a": stats.norm(), "b": stats.lognorm(1)}, [1, 2, 1]
 
 
 def collapsing(params, rng):
@@ -13,8 +17,16 @@ CALLS = {
     "global generators": lambda **how: ss.sample(
         problem_with(every_way, [0] * WAYS), 20, max_levels=0, **how
     ),
-    "overlapping stages": lambda **how: ss.sample(
-        problem_with(), 30, tolerance=0.005, refine=True, max_simulations=400, parallel=4, **how
+    "refined": lambda **how: ss.sample(
+        ss.Problem(TWO, lambda p, rng: rng.normal(p["a"], p["b"], 3), DATA, distance="learned"),
+        refine=True,
+        max_simulations=400,
+        **how,
+    ),
+    "noise": lambda **how: ss.sample(
+        ss.Problem(TWO, lambda p, rng: [p["a"]] * 3, DATA, noise=ss.noise.Gaussian("b")),
+        max_simulations=400,
+        **how,
     ),
     "rejection": lambda **how: ss.rejection(problem_with(), 20, tolerance=0.2, **how),
     "mcmc": lambda **how: ss.mcmc(problem_with(), 100, tolerance=0.2, n_chains=5, **how),
@@ -34,3 +46,14 @@ def test_ray_gives_the_serial_result(name, ray_cluster, tmp_path):
     assert_identical(on_ray, here)
     assert not set(on_ray.simulations["worker"]) & set(here.simulations["worker"])
     assert repr(ss.load(tmp_path)) == repr(here)
+
+
+def test_overlapping_stages_give_it_too_across_an_outage(tmp_path, ray_cluster):
+    solver, options = Licensed(tmp_path, bad_above=0.8, seconds=0.002), {"parallel": 4}
+    whole = run("refined", solver, tolerance=0.005, **options)
+    solver.down(230)
+    options |= {"tolerance": 0.005, "backend": "ray"}
+    with pytest.raises(ss.SimulatorUnavailable, match="outage"):
+        run("refined", solver, tmp_path, **options)
+    solver.down(0, 0)
+    assert_identical(run("refined", solver, tmp_path, **options), whole)

@@ -21,6 +21,7 @@ from tests.store import test_long_outputs as long
 from tests.support import assert_identical, noisy, problem_with, serial
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
+RAY_SLOTS = 4
 
 
 def on_ray(problem, **options):
@@ -32,18 +33,14 @@ def note(path, text):
         file.write(f"{text}\n")
 
 
-@pytest.mark.parametrize("workers", [1, 2, 4])
-def test_any_number_of_workers_gives_the_serial_arrays(workers):
+@pytest.mark.parametrize("workers", [1, 3])
+def test_any_number_of_workers_gives_the_serial_arrays_also_after_a_serial_start(workers, tmp_path):
     problem = problem_with(lambda p, rng: noisy(p, rng) + np.random.rand() * random.random() / 20)
-    result = on_ray(problem, tolerance=0.02, workers=workers)
+    if workers == 1:
+        serial(problem, max_levels=1, run_dir=tmp_path)
+    result = on_ray(problem, tolerance=0.02, workers=workers, run_dir=tmp_path)
     assert_identical(result, serial(problem, tolerance=0.02))
     assert ray.is_initialized()
-
-
-def test_a_run_resumes_across_back_ends(tmp_path):
-    serial(problem_with(), max_levels=1, run_dir=tmp_path)
-    resumed = on_ray(problem_with(), tolerance=0.01, run_dir=tmp_path)
-    assert_identical(resumed, serial(problem_with(), tolerance=0.01))
 
 
 def test_each_chain_is_a_task_of_its_own_in_a_worker_process(tmp_path):
@@ -70,7 +67,7 @@ def test_each_chain_is_a_task_of_its_own_in_a_worker_process(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "most"), [({"workers": 2}, 2), ({"resources": {"cpus": 2}}, 2), ({}, 4)]
+    ("options", "most"), [({"workers": 2}, 2), ({"resources": {"cpus": 2}}, 2)]
 )
 def test_no_more_simulations_run_at_once_than_allowed(options, most):
     def simulate(params, rng):

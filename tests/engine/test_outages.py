@@ -143,16 +143,6 @@ def test_a_streak_in_a_bad_region_is_tested_and_kept(tmp_path):
     assert 3 <= result.run.status.retries <= 12  # Three calls each time that it has doubled.
 
 
-def test_on_ray_too(tmp_path, ray_cluster):
-    solver = Licensed(tmp_path, bad_above=0.8, seconds=0.002)
-    whole = run("refined", solver)
-    solver.down(230)
-    with pytest.raises(ss.SimulatorUnavailable, match="outage"):
-        run("refined", solver, tmp_path, backend="ray")
-    solver.down(0, 0)
-    assert_identical(run("refined", solver, tmp_path, backend="ray"), whole)
-
-
 @pytest.mark.parametrize("name", ["levels", "rejection", "mcmc"])
 def test_retry_failed_gives_the_result_of_a_solver_that_never_failed(name, tmp_path):
     solver, budget = Licensed(tmp_path), {"max_simulations": 600 if name == "rejection" else None}

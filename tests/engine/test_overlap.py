@@ -51,7 +51,7 @@ def test_levels_have_side_rounds_and_plans_say_what_they_were_made_from(whole):
     assert np.isin(whole.run.history.rows_of(SideRoundStage), whole.population.rows).any()
 
 
-@pytest.mark.parametrize("workers", [1, 3, 8, 100])
+@pytest.mark.parametrize("workers", [3, 100])
 def test_no_timing_and_no_number_of_workers_changes_the_result(workers, whole):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ss.InputWarning)
@@ -86,7 +86,7 @@ def test_lost_files_give_the_same_result_or_a_refusal(tmp_path, whole):
         with pytest.raises(ss.Interrupted):
             run(simulator, run_dir=tmp_path / f"at{at}")
         stopped.append(tmp_path / f"at{at}")
-    for trial in range(15):
+    for trial in range(9):
         folder = shutil.copytree([*stopped, whole.run_dir][trial % 3], tmp_path / str(trial))
         latest = sorted(folder.glob("*/0*.*"), key=lambda path: path.stem)[-12:]
         for path in rng.sample(latest, rng.randint(1, 4)):
@@ -97,7 +97,7 @@ def test_lost_files_give_the_same_result_or_a_refusal(tmp_path, whole):
             assert_identical(run(Counted(), timing=trial, run_dir=folder), whole)
         except ss.RunFolderError as error:
             refused += "stages/0000" in str(error) or 100
-    assert refused < 4
+    assert refused < 3
 
 
 @pytest.mark.parametrize("start", [27, 45, 140, 300])

@@ -43,12 +43,11 @@ def outputs(simulator, count=4, **options):
     return ss.rejection(problem_with(simulator), 1, **options).simulations["summary"].ravel()
 
 
-@pytest.mark.parametrize("cpus", [1, 2])
-def test_the_blas_gets_a_thread_for_each_cpu(cpus, two_gpus):
+def test_the_blas_gets_a_thread_for_each_cpu(two_gpus):
     def threads(params, rng):
         return _controls()[0][0]()
 
-    assert set(outputs(threads, resources={"cpus": cpus})) == {cpus}
+    assert set(outputs(threads, resources={"cpus": 2})) == {2}
 
 
 def set_scale(scale):

@@ -59,7 +59,7 @@ def test_a_wrapped_model_gives_the_posterior_of_the_model_itself(ray_cluster, he
     stated = study(here, wrappers[form])
     for path in stated.paths():  # The workers must not need the study's folder.
         path.unlink()
-    wrapped = stated.run()
+    wrapped = stated.run(backend="serial" if form == "aprepro" else "ray")
     problem = ss.Problem(stated.prior, line, stated.problem.observed)
     direct = ss.sample(problem, **stated.options, backend="serial")
     assert wrapped.n_failed == 0 and wrapped.n_simulations == direct.n_simulations > 100
@@ -122,7 +122,7 @@ def test_the_examples_recover_their_parameters(
 ):
     need(program)
     shutil.copytree(examples / example, here / example, ignore=shutil.ignore_patterns("runs"))
-    result = load_study(here / example).run()
+    result = load_study(here / example).run(backend="ray" if program == "ccx" else "serial")
     assert result.n_failed == 0 and result.verdict.grade == "sound"
     for name, value in truth.items():
         mean = np.average(result.samples[name], weights=result.weights)

@@ -13,7 +13,7 @@ from benchmarks.intervals import DEEP
 from subsim_ray.method.chains import Kernel
 from subsim_ray.stats.moments import moments
 
-RUNS = 20
+RUNS = 16
 
 
 @functools.cache

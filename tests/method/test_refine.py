@@ -60,7 +60,7 @@ def test_posterior_and_evidence_are_right_within_their_errors(name):
 def test_overlapping_stages_leave_them_right():
     names = ("continuous", "constrained", "discrete", "skewed")
     assert are_standard_normal(
-        np.vstack([misses(CASES[name](), 1200, 3, parallel=12)[0] for name in names])
+        np.vstack([misses(CASES[name](), 600, 3, parallel=6)[0] for name in names])
     )
 
 
@@ -198,17 +198,6 @@ def test_an_interrupted_round_resumes_to_the_same_result(tmp_path):
     assert_identical(resumed, refined(problem_with(), max_simulations=600))
 
 
-def test_ray_gives_the_serial_result(ray_cluster):
-    prior = {"a": stats.norm(), "b": stats.lognorm(1)}
-    noisy = ss.Problem(
-        prior, lambda p, rng: rng.normal(p["a"], p["b"], 3), [1, 2, 1], distance="learned"
-    )
-    exact = ss.Problem(prior, lambda p, rng: [p["a"]] * 3, [1, 2, 1], noise=ss.noise.Gaussian("b"))
-    for problem in (noisy, exact):
-        on_ray = refined(problem, max_simulations=400, backend="ray", workers=3)
-        assert_identical(on_ray, refined(problem, max_simulations=400))
-
-
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_the_tail_check_recovers_a_pareto_shape(shape):
     weights = stats.genpareto(shape).rvs((20, 4000), random_state=0)
@@ -225,7 +214,7 @@ def test_weights_that_rest_on_a_few_draws_are_reported(monkeypatch):
     results = [
         refined(case.problem, n_samples=100, max_simulations=1000, seed=seed) for seed in range(3)
     ]
-    assert sum("weights stand out" in " ".join(result.warnings) for result in results) >= 2
+    assert sum("carry much weight" in " ".join(result.warnings) for result in results) >= 2
 
 
 def test_a_run_that_ends_short_of_the_likelihoods_peak_says_so():

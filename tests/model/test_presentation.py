@@ -99,7 +99,7 @@ def test_a_file_is_credited_only_with_the_numbers_that_it_holds(tmp_path):
 def test_a_program_is_told_without_its_environment(tmp_path):
     (deck := tmp_path / "in.txt").write_text("{{a}} 2 3")
     command = ss.Command(["cat", "in.txt"], ["in.txt"], env={"KEY": "s3cret"}, base=tmp_path)
-    found = shown([1, 2, 3], simulator=command)
+    found = shown([7, 2, 3], simulator=command)  # No other test has read these from a file.
     assert found.experiments[""].account.facts["simulator"] == "cat in.txt"
     assert [file.digest for file in found.files] == [hashlib.sha256(deck.read_bytes()).hexdigest()]
     assert "s3cret" not in repr(found)

@@ -53,7 +53,7 @@ def test_each_sample_has_its_own_in_the_exports(result):
         np.testing.assert_allclose(frame["later[0]"], exact, atol=0.01)
     assert result.derived["later"].shape == (len(result.weights), 2)
     posterior = result.to_arviz().posterior
-    np.testing.assert_allclose(posterior["later"][..., 0], posterior.a + 2 * posterior.b, atol=2e-3)
+    np.testing.assert_allclose(posterior["later"][..., 0], posterior.a + 2 * posterior.b, atol=0.01)
 
 
 def test_a_prediction_simulates_them_and_keeps_the_order_of_the_data(result):

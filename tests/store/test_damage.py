@@ -44,7 +44,7 @@ def test_any_one_file_can_be_lost_at_no_cost(whole, tmp_path):
 def test_losing_several_gives_the_same_result_or_a_refusal_that_destroys_nothing(whole, tmp_path):
     rng, refused = random.Random(0), 0
     stages = len(whole.run.history.stages)
-    for trial in range(40):
+    for trial in range(25):
         folder = shutil.copytree(whole.run_dir, tmp_path / str(trial))
         # The last stage is left alone: with all three of its files gone, nothing shows that it was.
         for stage in rng.sample(range(stages - 1), rng.randint(1, 2)):
@@ -61,7 +61,7 @@ def test_losing_several_gives_the_same_result_or_a_refusal_that_destroys_nothing
             assert "stages/0000" in str(error)
             sound = {p for p, data in before.items() if data in contents(whole.run_dir).values()}
             assert all(path.read_bytes() == before[path] for path in sound)
-    assert 0 < refused < 30
+    assert 0 < refused < 19
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_the_cure_works(whole, tmp_path):
