@@ -20,6 +20,7 @@ from subsim_ray.engine.dispatch import Dispatcher, Task
 from subsim_ray.engine.loop import Loop, T
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.worker import Finished, Worker
+from subsim_ray.method.streams import simulator_seed
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Times:
     mean: float
     """Of one simulation, whose time is lognormal with log-sd `sigma`."""
     sigma: float
-    task: float = 0.004
+    task: float = 0.009
     """A worker's wait between two tasks."""
     call: float = 0.002
     """And between two simulations."""
@@ -43,7 +44,7 @@ class Clock(Dispatcher):
     def __init__(self, request: Request, times: Times, workers: int, seed: int) -> None:
         super().__init__(request, fixed_size=True)
         self._nodes, self._slots, self._times = 1, workers, times
-        self._rng, self._order = np.random.default_rng(seed), itertools.count()
+        self._seed, self._order = seed, itertools.count()
         self._queued: deque[Task] = deque()
         self._running: list[tuple[float, int, Task, list[Finished], Worker]] = []
         self._until = np.inf
@@ -86,7 +87,10 @@ class Clock(Dispatcher):
         self._driver_free = max(self._driver_free, self.now) + times.driver
         end, timed = max(self.now + times.task, self._driver_free), []
         for simulation, files in made:
-            seconds = times.mean * self._rng.lognormal(-(times.sigma**2) / 2, times.sigma)
+            rng = np.random.default_rng(
+                simulator_seed(self._seed, task.ledger.stage, *simulation.key)
+            )
+            seconds = times.mean * rng.lognormal(-(times.sigma**2) / 2, times.sigma)
             timed.append((replace(simulation, seconds=seconds), files))
             end, self.worked = end + seconds + times.call, self.worked + seconds
         heapq.heappush(self._running, (end, next(self._order), task, timed, worker))
@@ -95,7 +99,10 @@ class Clock(Dispatcher):
 def clocked(
     times: Times, workers: int, problem: ss.Problem, timing: int = 0, **options: Any
 ) -> tuple[ss.Result, float, float]:
-    """The result of `sample`, its wall time and the workers' busy share. `timing` seeds times."""
+    """The result of `sample`, its wall time and the workers' busy share.
+
+    If `timing` is the run's seed, each call's time is the first draw from its own generator.
+    """
     clocks: list[Clock] = []
 
     def run(request: Request, watch: Any) -> Any:

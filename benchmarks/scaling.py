@@ -57,7 +57,7 @@ def beside_peers(options: argparse.Namespace) -> str:
             settings = {**REFINED, "parallel": parallel, "seed": options.seed}
             busy, result = measure(sleeping(MEAN, sigma), **settings)
             times, instant = Times(MEAN, sigma), sleeping(0, sigma)
-            model = np.mean([clocked(times, WORKERS, instant, n, **settings)[2] for n in range(5)])
+            model = clocked(times, WORKERS, instant, options.seed, **settings)[2]
             name = f"subsim_ray, parallel={parallel}"
             rows.append([name, sigma, result.n_simulations, f"{busy:.1%}", f"{model:.1%}"])
     for peer in ("pyabc", "elfi") if options.peer_python else ():
@@ -78,7 +78,7 @@ def large_clusters(options: argparse.Namespace) -> str:
         for parallel in (1, workers):
             settings = {"refine": True, "max_simulations": budget, "tolerance": MA2.tolerance}
             found = [
-                clocked(SLOW, workers, MA2.problem(), n, parallel=parallel, seed=n, **settings)
+                clocked(SLOW, workers, MA2.problem(), parallel=parallel, seed=n, **settings)
                 for n in range(options.seed, options.seed + runs)
             ]
             rates = [1000 * result.moments.ess.mean() / budget for result, _, _ in found]
@@ -94,7 +94,7 @@ def emulated(options: argparse.Namespace) -> str:
     case, rows = cases(options.data or Path())[name](), []
     for workers, parallel in [(1, 1), (16, 16), (64, 64), (64, 1)]:
         found = [
-            clocked(SLOW, workers, case.problem, n, emulate=True, parallel=parallel, seed=n)
+            clocked(SLOW, workers, case.problem, emulate=True, parallel=parallel, seed=n)
             for n in range(options.seed, options.seed + 5)
         ]
         calls = np.median([result.n_simulations for result, _, _ in found])

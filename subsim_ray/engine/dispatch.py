@@ -18,7 +18,7 @@ from subsim_ray.model.errors import RunFolderError, SubsimError
 
 SLOW = 1.0
 """Seconds, from which a simulation is worth waiting for, and a queue of tasks costs nothing."""
-_BATCH_SECONDS = 0.5  # A worker waits some 5 ms between two tasks.
+_BATCH_SECONDS = 2.0  # A worker waits some 9 ms between two tasks, which is then 0.5%.
 _LARGEST_BATCH = 64
 _LEAST_WINDOW = 16
 _MOST_DEMAND = 2000  # A judgement: the tasks shown to an autoscaler if `parallel` does not say.

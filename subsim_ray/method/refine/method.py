@@ -107,7 +107,8 @@ class Refinement(Method):
         if not limits.refine or not history.stages or pacing.left(history, limits) < 1:
             return None
         if is_round(last := history.under_way[-1]):
-            plan = self.plan(history, limits) if len(history.under_way) == 1 else None
+            more = pacing.wants_more_rounds(history, limits, self.parallel)
+            plan = self.plan(history, limits) if more and is_round(history.under_way[0]) else None
             return plan if isinstance(plan, Plan) and plan.jobs() else None
         if _has_begun(history) or not last.jobs or pacing.will_suffice(history, limits):
             return None

@@ -44,6 +44,7 @@ _GROWTH_TO_PEAK, _GROWTH_TO_TOLERANCE = 0.12, 0.35
 # about as much as one of the others.
 _OVERLAPPED_GROWTH = 0.3
 _FEWEST_ROUNDS = 10  # However many workers wait, the proposal has to be fitted again some times.
+_UNSEEN_SHARE = 0.06  # of the budget: a judgement of how far a plan may lag for stragglers' sake
 # What side rounds leave of the budget for a mode that may yet be found, and for the way there.
 _KEPT_ON_TARGET, _KEPT_OFF_TARGET = 0.25, 0.6
 
@@ -149,6 +150,14 @@ def grown(history: History, limits: Limits, least: float, growth: float, paralle
     return stage_size(history, limits, max(least, growth * in_main_rounds(history)))
 
 
+def wants_more_rounds(history: History, limits: Limits, parallel: int) -> bool:
+    """Whether a straggler in the oldest of the rounds under way could outlast the others."""
+    behind = history.under_way[1:]
+    return all(map(is_round, behind)) and sum(each.cost for each in behind) < _reserve(
+        limits, parallel
+    )
+
+
 def side_round_size(
     history: History, limits: Limits, to_fit: float, arrived: bool, parallel: int
 ) -> int:
@@ -156,6 +165,8 @@ def side_round_size(
     beside = history.under_way[-1]
     idle = schedule.idle_time(beside.jobs, beside.cost / beside.jobs, parallel)
     wanted = max(idle, _smallest_round(limits, to_fit), _cover(limits, parallel))
+    if beside.cost > beside.jobs:  # A chain's other calls come on top of its straggler.
+        wanted = max(wanted, _reserve(limits, parallel, beside.cost / beside.jobs))
     kept = (limits.max_simulations or 0) * (_KEPT_ON_TARGET if arrived else _KEPT_OFF_TARGET)
     size = min(wanted, left(history, limits) - kept)
     return int(size) if size >= max(parallel, to_fit) else 0
@@ -177,6 +188,12 @@ def _cover(limits: Limits, parallel: int) -> float:
     """The draws that keep the workers busy until the round before has its slowest in."""
     affordable = (limits.max_simulations or math.inf) / _FEWEST_ROUNDS
     return min(parallel * schedule.slowest(parallel), max(affordable, parallel))
+
+
+def _reserve(limits: Limits, parallel: int, length: float = 1) -> float:
+    """The draws that outlast a job with a straggler in it, as far as the budget can spare them."""
+    budget = limits.max_simulations or _CALLS_PER_SAMPLE * (limits.target_ess or DEFAULT_ESS)
+    return min(parallel * (schedule.straggler(parallel) + 2 * length), _UNSEEN_SHARE * budget)
 
 
 def _drawing(history: History) -> int:
