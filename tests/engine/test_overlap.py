@@ -11,6 +11,7 @@ from scipy import stats
 import subsim_ray as ss
 from benchmarks.clock import Times, clocked
 from subsim_ray.method.refine.records import SideRoundStage
+from subsim_ray.method.refine.samples import drawn_sample
 from subsim_ray.store.archive import read_arrays, record_of
 from subsim_ray.store.checkpoint import StoredPlan
 from tests import linear
@@ -48,7 +49,9 @@ def test_levels_have_side_rounds_and_plans_say_what_they_were_made_from(whole):
     assert kinds[:5] == ["prior", "level", "side round", "level", "side round"]
     assert lags(whole.run_dir)[:5] == [0, 0, 1, 1, 2] and lags(whole.run_dir)[-1] == 1
     assert (kinds[-1], whole.n_simulations) == ("round", 500)
-    assert np.isin(whole.run.history.rows_of(SideRoundStage), whole.population.rows).any()
+    assert np.isin(
+        whole.run.history.rows_of(SideRoundStage), drawn_sample(whole.run.history).rows
+    ).all()
 
 
 @pytest.mark.parametrize("workers", [3, 100])
