@@ -12,15 +12,16 @@ METHODS: dict[str, Callable[..., Result]] = {
     function.__name__: function for function in (sample, rejection, mcmc, failure_probability)
 }
 REQUIRED = inspect.Parameter.empty
-_NO_SETTINGS: tuple[str, ...] = (
+_NO_SETTINGS = (
     "problem",
     "performance",
     "prior",
     "summary",
     "constraint",
     "options",
+    "labels",
+    "units",
 )
-_NO_SETTINGS += ("labels", "units")
 
 
 def settings_of(method: str) -> dict[str, object]:

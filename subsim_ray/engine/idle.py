@@ -22,9 +22,9 @@ class IdleWatch:
 
     def advice(self, plan: Plan, found: Occupancy, expected: int | None) -> str | None:
         """For a plan that has just opened, in a run of about `expected` simulations."""
-        outline, workers, seconds = plan.outline(), found.workers, found.simulation_seconds
-        if not self._open or not outline.jobs:
+        if not self._open or not (outline := plan.outline()).jobs:
             return None
+        workers, seconds = found.workers, found.simulation_seconds
         self._shapes.append((outline.jobs, outline.cost / outline.jobs))
         if seconds is None or workers <= self._parallel:
             return None

@@ -295,7 +295,7 @@ class Problem:
         return {name: value for name, value in vars(self).items() if name != "simulate"}
 
 
-_STATED: tuple[str, ...] = (
+_STATED = (
     "prior",
     "simulator",
     "observed",
@@ -303,8 +303,10 @@ _STATED: tuple[str, ...] = (
     "distance",
     "constraint",
     "noise",
+    "along",
+    "labels",
+    "units",
 )
-_STATED += ("along", "labels", "units")
 
 
 def _each(noise: Any) -> list[Any]:
