@@ -18,10 +18,10 @@ from subsim_ray.method.machine import Limits, Stop
 from subsim_ray.method.rare_event import RareEvent, tolerance_of
 from subsim_ray.method.records import History, Simulation, SimulationTable
 from subsim_ray.method.subsim.stopping import MAX_LEVELS
-from subsim_ray.model.description import describe
 from subsim_ray.model.types import Floats
 from subsim_ray.results.loading import result_of
 from subsim_ray.results.rare_event import FailureResult
+from subsim_ray.store.description import describe
 from subsim_ray.store.manifest import Manifest, Status
 from subsim_ray.store.run import Run
 

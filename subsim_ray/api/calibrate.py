@@ -18,11 +18,11 @@ from subsim_ray.api.methods import METHODS, REQUIRED, settings_of, uses_data
 from subsim_ray.api.options import DEFAULTS, RunOptions, checked, completed
 from subsim_ray.api.recording import Recording, flat
 from subsim_ray.api.settings import chosen_seed
+from subsim_ray.identity.format1 import digest
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Calibrate
 from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import InputError, InputWarning, ResultWarning, SimulationFailed
-from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.results.calibration import Calibration, trial_record

@@ -21,7 +21,6 @@ from subsim_ray.engine.ray import connect
 from subsim_ray.engine.request import Policy, Request
 from subsim_ray.engine.serial import run_serial, run_without_simulating
 from subsim_ray.method.machine import Limits, Method
-from subsim_ray.model.description import Description, described
 from subsim_ray.model.errors import (
     InputError,
     InputWarning,
@@ -30,10 +29,11 @@ from subsim_ray.model.errors import (
     SubsimError,
 )
 from subsim_ray.model.problem import Problem
-from subsim_ray.model.shipping import pack
 from subsim_ray.model.types import Checkable
 from subsim_ray.results.loading import result_of
 from subsim_ray.results.result import Result
+from subsim_ray.shipping import pack
+from subsim_ray.store.description import Description, described
 from subsim_ray.store.run import Run, read_run
 from subsim_ray.store.writer import holds_simulations
 

@@ -12,19 +12,19 @@ from subsim_ray.api.execute import execute, preflight
 from subsim_ray.api.options import DEFAULTS, MAX_SAMPLES, RunOptions, checked, completed
 from subsim_ray.api.recording import Recording, Row, flat
 from subsim_ray.api.settings import MAX_VALUES, chosen_seed
+from subsim_ray.identity.format1 import digest
 from subsim_ray.method.machine import Limits
 from subsim_ray.method.repeats import Predict
 from subsim_ray.model.checks import whole
 from subsim_ray.model.data.containers import numbers
 from subsim_ray.model.data.observations import Observations
-from subsim_ray.model.description import describe
 from subsim_ray.model.errors import InputError, InputWarning
-from subsim_ray.model.identity.changes import changes
-from subsim_ray.model.identity.format1 import digest
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.result import Result
+from subsim_ray.store.changes import changes
+from subsim_ray.store.description import describe
 
 _MOST_RAW_VALUES = 100_000
 """Of larger data only the summary is kept, if there is one."""

@@ -16,14 +16,15 @@ from subsim_ray.method.emulate.method import Emulation
 from subsim_ray.method.emulate.records import ReuseStage, own_stages
 from subsim_ray.method.emulate.runs import EarlierRuns
 from subsim_ray.model.checks import changeable
-from subsim_ray.model.description import MATCHING, Description, describe
 from subsim_ray.model.errors import InputError, InputWarning
-from subsim_ray.model.identity.changes import Change, changes, listed, override_for
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.problem import Problem
+from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.results.loading import load
 from subsim_ray.results.result import Result
+from subsim_ray.store.changes import Change, changes, override_for
+from subsim_ray.store.description import MATCHING, Description, describe
 from subsim_ray.store.run import read_outputs, read_run
 from subsim_ray.store.writer import holds_simulations
 

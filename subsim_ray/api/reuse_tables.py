@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from subsim_ray.model.data.arranging import within
 from subsim_ray.model.data.containers import axes, is_table, like, unlabelled
 from subsim_ray.model.errors import InputError, SimulationFailed
-from subsim_ray.model.identity.changes import listed
 from subsim_ray.model.layout import Parameter
 from subsim_ray.model.problem import Problem
+from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Floats
 from subsim_ray.readers.observed import read_columns
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from subsim_ray.method.machine import Limits, Method
-from subsim_ray.model.description import Description
+from subsim_ray.store.description import Description
 from subsim_ray.store.lock import Owner
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from subsim_ray.model.shipping import pools_served, unpack
+from subsim_ray.shipping import pools_served, unpack
 
 LINK_FD = 3
 

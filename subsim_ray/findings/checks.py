@@ -10,11 +10,11 @@ from subsim_ray.findings.emulation import reuse_facts
 from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.findings.stops import in_words
 from subsim_ray.method.metrics import constant_summaries
-from subsim_ray.model.description import Description
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.layout import show_params
 from subsim_ray.model.types import Ints
 from subsim_ray.stats.determinism import looks_deterministic
+from subsim_ray.store.description import Description
 
 AMPLE_ESS = 200
 _DEEP = math.log(1e-3)  # The log evidence below which a collapse is looked for.

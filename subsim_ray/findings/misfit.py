@@ -8,11 +8,11 @@ from subsim_ray.findings.checks import affordable, is_collapsing, summary_names,
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.columns import stride, thinned
 from subsim_ray.method.streams import CHECKING, NO_STAGE, stream
-from subsim_ray.model.description import Description
 from subsim_ray.model.noise import Noise
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats import outliers, residuals
 from subsim_ray.stats.weights import resample
+from subsim_ray.store.description import Description
 
 # These are judgements. `benchmarks.checks` measures how often the checks fire with them.
 _FEWEST_ROWS = 50

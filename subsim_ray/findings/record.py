@@ -19,9 +19,9 @@ from subsim_ray.method.metrics import FrozenDistance, fitted_metric
 from subsim_ray.method.records import Population
 from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.labels import Labels
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.noise import Noise
-from subsim_ray.model.presentation.labels import Labels
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Params

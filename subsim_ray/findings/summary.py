@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from subsim_ray.findings.markup import notebook
-from subsim_ray.model.presentation.labels import Labels, with_unit
+from subsim_ray.model.labels import Labels, with_unit
 from subsim_ray.model.types import Floats
 
 COLUMNS = ("mean", "sd", "2.5%", "50%", "97.5%", "ess", "mcse")

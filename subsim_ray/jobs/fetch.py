@@ -12,7 +12,7 @@ from subsim_ray.jobs import job as jobs
 from subsim_ray.jobs.client import Client, ClusterError, Unreachable
 from subsim_ray.jobs.transfer import END, receive
 from subsim_ray.model.errors import RunFolderError, SubsimError
-from subsim_ray.model.identity.changes import changes
+from subsim_ray.store.changes import changes
 from subsim_ray.store.files import writing
 from subsim_ray.store.lock import Owner, locked
 from subsim_ray.store.manifest import MANIFEST, read_manifest, read_status, write_status

@@ -37,8 +37,8 @@ from subsim_ray.model.layout import (
     params_of,
     show_params,
 )
-from subsim_ray.model.presentation.records import Account
 from subsim_ray.model.types import Floats, Ints, Params
+from subsim_ray.presentation.records import Account
 
 MAX_DIMENSION = 100_000
 _BRANCH_PROBES = 24  # A judgement. A branch that they miss is still not cut to integers.

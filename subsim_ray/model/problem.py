@@ -9,20 +9,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from subsim_ray.identity.fingerprint import Digests, Fingerprint, differing
 from subsim_ray.model.checks import CHANGEABLE
 from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.data.experiments import Experiment, Experiments, Together, as_arguments
 from subsim_ray.model.data.observations import Observations, own_copy
+from subsim_ray.model.data.origins import Origin
 from subsim_ray.model.distances import Distance, check_range, find_distance
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
-from subsim_ray.model.identity.fingerprint import Digests, Fingerprint, differing
+from subsim_ray.model.labels import texts_by_name
 from subsim_ray.model.noise import LogDensity, Noise
-from subsim_ray.model.presentation.labels import texts_by_name
-from subsim_ray.model.presentation.origins import Origin
-from subsim_ray.model.presentation.series import check_along
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.model.user_code import check_arguments, check_simulator
+from subsim_ray.presentation.series import check_along
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
-"""Suggestions for misspelt names."""
+"""Names in messages: a few of many, and suggestions for misspelt ones."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+
+_SHOWN = 5
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
@@ -9,3 +11,9 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     known = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(word[:100].casefold(), known, n=1)
     return f"Did you mean '{known[near[0]]}'? " if near else ""
+
+
+def listed(names: Collection[str]) -> str:
+    """The first few of some names."""
+    more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
+    return ", ".join(list(names)[:_SHOWN]) + more

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from subsim_ray.model.data.origins import remember
 from subsim_ray.model.errors import InputError, InputWarning
-from subsim_ray.model.presentation.labels import ALONG
-from subsim_ray.model.presentation.origins import remember
+from subsim_ray.model.labels import ALONG
 from subsim_ray.model.types import Floats
 from subsim_ray.readers.account import Observed
 from subsim_ray.readers.arrays import read_json, read_npy

@@ -5,7 +5,7 @@ from importlib import resources
 from pathlib import Path
 
 from subsim_ray.findings.markup import Html, table, tag
-from subsim_ray.model.presentation.labels import Labels, with_unit
+from subsim_ray.model.labels import Labels, with_unit
 from subsim_ray.report.files import creating
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

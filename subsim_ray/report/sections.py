@@ -10,7 +10,7 @@ from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND, Summary
 from subsim_ray.findings.verdict import Verdict
 from subsim_ray.model.layout import show_params
-from subsim_ray.model.presentation.code import spelt
+from subsim_ray.presentation.code import spelt
 from subsim_ray.report import learned
 from subsim_ray.report.layout import caption, moment, named, scrolling, section
 from subsim_ray.report.study import span

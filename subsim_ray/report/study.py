@@ -9,11 +9,11 @@ from subsim_ray.findings.markup import Html, definitions, tag
 from subsim_ray.findings.record import Findings
 from subsim_ray.model.distributions.quantiles import from_recipe
 from subsim_ray.model.errors import InputWarning
-from subsim_ray.model.presentation.code import spelt
-from subsim_ray.model.presentation.labels import ALONG, OBSERVED, PERFORMANCE, SUMMARY
-from subsim_ray.model.presentation.records import Presentation
+from subsim_ray.model.labels import ALONG, OBSERVED, PERFORMANCE, SUMMARY
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats
+from subsim_ray.presentation.code import spelt
+from subsim_ray.presentation.records import Presentation
 from subsim_ray.report.layout import caption, named, scrolling, section
 
 _DIGITS = 16

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from subsim_ray.identity.format1 import digest
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.identity.changes import Change, changes, override_for
-from subsim_ray.model.identity.format1 import digest
 from subsim_ray.results.result import Result
+from subsim_ray.store.changes import Change, changes, override_for
 
 _CURES = {
     "use of a noise model": (

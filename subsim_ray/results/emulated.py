@@ -20,8 +20,8 @@ from subsim_ray.method.emulate.records import (
 )
 from subsim_ray.method.records import Population
 from subsim_ray.model.data.derived import Derived
-from subsim_ray.model.identity.changes import listed
 from subsim_ray.model.problem import Problem
+from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.results.result import Result
 from subsim_ray.stats.moments import Moments

@@ -8,9 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from subsim_ray.model.checks import changeable
-from subsim_ray.model.description import described
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.identity.changes import override_for
 from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
 from subsim_ray.results.calibration import Calibration
@@ -19,6 +17,8 @@ from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
 from subsim_ray.results.subsim import SubsimResult
+from subsim_ray.store.changes import override_for
+from subsim_ray.store.description import described
 from subsim_ray.store.run import Run, read_run
 
 _CLASSES: dict[str, type[Result]] = {

@@ -22,7 +22,7 @@ from subsim_ray.method.subsim.levels import (
     log_evidence_sd,
 )
 from subsim_ray.model.checks import number
-from subsim_ray.model.presentation.labels import PERFORMANCE
+from subsim_ray.model.labels import PERFORMANCE
 from subsim_ray.model.types import Floats
 from subsim_ray.results.result import NoPosterior
 from subsim_ray.stats import genealogy

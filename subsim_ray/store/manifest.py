@@ -12,9 +12,9 @@ from typing import Any
 
 from subsim_ray._version import __version__
 from subsim_ray.method.machine import Limits
-from subsim_ray.model.description import Description
 from subsim_ray.model.errors import InputError, RunFolderError
-from subsim_ray.model.identity.changes import Change, changes, override_for
+from subsim_ray.store.changes import Change, changes, override_for
+from subsim_ray.store.description import Description
 from subsim_ray.store.files import from_json, write_json
 
 FORMAT = 2

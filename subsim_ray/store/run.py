@@ -7,12 +7,12 @@ from pathlib import Path
 from subsim_ray.method.columns import StoredRows
 from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import History, Simulation, SimulationTable
-from subsim_ray.model.description import Description
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.store import journal
 from subsim_ray.store.archive import read_arrays, record_of
 from subsim_ray.store.checkpoint import Checkpoint, read_checkpoint
+from subsim_ray.store.description import Description
 from subsim_ray.store.journal import Entries, read_journal
 from subsim_ray.store.lock import is_locked
 from subsim_ray.store.manifest import Manifest, Status, read_manifest, read_status

@@ -14,10 +14,10 @@ from scipy import stats
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.layout import Tied, is_number
 from subsim_ray.model.numbers import parse_number
-from subsim_ray.model.presentation.code import spelt
 from subsim_ray.model.prior import MAX_DIMENSION
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Params
+from subsim_ray.presentation.code import spelt
 from subsim_ray.readers.cells import Kind, kind_of
 from subsim_ray.study.records import Record, read_records
 

@@ -26,8 +26,8 @@ from subsim_ray.method.records import Simulation
 from subsim_ray.method.streams import simulator_seed, stream
 from subsim_ray.model.data.experiments import Setup, Together
 from subsim_ray.model.problem import Problem
-from subsim_ray.model.shipping import pack, pools_served, unpack
 from subsim_ray.model.types import Floats, Params
+from subsim_ray.shipping import pack, pools_served, unpack
 from subsim_ray.store.files import write_files
 from subsim_ray.study.loading import Study
 from subsim_ray.study.trial_checks import problem_doubts

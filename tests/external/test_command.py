@@ -10,9 +10,9 @@ import pytest
 
 from subsim_ray.external import Command, Numbers, Regex, Table
 from subsim_ray.external.child.verdict import KEPT_BYTES
+from subsim_ray.identity.format1 import digest
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
-from subsim_ray.model.identity.format1 import digest
-from subsim_ray.model.shipping import pack, unpack
+from subsim_ray.shipping import pack, unpack
 
 
 def failure(command, params=None):

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from subsim_ray.external import Pest
 from subsim_ray.external.pest import parse_pest_template
 from subsim_ray.external.pest_instructions import parse_instructions
+from subsim_ray.identity.format1 import digest
 from subsim_ray.model.errors import InputError, InputWarning, SimulationFailed
-from subsim_ray.model.identity.format1 import digest
 
 OUTPUT = b"""\
  TIME 1 HEAD 0.5

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from subsim_ray.external import PythonSimulator
+from subsim_ray.identity.format1 import digest
 from subsim_ray.model.errors import InputError, SimulationFailed
-from subsim_ray.model.identity.format1 import digest
-from subsim_ray.model.shipping import pack, unpack
+from subsim_ray.shipping import pack, unpack
 
 
 class Model:

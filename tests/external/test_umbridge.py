@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from subsim_ray.external import UMBridge
+from subsim_ray.identity.format1 import digest
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
-from subsim_ray.model.identity.format1 import digest
 
 PARAMS = {"a": 1.0, "b": 0.5}
 

@@ -8,8 +8,8 @@ import subsim_ray as ss
 from benchmarks.checks import cases, fired
 from benchmarks.problems import INFLUENZA
 from examples.influenza import model as influenza
-from subsim_ray.model.description import describe
 from subsim_ray.stats import outliers, residuals
+from subsim_ray.store.description import describe
 from tests.support import problem_with, serial
 
 CASES = cases()

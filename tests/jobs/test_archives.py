@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from subsim_ray.jobs import archives
 from subsim_ray.jobs.entry import LAYOUT
 from subsim_ray.jobs.job import check_name, default_name
-from subsim_ray.model.description import describe
-from subsim_ray.model.identity.changes import changes
+from subsim_ray.store.changes import changes
+from subsim_ray.store.description import describe
 from subsim_ray.study.loading import load_study
 from subsim_ray.study.text import read_study_text
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import subsim_ray as ss
-from subsim_ray.model.description import describe
-from subsim_ray.model.identity.changes import changes
+from subsim_ray.store.changes import changes
+from subsim_ray.store.description import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*observed values are missing")
 PRIOR = {"a": stats.norm(1, 0.5), "b": stats.norm(0, 1)}

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from subsim_ray.model.identity.fingerprint import Fingerprint, differing
-from subsim_ray.model.identity.reading import effects_of
+from subsim_ray.identity.fingerprint import Fingerprint, differing
+from subsim_ray.identity.reading import effects_of
 from tests.model.edits import CALLS_CHANGE, ONLY_A_RUN_SHOWS, STATE, loaded, random_model
 
 NAMES = ["x", "y"]

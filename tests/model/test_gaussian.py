@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.model.description import describe
-from subsim_ray.model.identity.changes import changes
+from subsim_ray.store.changes import changes
+from subsim_ray.store.description import describe
 
 noise = ss.noise
 pytestmark = pytest.mark.filterwarnings("ignore:.*observed values are missing")

@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 import subsim_ray as ss
-from subsim_ray.model.description import describe
-from subsim_ray.model.identity.changes import changes
 from subsim_ray.model.prior import Prior
+from subsim_ray.store.changes import changes
+from subsim_ray.store.description import describe
 from subsim_ray.study.loading import load_study
 from tests import linear
 

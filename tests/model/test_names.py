@@ -8,8 +8,8 @@ from scipy import stats
 import subsim_ray as ss
 from subsim_ray.model.data.derived import MOST_DERIVED
 from subsim_ray.model.data.names import Labelled, Names
-from subsim_ray.model.description import describe
-from subsim_ray.model.identity.changes import changes
+from subsim_ray.store.changes import changes
+from subsim_ray.store.description import describe
 
 PRIOR = {"s": stats.uniform(1, 1)}
 ROWS, COLUMNS = ["w1", "w2", "w3", "w4"], ["head", "flow", "salt"]

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from subsim_ray.model.description import describe
+from subsim_ray.store.description import describe
 
 PRIOR = {"a": stats.uniform(0, 5)}
 

@@ -18,7 +18,7 @@ from subsim_ray.engine.worker import Finished, OutOfTime, Worker, working_folder
 from subsim_ray.method.records import Key
 from subsim_ray.model.errors import SimulatorUnavailable, SubsimError
 from subsim_ray.model.problem import Problem
-from subsim_ray.model.shipping import pools_served, unpack
+from subsim_ray.shipping import pools_served, unpack
 
 # A simulation quicker than this is cheaper to repeat than to report.
 _WORTH_REPORTING = 0.001

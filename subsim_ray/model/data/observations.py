@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.identity.fingerprint import Fingerprint
 from subsim_ray.model.data.arranging import Arranger
 from subsim_ray.model.data.containers import (
     axes,
@@ -21,7 +22,6 @@ from subsim_ray.model.data.gaps import count_gaps, gaps_of, with_gaps
 from subsim_ray.model.data.likelihood import Likelihood
 from subsim_ray.model.data.names import Labelled, Names
 from subsim_ray.model.errors import InputError, SimulationFailed
-from subsim_ray.model.identity.fingerprint import Fingerprint
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.noise import LogDensity, Noise
 from subsim_ray.model.types import Floats, Params, Shaped, Simulator

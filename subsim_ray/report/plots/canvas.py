@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.presentation.labels import with_unit
+from subsim_ray.model.labels import with_unit
 
 INK = "#1f2933"
 BLUE = "#1f5f9e"

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from subsim_ray.findings.curves import ExceedanceCurve, ModelCurve
-from subsim_ray.model.presentation.labels import PERFORMANCE, Labels
+from subsim_ray.model.labels import PERFORMANCE, Labels
 from subsim_ray.report.plots.canvas import (
     BLUE,
     INK,

@@ -8,18 +8,18 @@ import numpy as np
 
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.columns import Summaries
-from subsim_ray.model.description import Description
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.labels import ALONG, OBSERVED, SUMMARY, Labels
 from subsim_ray.model.noise import Noise
-from subsim_ray.model.presentation.labels import ALONG, OBSERVED, SUMMARY, Labels
-from subsim_ray.model.presentation.records import Measured, Series
-from subsim_ray.model.presentation.series import series_of
 from subsim_ray.model.types import Floats, Ints
+from subsim_ray.presentation.records import Measured, Series
+from subsim_ray.presentation.series import series_of
 from subsim_ray.report.plots.band import PROBABILITIES, Axis, Band, draw_band
 from subsim_ray.report.plots.canvas import Panel, Plot, shorten
 from subsim_ray.report.plots.posterior import NO_SAMPLES
 from subsim_ray.stats.moments import quantiles
 from subsim_ray.stats.weights import equal_weights
+from subsim_ray.store.description import Description
 
 _MOST_BANDS = 24
 _MOST_WITH_RESIDUALS = 8

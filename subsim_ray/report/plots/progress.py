@@ -11,7 +11,7 @@ from subsim_ray.method.refine.records import RoundStage
 from subsim_ray.method.subsim.levels import LevelStage, PriorStage
 from subsim_ray.method.subsim.method import WithinStage
 from subsim_ray.method.subsim.tuning import TrialStage
-from subsim_ray.model.presentation.labels import PERFORMANCE
+from subsim_ray.model.labels import PERFORMANCE
 from subsim_ray.model.types import Floats
 from subsim_ray.report.plots.canvas import (
     BLUE,

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from subsim_ray.model.identity.reading import effects_of
-from subsim_ray.model.identity.seeding import own_seed
-from subsim_ray.model.identity.walk import MEMBER, OPTIONAL, Walk
+from subsim_ray.identity.reading import effects_of
+from subsim_ray.identity.seeding import own_seed
+from subsim_ray.identity.walk import MEMBER, OPTIONAL, Walk
 
 Digests = dict[str, str]
 """By the path under which the code reaches each thing, such as `SETUP['gain']`."""

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from subsim_ray.model.presentation.labels import Labels
+from subsim_ray.model.labels import Labels
 
 
 @dataclass(frozen=True)

@@ -17,17 +17,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subsim_ray.model.identity.code import code_digests, short
-from subsim_ray.model.identity.effects import Effects, Exposure, Role, both, item
-from subsim_ray.model.identity.objects import take_apart
-from subsim_ray.model.identity.parts import (
+from subsim_ray.identity.code import code_digests, short
+from subsim_ray.identity.effects import Effects, Exposure, Role, both, item
+from subsim_ray.identity.objects import take_apart
+from subsim_ray.identity.parts import (
     GENERATORS,
     array_bytes,
     compiled_file,
     global_generators,
     is_plain,
 )
-from subsim_ray.model.identity.scope import UNREADABLE, is_users_namespace, variables
+from subsim_ray.identity.scope import UNREADABLE, is_users_namespace, variables
 from subsim_ray.model.user_code import is_users_function, is_users_module
 
 OPTIONAL, MEMBER = "?", "+"

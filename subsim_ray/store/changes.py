@@ -1,14 +1,13 @@
 """How a problem differs from that of a run, and which differences the user may vouch for."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+from subsim_ray.identity.fingerprint import differing
 from subsim_ray.model.checks import CHANGEABLE
-from subsim_ray.model.description import Description
 from subsim_ray.model.distances import FITTED
-from subsim_ray.model.identity.fingerprint import differing
-
-_SHOWN = 5
+from subsim_ray.model.spelling import listed
+from subsim_ray.store.description import Description
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,6 @@ class Change:
         if self.when is None:
             return f"The {self.part} that was given is not the one that made this run.{details}"
         return f"The {self.part} was changed during the run, which mixes its versions.{details}"
-
-
-def listed(paths: Collection[str]) -> str:
-    """The first few of some paths."""
-    more = f" and {len(paths) - _SHOWN} more" if len(paths) > _SHOWN else ""
-    return ", ".join(list(paths)[:_SHOWN]) + more
 
 
 def changes(old: Description, new: Description) -> list[Change]:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.model.data.containers import axes, is_table, numbers, size
+from subsim_ray.model.data.origins import Origin, origin_of
 from subsim_ray.model.errors import InputError
-from subsim_ray.model.presentation.labels import ALONG, Labels
-from subsim_ray.model.presentation.origins import Origin, origin_of
-from subsim_ray.model.presentation.records import Series
+from subsim_ray.model.labels import ALONG, Labels
 from subsim_ray.model.types import Ints
+from subsim_ray.presentation.records import Series
 
 MOST_SERIES = 12
 _MOST_POINTS = 600

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType
 from typing import Any
 
-from subsim_ray.model.identity.bytecode import handlers, steps
+from subsim_ray.identity.bytecode import handlers, steps
 
 _Definition = ast.FunctionDef | ast.Lambda
 _UNSAID = frozenset({"ctx", "kind", "type_comment", "annotation", "returns"})

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.model.identity.operations import NOTHING, UNKNOWN, Reader, Value, attribute_place
-from subsim_ray.model.identity.parts import is_plain
+from subsim_ray.identity.operations import NOTHING, UNKNOWN, Reader, Value, attribute_place
+from subsim_ray.identity.parts import is_plain
 
 _GROWS = frozenset(
     {"append", "appendleft", "extend", "insert", "add", "update"}

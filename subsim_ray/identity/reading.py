@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from types import CodeType, FunctionType, MethodType
 from typing import Any
 
-from subsim_ray.model.identity.bytecode import Step, steps
-from subsim_ray.model.identity.calls import call, operate
-from subsim_ray.model.identity.effects import Effects, Exposure, Place, both
-from subsim_ray.model.identity.operations import NOTHING, UNKNOWN, Reader, Value
-from subsim_ray.model.identity.parts import is_plain
-from subsim_ray.model.identity.scope import imported
+from subsim_ray.identity.bytecode import Step, steps
+from subsim_ray.identity.calls import call, operate
+from subsim_ray.identity.effects import Effects, Exposure, Place, both
+from subsim_ray.identity.operations import NOTHING, UNKNOWN, Reader, Value
+from subsim_ray.identity.parts import is_plain
+from subsim_ray.identity.scope import imported
 
 _ENDS = ("JUMP", "RETURN_VALUE", "RAISE_VARARGS", "RERAISE")
 _ONLY_POP = ("POP_", "JUMP", "STORE_", "DELETE_", "END_", "RETURN_", "RAISE_", "RERAISE")

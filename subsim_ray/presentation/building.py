@@ -10,16 +10,16 @@ from subsim_ray.model.data.containers import has_names, numbers
 from subsim_ray.model.data.experiments import Experiments, Together
 from subsim_ray.model.data.names import Labelled
 from subsim_ray.model.data.observations import Observations
+from subsim_ray.model.data.origins import Origin, key_of, origin_of
 from subsim_ray.model.distributions.quantiles import is_distribution
+from subsim_ray.model.labels import OBSERVED, SUMMARY, Labels
 from subsim_ray.model.layout import Tied
 from subsim_ray.model.noise import Noise
-from subsim_ray.model.presentation.code import account_of, call, spelt
-from subsim_ray.model.presentation.labels import OBSERVED, SUMMARY, Labels
-from subsim_ray.model.presentation.origins import Origin, key_of, origin_of
-from subsim_ray.model.presentation.records import Account, Measured, Presentation, Series
-from subsim_ray.model.presentation.series import series_of
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
+from subsim_ray.presentation.code import account_of, call, spelt
+from subsim_ray.presentation.records import Account, Measured, Presentation, Series
+from subsim_ray.presentation.series import series_of
 
 _FEW_VALUES = 6
 

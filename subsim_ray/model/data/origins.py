@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.model.data.containers import numbers
-from subsim_ray.model.presentation.records import Account
+from subsim_ray.presentation.records import Account
 
 _MOST_REMEMBERED = 64
 _remembered: OrderedDict[str, "Origin"] = OrderedDict()

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.model.identity.parts import (
+from subsim_ray.identity.parts import (
     compiled_file,
     file_digest,
     held_by,

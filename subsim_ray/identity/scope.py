@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
-from subsim_ray.model.identity.bytecode import nested_steps
+from subsim_ray.identity.bytecode import nested_steps
 from subsim_ray.model.user_code import is_installed, is_users_module
 
 UNREADABLE: Any = object()
