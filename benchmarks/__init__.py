@@ -1,1 +1,1 @@
-"""Measurements too long for the tests. Run each as `python -m benchmarks.NAME`."""
+"""Measurements too long for the tests. `python -m benchmarks` lists them."""

@@ -1,1 +1,1 @@
-"""The experiments of Chiachío, Beck, Chiachío and Rus (2014). See docs/benchmarks.md."""
+"""Do the experiments of Chiachío, Beck, Chiachío and Rus (2014) come out as printed?"""

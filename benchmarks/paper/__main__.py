@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks.paper import comparison, evidence, halvings, levels, sensitivity
-from benchmarks.problems import OUT
+from benchmarks.paths import OUT
 
 PARTS = {
     "levels": lambda folder, runs: levels.redo(folder),

@@ -13,7 +13,7 @@ from benchmarks.paper.examples import MA2, OSCILLATOR, Example
 from benchmarks.paper.pmc import pmc
 from benchmarks.paper.smc import smc
 from benchmarks.paper.tempering import tempering
-from benchmarks.problems import Population, Reference, moments
+from benchmarks.problems.abc import Population, Reference, moments
 from benchmarks.tables import markdown
 from subsim_ray import Result
 from subsim_ray.model.types import Floats

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from scipy import stats
 
-from benchmarks import problems
-from benchmarks.problems import Model, example_data
+from benchmarks.problems import abc
+from benchmarks.problems.abc import Model, example_data
 from examples.ma2 import model as ma2
 from examples.oscillator import model as oscillator
 from subsim_ray import Result
@@ -40,7 +40,7 @@ class Example:
 
 MA2 = Example(
     title="MA(2), ℓ = 1000",
-    model=problems.MA2,
+    model=abc.MA2,
     truth=(0.6, 0.2),
     n_samples=1000,
     steps=(0.4, 0.2, 0.1, 0.04),
@@ -52,11 +52,11 @@ MA2 = Example(
 MA2_SHORT = Example(
     title="MA(2), ℓ = 100",
     model=Model(
-        prior=problems.MA2.prior,
-        log_prior=problems.MA2.log_prior,
+        prior=abc.MA2.prior,
+        log_prior=abc.MA2.log_prior,
         constraint=ma2.invertible,
         simulator=partial(ma2.simulate, length=100),
-        observed=problems.MA2.observed / 10,
+        observed=abc.MA2.observed / 10,
         distance="squared",
     ),
     truth=MA2.truth,

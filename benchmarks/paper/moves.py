@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.problems import Model
+from benchmarks.problems.abc import Model
 from subsim_ray.model.types import Floats
 
 

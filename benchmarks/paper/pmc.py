@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
 
-from benchmarks.problems import Model, Population, moments
+from benchmarks.problems.abc import Model, Population, moments
 from subsim_ray.model.types import Floats
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.paper.moves import move
-from benchmarks.problems import Model, Population
+from benchmarks.problems.abc import Model, Population
 
 
 def smc(

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.paper.moves import move
 from benchmarks.paper.pmc import accept
-from benchmarks.problems import Model, Population
+from benchmarks.problems.abc import Model, Population
 from subsim_ray.model.types import Floats
 
 

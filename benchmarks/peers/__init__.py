@@ -1,1 +1,1 @@
-"""pyABC and ELFI. The modules that import them run in the Python of the `peers` group."""
+"""How do other packages do? The modules that import one run in a Python that has it."""

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 import subsim_ray as ss
-from benchmarks.few_calls_problems import cases
-from benchmarks.problems import OUT
+from benchmarks.paths import OUT
+from benchmarks.problems.solvers import cases
 from subsim_ray.model.types import Floats
 
 PEERS = ("pyvbmc", "nautilus")

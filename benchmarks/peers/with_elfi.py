@@ -7,7 +7,7 @@ import numpy as np
 from elfi.examples.ma2 import CustomPrior1, CustomPrior2
 
 from benchmarks.peers.schedules import Schedule
-from benchmarks.problems import MA2, Case, Population
+from benchmarks.problems.abc import MA2, Case, Population
 
 # ELFI finishes the batch in which a generation fills, which wastes half a batch on average.
 BATCH = 50

@@ -9,7 +9,7 @@ import pyabc
 from pyabc.populationstrategy import ListPopulationSize
 
 from benchmarks.peers.schedules import Schedule
-from benchmarks.problems import Case, Population
+from benchmarks.problems.abc import Case, Population
 
 for _name in ("ABC", "ABC.Sampler", "ABC.History"):
     logging.getLogger(_name).setLevel(logging.ERROR)

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks.rare_events import in_memory
-from benchmarks.tail_cases import CASES
+from benchmarks.error_bars.rare_events import in_memory
+from benchmarks.problems.tails import CASES
 from subsim_ray.method.tail_moves import TailKernel
 from tests.support import Counted, assert_identical
 

@@ -1,4 +1,4 @@
-from benchmarks.adjustment_parts import exact_trials, variants
+from benchmarks.error_bars.adjustment_parts import exact_trials, variants
 
 
 def test_each_variant_changes_only_what_its_safeguard_decides():

@@ -9,7 +9,7 @@ from scipy import stats
 from benchmarks.paper.pmc import pmc
 from benchmarks.paper.smc import smc
 from benchmarks.paper.tempering import tempering
-from benchmarks.problems import normal_case
+from benchmarks.problems.abc import normal_case
 
 CASE = normal_case([1.5, -0.5], noise=0.7, tolerance=0.8, budget=0)
 TOLERANCES = [2.2, 1.6, 1.15, CASE.tolerance]

@@ -3,10 +3,10 @@ import math
 import numpy as np
 import pytest
 
-from benchmarks import efficiency, trials
+from benchmarks.efficiency import beside_peers, trials
 from benchmarks.peers.busy import shares
 from benchmarks.peers.schedules import SCHEDULES
-from benchmarks.problems import CASES, MA2, normal_case
+from benchmarks.problems.abc import CASES, MA2, normal_case
 
 
 def made_up_runs(stated):
@@ -26,7 +26,7 @@ def made_up_runs(stated):
 
 
 def test_scores_runs_of_known_worth():
-    score = efficiency.score(made_up_runs(1), MA2)
+    score = beside_peers.score(made_up_runs(1), MA2)
     assert abs(score.rate - 50) < 4 * score.rate_se
     assert abs(score.evidence.ratio - 1) < 4 * score.evidence.ratio_se
     assert score.evidence.spread == pytest.approx(0.05, rel=0.1)
@@ -35,7 +35,7 @@ def test_scores_runs_of_known_worth():
 
 @pytest.mark.parametrize("stated", [0.5, math.nan])
 def test_errors_that_are_too_small_or_missing_do_not_cover(stated):
-    score = efficiency.score(made_up_runs(stated), MA2)
+    score = beside_peers.score(made_up_runs(stated), MA2)
     assert max(score.coverage, score.evidence.coverage) < 0.75
 
 
@@ -50,8 +50,8 @@ def test_goes_on_after_a_kill_with_the_same_runs(contender, tmp_path, monkeypatc
     assert len(trials.read(path)) == 1
     trials.extend("ma2", contender, 2)
     assert path.read_text() == whole
-    score = efficiency.score(trials.read(path), CASES["ma2"])
-    assert f"| {contender}" in efficiency.report("ma2", {contender: score})
+    score = beside_peers.score(trials.read(path), CASES["ma2"])
+    assert f"| {contender}" in beside_peers.report("ma2", {contender: score})
 
 
 def test_every_peer_is_sent_to_the_tolerance_of_the_case():

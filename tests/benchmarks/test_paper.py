@@ -10,7 +10,7 @@ from scipy import linalg
 
 from benchmarks.paper import comparison, evidence, halvings, levels, sensitivity
 from benchmarks.paper.examples import MA2, OSCILLATOR
-from benchmarks.problems import ROOT
+from benchmarks.paths import ROOT
 from examples.oscillator import model as oscillator
 from subsim_ray.study.loading import load_study
 

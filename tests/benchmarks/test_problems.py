@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import references
-from benchmarks.problems import CASES, Reference, moments, normal_case
+from benchmarks.problems import references
+from benchmarks.problems.abc import CASES, Reference, moments, normal_case
 
 
 @pytest.mark.parametrize("name", CASES)

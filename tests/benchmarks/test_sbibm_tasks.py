@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from benchmarks.sbibm_tasks import infected_share, log_populations
+from benchmarks.problems.sbibm import infected_share, log_populations
 
 
 def solved(slopes, start, interval):

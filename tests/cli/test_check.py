@@ -4,7 +4,7 @@ import warnings
 import pytest
 from click.testing import CliRunner
 
-from benchmarks.clock import Times, clocked
+from benchmarks.speed.clock import Times, clocked
 from subsim_ray.cli.main import main
 from subsim_ray.study.loading import load_study
 from tests.support import problem_with

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 from scipy import stats
 
-from benchmarks.pest import case
+from benchmarks.few_calls.pest import case
 from subsim_ray.cli.main import main
 from subsim_ray.study.loading import load_study
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 import subsim_ray as ss
-from benchmarks import chaos
+from benchmarks.faults import chaos
 from subsim_ray.engine.ray.cpus import usable_cpus
 from tests.support import assert_identical, problem_with, serial
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks.clock import Times, clocked
+from benchmarks.speed.clock import Times, clocked
 from subsim_ray.method.refine.records import SideRoundStage
 from subsim_ray.method.refine.samples import drawn_sample
 from subsim_ray.store.archive import read_arrays, record_of

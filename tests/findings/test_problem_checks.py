@@ -1,12 +1,15 @@
-"""Each check fires on its kind of fault, and not on right models. `benchmarks.checks` has more."""
+"""Each check fires on its kind of fault, and not on right models.
+
+`benchmarks.diagnosis.checks` has more.
+"""
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks.checks import cases, fired
-from benchmarks.problems import INFLUENZA
+from benchmarks.diagnosis.checks import cases, fired
+from benchmarks.problems.abc import INFLUENZA
 from examples.influenza import model as influenza
 from subsim_ray.stats import outliers, residuals
 from subsim_ray.store.description import describe

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks.coverage import Estimates, log_evidences, means, repeat
-from benchmarks.exact_cases import CASES
-from benchmarks.intervals import DEEP
+from benchmarks.error_bars.coverage import Estimates, log_evidences, means, repeat
+from benchmarks.problems.exact import CASES, DEEP
 from subsim_ray.method.chains import Kernel
 from subsim_ray.stats.moments import moments
 

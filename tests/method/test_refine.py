@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks import exact_likelihood
-from benchmarks.exact_cases import CASES, Case
+from benchmarks.problems import noise as noise_cases
+from benchmarks.problems.exact import CASES, Case
 from subsim_ray.method.refine import importance, pacing, proposal
 from subsim_ray.method.refine.records import ChainsStage, RoundStage
 from subsim_ray.stats.weights import tail_shape
@@ -210,7 +210,7 @@ def test_weights_that_rest_on_a_few_draws_are_reported(monkeypatch):
     # The proposals are made far too narrow, and their heavy tails are taken away.
     monkeypatch.setattr(proposal, "tempered", lambda mixture, power: mixture.widened(0.1))
     monkeypatch.setattr(proposal, "_HEAVY_SHARES", (1e-9,))
-    case = exact_likelihood.linear(3, 10, 1.0, 1000)
+    case = noise_cases.linear(3, 10, 1.0, 1000)
     results = [
         refined(case.problem, n_samples=100, max_simulations=1000, seed=seed) for seed in range(3)
     ]

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks import exact_likelihood
+from benchmarks.problems import noise as noise_cases
 
 noise = ss.noise
 MEAN, DATA = np.array([[2.0, 30.0], [5.0, 9.0], [1.0, 4.0]]), np.array([[3.0, 25], [4, 9], [1, 7]])
@@ -135,7 +135,7 @@ def test_a_run_does_not_resume_with_other_noise(tmp_path):
 
 
 def test_posterior_and_marginal_likelihood_match_a_conjugate_model():
-    case, runs = exact_likelihood.linear(3, 10, 0.3, 1500), 8
+    case, runs = noise_cases.linear(3, 10, 0.3, 1500), 8
     results = [run(case.problem, max_simulations=case.budget, seed=seed) for seed in range(runs)]
     means = np.array([(r.moments.mean - case.mean) / r.moments.error for r in results])
     logs = np.array([(r.log_evidence - case.log_evidence) / r.log_evidence_se for r in results])
@@ -154,7 +154,7 @@ def test_posterior_and_marginal_likelihood_match_a_conjugate_model():
 
 
 def test_influenza_matches_the_posterior_on_a_grid():
-    case = exact_likelihood.school()
+    case = noise_cases.school()
     np.testing.assert_allclose(case.mean[:2], [1.735, 0.542], atol=1e-3)
     result = run(case.problem, max_simulations=2000)
     assert (abs(result.moments.mean - case.mean) < 4 * result.moments.error).all()

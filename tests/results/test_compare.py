@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks.model_choice import ODDS, comparison, exact, problem_of, repeat
+from benchmarks.error_bars.model_choice import ODDS, comparison, exact, problem_of, repeat
 from tests.support import noisy, problem_with, serial
 
 SERIAL = {"backend": "serial", "seed": 5}

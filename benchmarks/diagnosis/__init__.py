@@ -1,0 +1,1 @@
+"""Does a wrong result warn, and a right one not?"""

@@ -1,0 +1,1 @@
+"""How much posterior does each simulation buy?"""

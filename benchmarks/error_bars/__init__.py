@@ -1,0 +1,1 @@
+"""Are the estimates unbiased, and their stated errors true?"""

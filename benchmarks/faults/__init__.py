@@ -1,0 +1,1 @@
+"""Does a run survive what goes wrong around it?"""

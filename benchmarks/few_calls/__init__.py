@@ -1,0 +1,1 @@
+"""How right is a posterior from few runs of a solver?"""

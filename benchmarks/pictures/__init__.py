@@ -1,0 +1,1 @@
+"""How do the pictures and the report look?"""

@@ -1,0 +1,1 @@
+"""What is the right answer? The problems that the benchmarks and the tests share."""
