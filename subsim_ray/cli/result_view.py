@@ -24,14 +24,14 @@ _LEVEL_FIGURES = ("index", "probability", "acceptance_rate", "n_simulations", "n
 def result_json(result: Result, adjusted: Findings | None = None) -> dict[str, Any]:
     """Everything that `show_state` and `show_summary` tell, with all its digits."""
     run, summary = result.run, result.summary()
-    figures = ["stop_reason", "seed", "n_simulations", "n_failed", "n_reused", *result.answer]
+    figures = ["stop_reason", "seed", "n_simulations", "n_failed", "n_reused", *result.view.answer]
     return {
         "run_dir": result.run_dir,
         "method": run.manifest.method,
         "state": run.status.state,
         "message": run.status.message,
         **{name: getattr(result, name) for name in figures},
-        **result.particulars(),
+        **result.view.particulars(),
         "parameters": {name: row for name, row in summary.items() if name not in summary.derived},
         "derived": {name: row for name, row in summary.items() if name in summary.derived},
         **asdict(result.labels),
@@ -42,8 +42,8 @@ def result_json(result: Result, adjusted: Findings | None = None) -> dict[str, A
             "parameters": None if adjusted.form == "none" else adjusted.estimates().rows,
         },
         "levels": [
-            {name: getattr(level, name) for name in _LEVEL_FIGURES} | {result.bound: value}
-            for level, value in zip(result.levels, result.level_bounds, strict=True)
+            {name: getattr(level, name) for name in _LEVEL_FIGURES} | {result.view.bound: value}
+            for level, value in zip(result.levels, result.view.level_bounds, strict=True)
         ],
         "verdict": result.verdict.grade,
         "warnings": [_in_study_terms(text) for text in summary.warnings],
@@ -84,7 +84,7 @@ def show_summary(result: Result, adjusted: Findings | None = None) -> None:
     click.echo()
     # Before the first stage ends, the table would only describe the prior.
     if result.run.history.stages and len(result.weights):
-        _show_estimates(result.heading, summary)
+        _show_estimates(result.view.heading, summary)
     _show_facts(summary.facts | unadjusted_because(adjusted))
     width = min(shutil.get_terminal_size((100, 24)).columns, 100)
     if adjusted is not None and adjusted.form != "none":

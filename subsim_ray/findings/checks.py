@@ -63,10 +63,11 @@ def run_warnings(result: Findings, effect: str | None) -> Iterator[str]:
         )
 
 
-def posterior_warnings(result: Findings) -> Iterator[str]:
+def posterior_warnings(result: Findings, trusted_ess: float) -> Iterator[str]:
     """What can be wrong with a posterior, however it was sampled."""
     problem = result.run.manifest.problem
-    if problem.distance in FITTED and (constant := constant_summaries(result.run.history)).any():
+    fitted = result.is_abc and problem.distance in FITTED
+    if fitted and (constant := constant_summaries(result.run.history)).any():
         names = summary_names(problem, np.flatnonzero(constant))
         yield (
             f"Summary {names} (counting from 0) was constant over the draws from the prior, so "
@@ -81,7 +82,7 @@ def posterior_warnings(result: Findings) -> Iterator[str]:
             "to be random, look for a fixed seed in it."
         )
     ess = result.moments.ess
-    if result.run.history.stages and ess.min() < result.trusted_ess:
+    if result.run.history.stages and ess.min() < trusted_ess:
         yield (
             f"The effective sample size is only {ess.min():.0f} (for "
             f"{result.layout.labels[int(np.argmin(ess))]}), so the spread and quantiles are rough."
@@ -90,14 +91,14 @@ def posterior_warnings(result: Findings) -> Iterator[str]:
 
 def is_collapsing(result: Findings) -> bool:
     """Whether the tolerance, and no noise of the simulator's, is all that sets the spread."""
-    if result.has_noise or not result.log_evidence < _DEEP:
+    if not result.is_abc or not result.log_evidence < _DEEP:
         return False
     return not _is_stated(result) and nearest_look_deterministic(result)
 
 
 def tolerance_is_error(result: Findings) -> bool:
     """Whether the user has given a tolerance as the measurement error of a deterministic solver."""
-    return not result.has_noise and _is_stated(result) and nearest_look_deterministic(result)
+    return result.is_abc and _is_stated(result) and nearest_look_deterministic(result)
 
 
 def _is_stated(result: Findings) -> bool:
@@ -145,7 +146,7 @@ def posterior_worth(result: Findings) -> tuple[str, bool]:
         sentences.append("With so few, the spread and quantiles are rough.")
     if math.isfinite(error := result.log_evidence_se) and 0 < error < 10:
         sentences.append(f"The evidence is known to within {_margin(error)}.")
-    if not result.has_noise and result.tolerance > 0 and not result.adjustment:
+    if result.is_abc and result.tolerance > 0 and not result.adjustment:
         sentences.append(
             f"This is the posterior at tolerance {result.tolerance:.4g}, which is usually wider "
             "than the exact one."

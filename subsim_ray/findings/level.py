@@ -1,17 +1,18 @@
 """One conditional level, as users see it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from subsim_ray.method.emulate.exact import OpeningStage
+from subsim_ray.method.records import Population
 from subsim_ray.method.subsim.algorithm import next_tolerance
 from subsim_ray.method.subsim.levels import LevelStage, last_distances, levels_within
 from subsim_ray.method.subsim.tuning import TrialStage
-from subsim_ray.model.types import Bools, Floats
+from subsim_ray.model.types import Floats
 from subsim_ray.stats.moments import gamma, moments, unit_of
 from subsim_ray.store.run import Run
 
@@ -60,7 +61,17 @@ def levels_of(run: Run) -> list[Level]:
     for number, stage in enumerate(run.history.stages):
         if isinstance(stage, LevelStage):
             own, trials = np.isin(table.stage, [*trials, number]), []
-            found.append(_level(run, stage, len(found) + 1, table.failed[own]))
+            level = _level(run, stage.population, stage.states.shape[0], stage.fraction)
+            found.append(
+                replace(
+                    level,
+                    index=len(found) + 1,
+                    acceptance_rate=stage.acceptance_rate,
+                    ancestors=stage.ancestors,
+                    n_simulations=int(own.sum()),
+                    n_failed=int(table.failed[own].sum()),
+                )
+            )
         elif isinstance(stage, TrialStage):
             trials.append(number)
     return found
@@ -76,35 +87,26 @@ def seed_level(run: Run) -> list[Level]:
     if (tolerance := next_tolerance(distances, n_chains, None)) is None:
         return []
     seeds = levels_within(history, tolerance)
-    stage = LevelStage(
-        seeds,
-        acceptance_rate=math.nan,
-        states=seeds.rows[:, None],
-        parents=seeds.groups,
-        fraction=len(seeds.rows) / len(distances),
-        factor=math.nan,
-        ancestors=float(len(seeds.rows)),
-    )
-    return [_level(run, stage, 1, history.table.failed[:0])]
+    return [_level(run, seeds, len(seeds.rows), len(seeds.rows) / len(distances))]
 
 
-def _level(run: Run, stage: LevelStage, index: int, failed: Bools) -> Level:
-    """`failed` has an entry for each of the level's simulations."""
-    layout, table, population = run.manifest.problem.layout, run.history.table, stage.population
+def _level(run: Run, population: Population, n_chains: int, fraction: float) -> Level:
+    """The figures that follow from the samples alone, as for a first level that made no moves."""
+    layout, table = run.manifest.problem.layout, run.history.table
     values = table.values[population.rows]
-    chains = values.reshape(*stage.states.shape, -1)
+    chains = values.reshape(n_chains, -1, layout.dimension)
     return Level(
-        index=index,
+        index=1,
         tolerance=population.tolerance,
         probability=math.exp(population.log_evidence),
         log_evidence=population.log_evidence,
         log_evidence_se=population.log_evidence_se,
-        fraction=stage.fraction,
-        acceptance_rate=stage.acceptance_rate,
-        n_chains=len(stage.states),
-        n_simulations=len(failed),
-        n_failed=int(failed.sum()),
-        ancestors=stage.ancestors,
+        fraction=fraction,
+        acceptance_rate=math.nan,
+        n_chains=n_chains,
+        n_simulations=0,
+        n_failed=0,
+        ancestors=float(n_chains),
         gamma_h=gamma(np.sum((chains / unit_of(values.ravel())) ** 2, axis=2)),
         gamma=layout.statistics(np.array([gamma(column.T) for column in chains.T])),
         ess=layout.statistics(moments(values, population.weights, population.groups).ess),

@@ -60,18 +60,17 @@ def _groups(result: Findings, *, simulations: bool) -> dict[str, Any]:
             'to_csv(path, "simulations"), or subsim-ray export --table simulations.'
         )
     # Only ABC-MCMC has chains in ArviZ's sense.
-    places = equal_places(result).reshape(result.long_chains or 1, -1)
+    places = equal_places(result).reshape(result.view.long_chains or 1, -1)
     table, problem = result.run.history.table, result.run.manifest.problem
-    (main, beside), by_draw = result.arviz_groups, ("chain", "draw")
+    (main, beside), by_draw = result.view.arviz_groups, ("chain", "draw")
     derived = with_derived({}, result.sample_derived, places)
-    groups = {
-        main: _data_set(result, by_draw, result.values[places], derived),
-        beside: _data_set(result, by_draw, None, sample_outcomes(result, places)),
-    }
+    groups = {main: _data_set(result, by_draw, result.values[places], derived)}
+    if outcomes := sample_outcomes(result, places):
+        groups[beside] = _data_set(result, by_draw, None, outcomes)
     if result.is_posterior:
         observed = {"summary": ("summary_dim_0", problem.observed_summary)}
         groups["observed_data"] = optional("xarray", "arviz").Dataset(observed)
-    elif data := result.observed_outcomes():
+    elif data := result.view.observed_outcomes():
         groups["observed_data"] = _data_set(result, (), None, data)
     if not is_even(result.weights):
         own = {"weight": result.weights, **sample_outcomes(result)}
@@ -134,7 +133,7 @@ def _plain(name: str) -> str:
 
 
 def _attributes(result: Findings) -> dict[str, Any]:
-    figures = {name: getattr(result, name) for name in result.answer}
+    figures = {name: getattr(result, name) for name in result.view.answer}
     return {
         "inference_library": "subsim_ray",
         "inference_library_version": __version__,

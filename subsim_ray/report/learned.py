@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from subsim_ray.findings.conflict import prior_values
+from subsim_ray.findings.diagnostics.conflict import prior_values
 from subsim_ray.findings.record import Findings
 from subsim_ray.model.distributions.quantiles import from_recipe
 from subsim_ray.model.layout import Parameter

@@ -34,7 +34,7 @@ def write_report(
     title: str | None,
     adjusted: Callable[[], Findings | None],
 ) -> Path:
-    folder, method = result.run_dir, result.title
+    folder, method = result.run_dir, result.view.title
     name = title or (folder.name if folder else method)
     facts = [method] * (name != method) + [f"begun {moment(result.run.manifest.created)}"]
     file = _file(path, folder)
@@ -86,7 +86,7 @@ def _sections(result: Findings, plots: Plots, adjusted: Findings | None) -> Iter
     drawn = _Drawn(plots)
     yield from drawn.sections("adjusted", "fit", "answer")
     if sections.has_samples(result):
-        if result.informed:
+        if result.view.informed:
             yield sections.narrowing_section(result)
             yield from drawn.below(CORRELATIONS, list(sections.correlation_table(result)), "pairs")
         yield from drawn.below(DERIVED, list(sections.derived_table(summary)), "derived")

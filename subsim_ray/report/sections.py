@@ -45,7 +45,7 @@ def answer_section(result: Findings, summary: Summary, adjusted: Findings | None
     if not has_samples(result):
         return section("So far", facts, caption("There are no samples to tabulate."))
     explained = [caption(summary.legend)] if summary.legend else []
-    return section(result.heading, facts, estimates(summary), *explained)
+    return section(result.view.heading, facts, estimates(summary), *explained)
 
 
 def adjusted_section(adjusted: Findings) -> Html:
@@ -84,7 +84,7 @@ def derived_table(summary: Summary) -> Iterator[Html]:
 
 def narrowing_section(result: Findings) -> Html:
     columns, names = learned.most_learned(result, _MOST_NARROWED), result.layout.labels
-    rows: list[list[str]] = [["parameter", "how much", "prior left", "prior", result.legend]]
+    rows: list[list[str]] = [["parameter", "how much", "prior left", "prior", result.view.legend]]
     for column, found in zip(columns, learned.narrowings(result, columns), strict=True):
         left = f"{100 * found.share:.2g}%" if found.share < 0.995 else "100%"
         left = f"under {100 * found.least:.1g}%" if found.share < found.least < 0.095 else left
@@ -101,7 +101,7 @@ def narrowing_section(result: Findings) -> Html:
         text += (
             f" Of {len(names):,} parameters, these {len(columns)} moved furthest from the prior."
         )
-    return section(result.informed, scrolling(rows), caption(text))
+    return section(result.view.informed, scrolling(rows), caption(text))
 
 
 def correlation_table(result: Findings) -> Iterator[Html]:
@@ -157,17 +157,17 @@ def failures_section(result: Findings) -> Html:
 
 def levels_section(result: Findings) -> Html:
     text = (
-        f"A level is one step towards the answer. It tightens the {result.bound_label}, keeps the "
-        "samples that still meet it, and moves them about to make new ones. “Probability” is the "
-        "share of the prior that meets it, and “accepted” the share of the moves that did."
+        f"A level is one step towards the answer. It tightens the {result.view.bound_label}, keeps "
+        "the samples that still meet it, and moves them about to make new ones. “Probability” is "
+        "the share of the prior that meets it, and “accepted” the share of the moves that did."
     )
     return section("Levels", caption(text), scrolling(level_cells(result)))
 
 
 def level_cells(result: Findings) -> list[list[str]]:
     """The table of levels as text, heading first."""
-    rows = [["level", result.bound_label, "probability", "accepted", "simulations", "failed"]]
-    for level, bound in zip(result.chain_levels, result.level_bounds, strict=True):
+    rows = [["level", result.view.bound_label, "probability", "accepted", "simulations", "failed"]]
+    for level, bound in zip(result.chain_levels, result.view.level_bounds, strict=True):
         rates = [f"{level.probability:.3g}", f"{level.acceptance_rate:.0%}"]
         counts = [f"{level.n_simulations:,}", f"{level.n_failed:,}"]
         rows.append([str(level.index), f"{bound:.4g}", *rates, *counts])
@@ -175,7 +175,7 @@ def level_cells(result: Findings) -> list[list[str]]:
 
 
 def settings_section(result: Findings) -> Html:
-    run, stated = result.run, result.stated_settings
+    run, stated = result.run, result.view.stated_settings
     settings = {k: spelt(v) for k, v in stated.items() if v is not None and v is not False}
     record = {
         "state": f"{run.status.state}, as of {moment(run.status.updated)}",

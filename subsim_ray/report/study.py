@@ -23,7 +23,10 @@ _ASKED = ("tolerance", "threshold", "max_simulations", "target_ess", "seed")
 
 def study_section(result: Findings, title: str = "The study") -> Html:
     problem = result.run.manifest.problem
-    shown, parts = problem.presentation, [caption(result.study_note)] * bool(result.study_note)
+    shown, parts = (
+        problem.presentation,
+        [caption(result.view.study_note)] * bool(result.view.study_note),
+    )
     if problem.shown is None:
         parts.append(
             caption(
@@ -32,16 +35,16 @@ def study_section(result: Findings, title: str = "The study") -> Html:
             )
         )
     own = {name: _facts(result, each.account.facts) for name, each in shown.experiments.items()}
-    asked = {key: result.stated_settings.get(key) for key in _ASKED}
+    asked = {key: result.view.stated_settings.get(key) for key in _ASKED}
     limits = spelt({key: value for key, value in asked.items() if value is not None})
-    method = f"{result.title}: {limits}" if limits else result.title
+    method = f"{result.view.title}: {limits}" if limits else result.view.title
     shared = own.pop("", {}) | _facts(result, shown.shared.facts) | {"method": method}
     for name, facts in own.items():
         label = shown.labels.label(name)
         heading = f"Experiment {name}: {label}" if label else f"Experiment {name}"
         parts += [tag("h3", heading), definitions(facts, "lines")]
     parts += [*[tag("h3", "For all experiments")] * bool(own), definitions(shared, "lines")]
-    if result.draws_from_prior:
+    if result.view.draws_from_prior:
         parts += [tag("h3", "Priors"), *_priors(result, shown)]
     if shown.files:
         parts += [tag("h3", "Files"), *_files(shown)]
@@ -63,7 +66,7 @@ def warn_of_stray_labels(result: Findings) -> None:
     problem = result.run.manifest.problem
     shown, derived = problem.presentation, result.run.history.table.derived
     stated = [*shown.labels.labels, *shown.labels.units]
-    if not stated or not result.draws_from_prior or not result.run.history.stages:
+    if not stated or not result.view.draws_from_prior or not result.run.history.stages:
         return
     names = {OBSERVED, SUMMARY, ALONG, PERFORMANCE, *problem.prior, *(problem.names or ())}
     names |= {*result.layout.labels, *(derived.labels + derived.left_out if derived else ())}

@@ -36,7 +36,7 @@ def equal_places(result: Findings) -> Ints:
     Unequal weights become repeats, by systematic resampling, with so many draws that it adds next
     to no error. Related samples stay together, so that an autocorrelation shows their kinship.
     """
-    order = np.argsort(result.population.groups, kind="stable")
+    order = np.argsort(result.sampled.groups, kind="stable")
     weights = result.weights[order]
     if is_even(weights):
         return order
@@ -72,7 +72,9 @@ def _beside_parameters(result: Findings, values: Floats, own: Columns) -> Column
 
 def sample_outcomes(result: Findings, places: Ints | slice = slice(None)) -> Columns:
     """The outcomes of the samples at `places`, which may have any shape."""
-    found = result.outcomes(result.own_summaries, result.distances)
+    if result.sampled.distances is None and len(result.weights):
+        return {}
+    found = result.view.outcomes(result.own_summaries, result.distances)
     return {name: column[places] for name, column in found.items()}
 
 
@@ -101,7 +103,7 @@ def simulation_columns(result: Findings) -> Columns:
     failure = np.full(len(table), "", dtype=object)
     failure[table.failed] = [message.partition("\n")[0] for message in result.run.failures]
     names = ("stage", "chain", "step", "started", "seconds", "worker")
-    own = result.outcomes(table.summary, table.distance)
+    own = result.view.outcomes(table.summary, table.distance)
     own = {**own, "failed": table.failed, "failure": failure} | {n: found[n] for n in names}
     return with_derived(own, table.derived)
 
@@ -127,8 +129,10 @@ def _summary(result: Findings) -> Columns:
 def _levels(result: Findings) -> Columns:
     names = [field.name for field in fields(Level) if field.repr]
     found = {name: np.array([getattr(level, name) for level in result.levels]) for name in names}
-    found["tolerance"] = np.array(result.level_bounds)
-    return {result.bound if name == "tolerance" else name: column for name, column in found.items()}
+    found["tolerance"] = np.array(result.view.level_bounds)
+    return {
+        result.view.bound if name == "tolerance" else name: column for name, column in found.items()
+    }
 
 
 _TABLES: dict[str, Callable[[Findings], Columns]] = {

@@ -89,12 +89,14 @@ def chosen(result: Findings, is_late: Callable[[], bool] | None = None) -> Adjus
     description, table = result.run.manifest.problem, result.run.history.table
     if result.has_noise:
         return Adjustment("none", "a noise model leaves no gap")
+    if not result.is_abc:
+        return Adjustment("none", "there is no tolerance to correct for")
     if (kept := read_kept(result)) is not None and kept.choice is not None:
         return kept.choice
     if result.prior is None or _lacks_constraint(result):
         raise InputError(f"{_NEEDS_PROBLEM} to adjust it.")
     places, weights = distinct(result)
-    rows, constraint = result.population.rows[places], _constraint(result)
+    rows, constraint = result.sampled.population.rows[places], _constraint(result)
     rng, observed = stream(result.seed, NO_STAGE, ADJUSTING), description.observed_summary
     return adjust(table, observed, rows, weights, result.prior, constraint, rng, is_late)
 
@@ -103,16 +105,21 @@ def applied(result: _F, choice: Adjustment) -> _F:
     same = replace(result, adjustment=str(choice), form=choice.form)
     if (draws := choice.draws) is None:
         return same
-    table, rows = result.run.history.table, result.population.rows[distinct(result)[0]]
+    table, rows = result.run.history.table, result.sampled.population.rows[distinct(result)[0]]
     kept = draws.weights > 0
     u, values = draws.u[kept], draws.values[kept]
-    population = replace(
-        result.population,
-        rows=rows[_nearest(table.u[rows], u)],
+    rows = rows[_nearest(table.u[rows], u)]
+    sampled = replace(
+        result.sampled,
+        u=u,
+        values=values,
         weights=draws.weights[kept],
         groups=draws.fits[kept],
+        distances=table.distance[rows],
+        rows=rows,
+        errors=draws.errors,
     )
-    return replace(same, population=population, u=u, values=values, errors=draws.errors)
+    return replace(same, sampled=sampled)
 
 
 def doubts(result: Findings) -> Iterator[str]:

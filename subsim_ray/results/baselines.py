@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from subsim_ray.findings.record import LOW_ESS
+from subsim_ray.findings.view import View
 from subsim_ray.method.chains import acceptance_rate
 from subsim_ray.method.mcmc import MovesStage
 from subsim_ray.method.prior_draws import DrawsStage
@@ -31,11 +32,11 @@ class _Baseline(Result):
         found = accepted(self._drawn_distances, tolerance)
         return found.log_evidence, found.log_evidence_se
 
-    def tolerances_plot(self) -> "Plot":
+    def _tolerances_plot(self) -> "Plot":
         from subsim_ray.report.plots.progress import hit_rate_plot
 
         if not np.isfinite(self._drawn_distances).any():
-            return super().tolerances_plot()
+            return super()._tolerances_plot()
         return hit_rate_plot(self._drawn_distances, self.tolerance)
 
     @property
@@ -65,7 +66,9 @@ class _Baseline(Result):
 class RejectionResult(_Baseline):
     """Independent samples of the posterior, and the evidence."""
 
-    title = "Rejection ABC"
+    @property
+    def view(self) -> View:
+        return replace(super().view, title="Rejection ABC")
 
     def _sampling_doubts(self) -> Iterator[str]:
         wanted, found = self.run.status.goal.n_draws, len(self.weights)
@@ -90,8 +93,6 @@ class McmcResult(_Baseline):
     The evidence is that of the search for starting points, so it is rough.
     """
 
-    title = "ABC-MCMC"
-
     @property
     def n_chains(self) -> int:
         """How many chains the samples are, one after another."""
@@ -110,8 +111,9 @@ class McmcResult(_Baseline):
         return {"chains": chains} | super().facts()
 
     @property
-    def long_chains(self) -> int:
-        return self.n_chains if self._has_chains and self.form == "none" else 0
+    def view(self) -> View:
+        chains = self.n_chains if self._has_chains and self.form == "none" else 0
+        return replace(super().view, title="ABC-MCMC", long_chains=chains)
 
     def _own_plots(self) -> list["Plot"]:
         from subsim_ray.report.plots.progress import traces_plot

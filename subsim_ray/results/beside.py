@@ -8,7 +8,7 @@ import time
 import warnings
 
 from subsim_ray.adjust.choice import Adjustment
-from subsim_ray.findings import misfit
+from subsim_ray.findings.diagnostics import misfit
 from subsim_ray.findings.record import Findings
 from subsim_ray.model.errors import InputError
 from subsim_ray.results import adjust

@@ -1,6 +1,7 @@
 """What repeated inference on synthetic data has shown."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from subsim_ray.findings.summary import Rows, Summary, rows_of
 from subsim_ray.findings.verdict import Verdict
+from subsim_ray.findings.view import View
 from subsim_ray.method.columns import Summaries
 from subsim_ray.model.types import Floats
 from subsim_ray.results.result import NoPosterior
@@ -64,15 +66,9 @@ def trial_record(rank: Floats, mean: Floats, sd: Floats, simulations: int, warne
 class Calibration(NoPosterior):
     """A calibration check. `samples` are the true parameters of the trials that finished."""
 
-    title = "Calibration check"
-    study_note = "Each trial makes up its own data. Those named here lend only their form and gaps."
-    heading = "Calibration"
-    legend = "true values"
-    arviz_groups = ("prior", "sample_stats")
-    simulation_note = " Here one simulation is a whole trial."
-
     @property
     def n_trials(self) -> int:
+        """How many trials finished."""
         return len(self.weights)
 
     @property
@@ -124,7 +120,21 @@ class Calibration(NoPosterior):
         notes = self.facts(), self.warnings, self.advice
         return Summary(self._rows, *notes, "parameter", _COLUMNS, _LEGEND)
 
-    def outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
+    @property
+    def view(self) -> View:
+        return replace(
+            super().view,
+            title="Calibration check",
+            study_note=(
+                "Each trial makes up its own data. Those named here lend only their form and gaps."
+            ),
+            heading="Calibration",
+            legend="true values",
+            arviz_groups=("prior", "sample_stats"),
+            simulation_note=" Here one simulation is a whole trial.",
+        )
+
+    def _outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         return {"rank": summaries[:, : self.layout.dimension]}
 
     def _own_plots(self) -> list["Plot"]:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from subsim_ray.findings import checks, derived, emulation
+from subsim_ray.findings.samples import Samples
 from subsim_ray.findings.summary import Summary
-from subsim_ray.method.columns import Summaries
+from subsim_ray.findings.view import View
 from subsim_ray.method.emulate.answer import DOUBTFUL
 from subsim_ray.method.emulate.records import (
     AnswerStage,
@@ -18,14 +19,11 @@ from subsim_ray.method.emulate.records import (
     Estimate,
     latest_estimate,
 )
-from subsim_ray.method.records import Population
 from subsim_ray.model.data.derived import Derived
-from subsim_ray.model.problem import Problem
 from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.results.result import Result
 from subsim_ray.stats.moments import Moments
-from subsim_ray.stats.weights import equal_weights
 from subsim_ray.store.run import Run
 
 if TYPE_CHECKING:
@@ -51,19 +49,22 @@ class EmulatedResult(Result):
     There are no samples until the first search has ended.
     """
 
-    title = "Emulation"
-    heading = "Emulated posterior"
-
-    @classmethod
-    def of(cls, run: Run, problem: Problem | None = None) -> Result:
-        table = run.history.table
-        none = table.stage[:0]
+    @staticmethod
+    def _samples(run: Run) -> Samples:
         if (found := latest_estimate(run.history)) is None:
-            empty = Population(none, np.zeros(0), none, np.inf, np.nan, np.nan)
-            return cls(run, empty, table.u[:0], table.values[:0], problem)
-        evidence = found.log_evidence, found.log_evidence_se
-        population = Population(none, found.weights, found.groups, np.inf, *evidence)
-        return cls(run, population, found.u, found.values, problem, errors=found.errors)
+            return Samples.none(run.history.table)
+        return Samples(
+            found.u,
+            found.values,
+            found.weights,
+            found.groups,
+            log_evidence=found.log_evidence,
+            log_evidence_se=found.log_evidence_se,
+            distances=-found.log_likelihoods,
+            errors=found.errors,
+            outputs=found.outputs,
+            with_output=found.shown,
+        )
 
     @property
     def estimate(self) -> Estimate | None:
@@ -93,15 +94,6 @@ class EmulatedResult(Result):
     def has_evidence(self) -> bool:
         return self.estimate is not None
 
-    @property
-    def distances(self) -> Floats:
-        return np.zeros(0) if self.estimate is None else -self.estimate.log_likelihoods
-
-    @property
-    def own_summaries(self) -> Summaries:
-        """NaN, since nothing was simulated at the samples. See `fitted`."""
-        return np.broadcast_to(np.nan, (len(self.weights), len(self.run.manifest.problem.observed)))
-
     @cached_property
     def _emulated(self) -> derived.Emulated | None:
         history = self.run.history
@@ -121,16 +113,6 @@ class EmulatedResult(Result):
         ess = np.divide(found.sd, error, out=np.sqrt(found.ess), where=error > 0) ** 2
         return replace(found, error=error, ess=ess)
 
-    @property
-    def fitted(self) -> tuple[Summaries, Floats]:
-        if (found := self.estimate) is None:
-            return super().fitted
-        return found.outputs, equal_weights(len(found.outputs))
-
-    @property
-    def fitted_values(self) -> Floats:
-        return self.values if self.estimate is None else self.values[self.estimate.shown]
-
     def facts(self) -> dict[str, str]:
         found = super().facts()
         found["simulations"] += checks.counted(self.n_rounds, "round")
@@ -140,10 +122,15 @@ class EmulatedResult(Result):
         found = super().summary()
         return replace(found, legend=f"{found.legend} Both allow for the emulator's error.")
 
-    def particulars(self) -> dict[str, Any]:
+    @property
+    def view(self) -> View:
+        found = replace(super().view, title="Emulation", heading="Emulated posterior")
+        return replace(found, particulars=self._particulars)
+
+    def _particulars(self) -> dict[str, Any]:
         found = self.diagnosis
         errors = found and found.errors
-        return super().particulars() | {
+        return {
             "n_rounds": self.n_rounds,
             "starts": found and found.starts,
             "optima": [asdict(optimum) for optimum in self.optima],
@@ -174,14 +161,14 @@ class EmulatedResult(Result):
             return []
         return [f"Fresh runs have not fully confirmed the emulator. {emulation.further(self)}"]
 
-    def emulator_plot(self) -> "Plot":
+    def _emulator_plot(self) -> "Plot":
         """What `plots.emulator` draws."""
         from subsim_ray.report.plots.emulator import emulator_plot
 
         return emulator_plot(self)
 
     def _own_plots(self) -> list["Plot"]:
-        return [*super()._own_plots(), replace(self.emulator_plot(), part="sampler")]
+        return [*super()._own_plots(), replace(self._emulator_plot(), part="sampler")]
 
     def _effect_of_failed(self) -> str | None:
         found = self.diagnosis.failing if self.diagnosis else None

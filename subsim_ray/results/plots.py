@@ -85,7 +85,7 @@ def fit(result: Result, *, residuals: bool | None = None, figure: Figure | None 
     summary stands for have one too. With `residuals`, each band is followed by the same less its
     median. By default only a single series has that.
     """
-    plot = _result(result).fit_plot()
+    plot = _result(result)._fit_plot()
     single = sum(panel.is_residual for panel in plot.panels) == 1
     if not (single if residuals is None else residuals):
         plot = replace(plot, panels=[panel for panel in plot.panels if not panel.is_residual])
@@ -94,7 +94,7 @@ def fit(result: Result, *, residuals: bool | None = None, figure: Figure | None 
 
 def tolerances(result: Result, *, figure: Figure | None = None) -> Figure:
     """The tolerance of each level, and the evidence at each tolerance."""
-    return compose(_result(result).tolerances_plot(), figure)
+    return compose(_result(result)._tolerances_plot(), figure)
 
 
 def efficiency(result: Result, *, figure: Figure | None = None) -> Figure:
@@ -119,12 +119,14 @@ def workers(result: Result, *, figure: Figure | None = None) -> Figure:
 
 def emulator(result: EmulatedResult, *, figure: Figure | None = None) -> Figure:
     """Emulated against real log-likelihoods, the error by each batch of runs, and the search."""
-    return compose(_checked(result, EmulatedResult, "an emulated run").emulator_plot(), figure)
+    return compose(_checked(result, EmulatedResult, "an emulated run")._emulator_plot(), figure)
 
 
 def exceedance(result: FailureResult, *, figure: Figure | None = None) -> Figure:
     """The probability of passing each threshold, from a run of `failure_probability`."""
-    return compose(_checked(result, FailureResult, "failure_probability").exceedance_plot(), figure)
+    return compose(
+        _checked(result, FailureResult, "failure_probability")._exceedance_plot(), figure
+    )
 
 
 def models(comparison: Comparison, *, figure: Figure | None = None) -> Figure:

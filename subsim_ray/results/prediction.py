@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from subsim_ray.findings.checks import cost_facts
 from subsim_ray.findings.summary import Summary, rows_of
+from subsim_ray.findings.view import View
 from subsim_ray.method.columns import Summaries
 from subsim_ray.model.checks import number
 from subsim_ray.model.layout import Parameter
@@ -28,15 +30,9 @@ class Prediction(NoPosterior):
     # A row of the table holds a draw and then, by the setting `second`, its summary or the output
     # before the noise. The problem's observed summary is laid out alike.
 
-    title = "Posterior predictive simulation"
-    heading = "Prediction"
-    legend = "simulated at"
-    draws_from_prior = False
-    study_note = "The parameters were drawn from the posterior of another run."
-    arviz_groups = ("posterior", "posterior_predictive")
-
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
         return tuple(self.run.manifest.settings["shape"])
 
     @property
@@ -116,19 +112,29 @@ class Prediction(NoPosterior):
         notes = self.facts(), self.warnings, self.advice
         return Summary(rows, *notes, "point", dict.fromkeys(columns, ".5g"), legend="")
 
-    def outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
+    @property
+    def view(self) -> View:
+        return replace(
+            super().view,
+            title="Posterior predictive simulation",
+            heading="Prediction",
+            legend="simulated at",
+            draws_from_prior=False,
+            study_note="The parameters were drawn from the posterior of another run.",
+            arviz_groups=("posterior", "posterior_predictive"),
+            observed_outcomes=lambda: {} if self.observed is None else {"y": self.observed},
+        )
+
+    def _outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         return {"y": summaries[:, : self._size].reshape(len(summaries), *self.shape)}
 
-    def observed_outcomes(self) -> dict[str, Floats]:
-        return {} if self.observed is None else {"y": self.observed}
-
-    def fit_plot(self) -> "Plot":
+    def _fit_plot(self) -> "Plot":
         from subsim_ray.report.plots.fit import prediction_plot
 
         return prediction_plot(self, self._flat_draws, self.shape, self.observed)
 
     def _own_plots(self) -> list["Plot"]:
-        return [self.fit_plot()]
+        return [self._fit_plot()]
 
     def _precision(self) -> tuple[str, bool]:
         worth = f"The band rests on {len(self.weights):,} simulations, and on the posterior."

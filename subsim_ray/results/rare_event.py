@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from subsim_ray.findings.checks import AMPLE_ESS, cost_facts
 from subsim_ray.findings.curves import ExceedanceCurve
+from subsim_ray.findings.samples import Samples
 from subsim_ray.findings.stops import in_words
 from subsim_ray.findings.summary import Summary
+from subsim_ray.findings.view import View
 from subsim_ray.method.columns import Summaries
 from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
 from subsim_ray.method.records import History, Population
@@ -55,13 +57,6 @@ def failing(run: Run, tolerance: float | None) -> Population:
 class FailureResult(NoPosterior):
     """The probability that the performance passes a threshold. `samples` are those that do."""
 
-    title = "Failure probability by Subset Simulation"
-    heading = "Failure probability, and the parameters at failure"
-    legend = "failing"
-    answer = ("threshold", "probability", "cov")
-    bound = "threshold"
-    informed = "How much each parameter matters to failure"
-
     @property
     def direction(self) -> str:
         """Whether failure lies "above" or "below" the threshold."""
@@ -86,7 +81,7 @@ class FailureResult(NoPosterior):
     def interval(self) -> tuple[float, float]:
         """A 95% interval for the probability."""
         if len(self.weights):
-            return _interval(self.population)
+            return _interval(self.sampled)
         if not self.run.history.stages:
             return 0.0, 1.0
         first, *others = enclosing_levels(self.run.history, self.tolerance)
@@ -109,13 +104,10 @@ class FailureResult(NoPosterior):
         """The threshold of each of `levels`."""
         return [threshold_of(level.tolerance, self.direction) for level in self.levels]
 
-    level_bounds = level_thresholds
-
     def at(self, threshold: float) -> "FailureResult":
         """The result for another threshold, from the same simulations."""
         population = failing(self.run, tolerance_of(number("threshold", threshold), self.direction))
-        table, rows = self.run.history.table, population.rows
-        return replace(self, population=population, u=table.u[rows], values=table.values[rows])
+        return replace(self, sampled=Samples.simulated(self.run.history.table, population))
 
     def curve(self) -> ExceedanceCurve:
         """The exceedance curve, as far as ten samples support it."""
@@ -161,31 +153,44 @@ class FailureResult(NoPosterior):
         return [f"n_samples={size}, in a new run folder, would about halve the c.o.v."]
 
     @property
-    def stated_settings(self) -> dict[str, Any]:
-        # The run holds its threshold as a tolerance.
-        return super().stated_settings | {"tolerance": None, "threshold": self.threshold}
+    def view(self) -> View:
+        found = super().view
+        return replace(
+            found,
+            title="Failure probability by Subset Simulation",
+            heading="Failure probability, and the parameters at failure",
+            legend="failing",
+            answer=("threshold", "probability", "cov"),
+            bound="threshold",
+            informed="How much each parameter matters to failure",
+            bound_label="threshold",
+            level_bounds=self.level_thresholds,
+            # The run holds its threshold as a tolerance.
+            stated_settings=found.stated_settings
+            | {"tolerance": None, "threshold": self.threshold},
+        )
 
-    def outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
+    def _outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         return {"performance": summaries[:, 0]}
 
-    def exceedance_plot(self) -> "Plot":
+    def _exceedance_plot(self) -> "Plot":
         """What `plots.exceedance` draws."""
         from subsim_ray.report.plots.curves import exceedance_plot
 
         answer = self.direction, self.threshold, self.probability
         return exceedance_plot(self.curve(), *answer, self.labels)
 
-    def tolerances_plot(self) -> "Plot":
+    def _tolerances_plot(self) -> "Plot":
         from subsim_ray.report.plots.progress import thresholds_plot
 
-        return thresholds_plot(self, self.threshold) if self.levels else super().tolerances_plot()
+        return thresholds_plot(self, self.threshold) if self.levels else super()._tolerances_plot()
 
     def _own_plots(self) -> list["Plot"]:
-        return [self.exceedance_plot(), *super()._own_plots()] if self.run.history.stages else []
+        return [self._exceedance_plot(), *super()._own_plots()] if self.run.history.stages else []
 
     @staticmethod
-    def _population(run: Run) -> Population:
-        return failing(run, run.status.goal.tolerance)
+    def _samples(run: Run) -> Samples:
+        return Samples.simulated(run.history.table, failing(run, run.status.goal.tolerance))
 
     def _precision(self) -> tuple[str, bool]:
         low, high = self.interval
@@ -224,7 +229,7 @@ class FailureResult(NoPosterior):
             )
             return
         states = levels[-1].states.ravel()
-        places = np.flatnonzero(np.isin(states, self.population.rows))
+        places = np.flatnonzero(np.isin(states, self.sampled.population.rows))
         ancestors = genealogy.effective_families(genealogy.lineage(levels, places)[0])
         if ancestors < _FEWEST_ANCESTORS:
             yield (
@@ -236,7 +241,7 @@ class FailureResult(NoPosterior):
     def _effect_of_failed(self) -> str:
         table = self.run.history.table
         if self._no_answer == "failure":
-            share = float(self.weights @ table.failed[self.population.rows])
+            share = float(self.weights @ table.failed[self.sampled.population.rows])
             return (
                 f"They count as failures and make up {share:.0%} of the failing samples, so the "
                 "probability is too high if the system is safe there."
@@ -253,7 +258,7 @@ def _counted(run: Run) -> History:
     return as_counted(run.history, run.manifest.settings["no_answer"])
 
 
-def _interval(population: Population) -> tuple[float, float]:
+def _interval(population: Population | Samples) -> tuple[float, float]:
     """The estimate is unbiased and about lognormal, so its logarithm tends to lie low."""
     error = population.log_evidence_se
     middle = population.log_evidence + error**2 / 2

@@ -5,15 +5,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from numpy.typing import NDArray
 
-from subsim_ray.findings import bounds, checks, conflict, misfit, seeding, units
-from subsim_ray.findings.record import Findings
+from subsim_ray.findings import checks
+from subsim_ray.findings.diagnostics import bounds, conflict, misfit, seeding, units
+from subsim_ray.findings.record import LOW_ESS, Findings
+from subsim_ray.findings.samples import Samples
 from subsim_ray.findings.verdict import Verdict, unfinished
+from subsim_ray.findings.view import View
 from subsim_ray.method.prior_draws import prior_population
-from subsim_ray.method.records import Population
 from subsim_ray.method.subsim.levels import PriorStage
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
@@ -21,6 +23,7 @@ from subsim_ray.report import inference_data, page, tables
 from subsim_ray.report.files import Where, optional
 from subsim_ray.results import adjust, sequel
 from subsim_ray.results.beside import beside
+from subsim_ray.results.names import UserNames
 from subsim_ray.store.run import Run
 
 # Plots are imported where they are made, here and in each method's class: they need matplotlib.
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 _MANY_PARAMETERS = 8
 
 
-class Result(Findings):
+class Result(UserNames, Findings):
     """Weighted samples of the posterior, the evidence, and what both are worth.
 
     Every method returns a subclass of it, and so does `load`.
@@ -38,11 +41,8 @@ class Result(Findings):
 
     @classmethod
     def of(cls, run: Run, problem: Problem | None = None) -> "Result":
-        """The result so far. A method whose samples are not simulations gives its own here."""
-        population, table = cls._population(run), run.history.table
-        return cls(
-            run, population, table.u[population.rows], table.values[population.rows], problem
-        )
+        """The result so far."""
+        return cls(run, problem, cls._samples(run))
 
     def adjusted(self) -> "Result":
         """The result corrected by regression for the gap that the tolerance leaves.
@@ -76,7 +76,7 @@ class Result(Findings):
 
         With `keep`, the run folder holds it from then on.
         """
-        applies = self._is_answer and not self.has_noise and self.adjustment is None
+        applies = self._is_answer and self.is_abc and self.adjustment is None
         return beside(self, keep=keep) if wanted and applies else None
 
     def to_pandas(self, table: str = "samples") -> Any:
@@ -105,7 +105,8 @@ class Result(Findings):
         """The headline figures as text, by label."""
         log, error = self.log_evidence, self.log_evidence_se
         noise = self.run.manifest.problem.noise
-        found = {"tolerance": f"{self.tolerance:.4g}"} if noise is None else {"noise": noise}
+        found = {"tolerance": f"{self.tolerance:.4g}"} if self.is_abc else {}
+        found |= {} if noise is None else {"noise": noise}
         if math.isfinite(log) and self.has_evidence:
             spread = f" ± {error:.2g}" if math.isfinite(error) else ", error unknown"
             value = f"log {log:.3f}{spread}"
@@ -137,22 +138,29 @@ class Result(Findings):
             return unfinished(state, self.n_simulations, self.warnings)
         return super().verdict
 
-    def fit_plot(self) -> "Plot":
+    def _fit_plot(self) -> "Plot":
         """What `plots.fit` draws."""
         from subsim_ray.report.plots.fit import fit_plot
 
         return fit_plot(self)
 
-    def tolerances_plot(self) -> "Plot":
+    def _tolerances_plot(self) -> "Plot":
         """What `plots.tolerances` draws."""
         from subsim_ray.report.plots.progress import tolerances_plot
 
         return tolerances_plot(self)
 
     @staticmethod
-    def _population(run: Run) -> Population:
+    def _samples(run: Run) -> Samples:
+        """Those of the last stage. A method whose samples are no simulations gives its own."""
         stages = run.history.stages
-        return stages[-1].population if stages else prior_population(run.history)
+        population = stages[-1].population if stages else prior_population(run.history)
+        return Samples.simulated(run.history.table, population)
+
+    @property
+    def _trusted_ess(self) -> float:
+        """The effective sample size below which the error bars themselves are in doubt."""
+        return LOW_ESS
 
     def _effect_of_failed(self) -> str | None:
         """None if the failed simulations are known to have none."""
@@ -163,7 +171,7 @@ class Result(Findings):
 
     def _doubts(self) -> Iterator[str]:
         """The warnings about the answer, as against those about the run."""
-        yield from checks.posterior_warnings(self)
+        yield from checks.posterior_warnings(self, self._trusted_ess)
         yield from adjust.doubts(self)
 
     @cached_property
@@ -183,10 +191,10 @@ class Result(Findings):
         if not self.is_posterior or self.run.status.state != "finished":
             return []
         # These need no samples, and may say why there are none.
-        found = [*misfit.infinitely_far(self), *(() if self.has_noise else misfit.unreached(self))]
+        found = [*misfit.infinitely_far(self), *(misfit.unreached(self) if self.is_abc else ())]
         if self._is_answer:
             found += misfit.misfit(self)
-            if not self.has_noise:
+            if self.is_abc:
                 found += [*units.ignored_summaries(self), *seeding.fixed_seed(self)]
             found += [*conflict.in_the_tail(self), *bounds.pressed(self)]
         return found
@@ -195,7 +203,7 @@ class Result(Findings):
     def _notes(self) -> list[str]:
         if not self._is_answer:
             return []
-        own = misfit.mild_pattern if self.has_noise else seeding.seed_notes
+        own = seeding.seed_notes if self.is_abc else misfit.mild_pattern
         return [*conflict.uninformed(self), *own(self.unadjusted)]
 
     def _worth(self) -> tuple[str, bool]:
@@ -228,8 +236,8 @@ class Result(Findings):
         if self.layout.dimension > _MANY_PARAMETERS:
             plots.append(posterior.intervals_plot(self))
         if self.is_posterior:
-            plots.append(self.fit_plot())
-        workings = clouds.levels_plot(self), self.tolerances_plot(), progress.efficiency_plot(self)
+            plots.append(self._fit_plot())
+        workings = clouds.levels_plot(self), self._tolerances_plot(), progress.efficiency_plot(self)
         return [*plots, *(replace(plot, part="sampler") for plot in workings)]
 
 
@@ -237,12 +245,15 @@ class NoPosterior(Result):
     """Samples of something else. Adjusting or smoothing them would give plausible nonsense."""
 
     is_posterior = False
-    informed = ""
-    answer: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def view(self) -> View:
+        return replace(super().view, informed="", answer=())
 
     @staticmethod
-    def _population(run: Run) -> Population:
-        return prior_population(run.history)  # Every call that has finished counts at once.
+    def _samples(run: Run) -> Samples:
+        # Every call that has finished counts at once.
+        return Samples.simulated(run.history.table, prior_population(run.history))
 
     def _once_sound(self) -> list[str]:
         return []

@@ -8,6 +8,7 @@ import numpy as np
 
 from subsim_ray.findings.checks import AMPLE_ESS, counted, is_collapsing
 from subsim_ray.findings.stops import in_words
+from subsim_ray.findings.view import View
 from subsim_ray.method.chains import TemperedPosterior
 from subsim_ray.method.emulate.exact import is_guided
 from subsim_ray.method.emulate.records import AnswerStage
@@ -39,16 +40,18 @@ _DRAWS_TO_SEE = 5  # A basin with fewer draws of level 0 in it often leaves no t
 class SubsimResult(Result):
     """The posterior after the last level, or after refinement."""
 
-    title = "ABC-SubSim"
+    @property
+    def view(self) -> View:
+        return replace(super().view, title="ABC-SubSim")
 
     @property
     def has_evidence(self) -> bool:
         return self._refined is not None or not self.has_noise
 
     @property
-    def trusted_ess(self) -> float:
+    def _trusted_ess(self) -> float:
         # The levels' errors allow for having few families. Those of weights do not.
-        return super().trusted_ess if self._refined else ENOUGH_FAMILIES
+        return super()._trusted_ess if self._refined else ENOUGH_FAMILIES
 
     @cached_property
     def moments(self) -> Moments:

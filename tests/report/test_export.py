@@ -29,7 +29,7 @@ def lopsided(weighted_result):
     """Weights that move the mean by most of a standard deviation."""
     result = weighted_result
     weights = result.weights * np.exp(result.samples["a"] / result.sd["a"])
-    return replace(result, population=replace(result.population, weights=weights / weights.sum()))
+    return replace(result, sampled=replace(result.sampled, weights=weights / weights.sum()))
 
 
 @pytest.mark.parametrize("which", ["plain_result", "weighted_result", "lopsided"])

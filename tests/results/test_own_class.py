@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 import subsim_ray as ss
+from subsim_ray.findings.samples import Samples
 from subsim_ray.report.plots.canvas import Panel, Plot
 from subsim_ray.results import loading
 from subsim_ray.stats.weights import equal_weights
@@ -14,18 +15,15 @@ DRAWS = np.random.default_rng(0).normal(1, 0.1, (500, 1))
 
 
 class Surrogate(ss.Result):
-    """Its samples are no simulations, and outnumber them."""
+    """Its samples are no simulations, outnumber them, and have neither distances nor outputs."""
 
-    title = "A surrogate"
-    sample_summaries = 2 * DRAWS
-    distances = np.abs(2 * DRAWS[:, 0] - 2)
+    @staticmethod
+    def _samples(run):
+        return Samples(DRAWS, DRAWS, equal_weights(len(DRAWS)), np.arange(len(DRAWS)))
 
-    @classmethod
-    def of(cls, run, problem=None):
-        groups, none = np.arange(len(DRAWS)), np.zeros(0, dtype=int)
-        last = run.history.stages[-1].population
-        population = replace(last, rows=none, weights=equal_weights(len(DRAWS)), groups=groups)
-        return cls(run, population, DRAWS, DRAWS, problem)
+    @property
+    def view(self):
+        return replace(super().view, title="A surrogate")
 
     def facts(self):
         return {"held-out error": "3%"} | super().facts()
@@ -47,9 +45,13 @@ def test_a_result_with_samples_of_its_own(monkeypatch, tmp_path):
 
     assert (result.n_simulations, result.levels) == (50, [])
     assert result.verdict.warnings == ["The surrogate misses."]
-    np.testing.assert_array_equal(result.to_pandas()["distance"], Surrogate.distances)
+    assert "tolerance" not in str(result) + str(result.verdict)
+    assert np.isnan(result.distances).all() and np.isnan(result.sample_summaries).all()
+    assert result.adjusted().form == "none" and result.shown_adjusted() is None
+    assert list(result.to_pandas()) == ["a", "weight"]
     np.testing.assert_array_equal(result.to_arviz().posterior["a"][0], DRAWS[:, 0])
     assert abs(result.draw(1000, 1)["a"].mean() - 1) < 0.05
     page = result.report(tmp_path / "page.html").read_text("utf-8")
-    for text in ("A surrogate", "held-out error", "surrogate misses", "Fit to the", "Held-out fit"):
+    for text in ("A surrogate", "held-out error", "surrogate misses", "Held-out fit"):
         assert text in page
+    assert "Fit to the" not in page

@@ -80,7 +80,7 @@ def pairs_plot(result: Findings, names: Names = None) -> Plot:
         caption = f"{caption} These are the most correlated pairs."
     values = result.values[np.unique(typical(result.weights, _MOST_POINTS))]
     scales = {c: scale_of(result, c, values[:, c]) for pair in pairs for c in pair}
-    clouds = [Cloud(result.legend, values, BLUE)]
+    clouds = [Cloud(result.view.legend, values, BLUE)]
     panels = [_pair(clouds, scales, x, y, key=False) for x, y in pairs]
     return Plot(CORRELATIONS, caption, panels, part="pairs")
 
@@ -95,10 +95,10 @@ def _level_clouds(result: Findings) -> list[Cloud]:
         values = history.table.values[np.unique(levels[index].population.rows)]
         clouds.append(Cloud(f"level {index + 1}", _thinned(values), _SHADES(float(shade))))
     last = level_stages(history)[-1:]
-    rows = result.population.rows
+    rows = result.sampled.population.rows
     if result.adjustment or not (last and np.array_equal(last[0].population.rows, rows)):
         values = result.values[np.unique(typical(result.weights, _MOST_POINTS // 3))]
-        clouds.append(Cloud(result.legend, values, ORANGE))
+        clouds.append(Cloud(result.view.legend, values, ORANGE))
     return clouds
 
 

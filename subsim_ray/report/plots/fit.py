@@ -35,6 +35,8 @@ def fit_plot(result: Findings) -> Plot:
         return Plot(title, NO_SAMPLES)
     if not result.is_posterior:
         raise InputError(f"A run of {result.run.manifest.method} has no data to fit.")
+    if not len(result.fitted[1]):
+        return Plot(title, "Nothing was simulated at the samples. Use predict to see the fit.")
     shown: _Shown = []
     start, experiments = 0, problem.presentation.experiments
     for (name, own), measured in zip(

@@ -76,7 +76,7 @@ def _marginal(result: Findings, column: int, axes: Axes) -> None:
         handles += axes.plot(*prior, color=INK, linestyle=(0, (4, 2)), linewidth=1.1)
         top = max(top, min(prior[1].max(), 3 * top))
     _interval_below(axes, values, weights, top, scale)
-    legend(axes, handles, [result.legend, "prior"][: len(handles)])
+    legend(axes, handles, [result.view.legend, "prior"][: len(handles)])
 
 
 def _interval_below(axes: Axes, values: Floats, weights: Floats, top: float, scale: Scale) -> None:

@@ -83,7 +83,7 @@ def _spans_decades(values: Floats) -> bool:
 
 def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
     # With `parallel`, rounds also come between the levels.
-    bounds, refined, found = iter(result.level_bounds), _rounds(result), []
+    bounds, refined, found = iter(result.view.level_bounds), _rounds(result), []
     for stage in result.run.history.stages:
         if isinstance(stage, LevelStage):
             found.append((next(bounds), True))
@@ -105,7 +105,7 @@ def _tolerances(result: Findings, asked: float | None, axes: Axes) -> None:
         logarithmic(axes, "y")
     whole_ticks(axes)
     axes.set_xlabel("level" if is_level.all() else "levels and rounds, in order")
-    name_axis(axes, "y", result.bound_label, result.labels.unit(PERFORMANCE))
+    name_axis(axes, "y", result.view.bound_label, result.labels.unit(PERFORMANCE))
 
 
 def _evidence(result: Findings, axes: Axes) -> None:
@@ -130,7 +130,8 @@ def _evidence(result: Findings, axes: Axes) -> None:
         logarithmic(axes, "x")
     logarithmic(axes, "y")
     axes.set(
-        xlabel=result.bound_label, ylabel="share of the prior" if result.has_noise else "evidence"
+        xlabel=result.view.bound_label,
+        ylabel="share of the prior" if result.has_noise else "evidence",
     )
 
 
@@ -215,9 +216,9 @@ def _ess(result: Findings, numbers: list[int], axes: Axes) -> None:
 
 def traces_plot(result: Findings, names: Names = None) -> Plot:
     columns, title = choose(result, names, 6), "The chains"
-    if not result.long_chains:
+    if not result.view.long_chains:
         return Plot(title, "Only a run of mcmc has long chains, once they have begun.")
-    labels, count = result.layout.labels, result.long_chains
+    labels, count = result.layout.labels, result.view.long_chains
     panels = [Panel(f"The trace of {labels[c]}", partial(_trace, result, c)) for c in columns]
     caption = (
         f"{min(count, 4)} of the {count:,} chains. Chains that mix wander over the same range; a "
@@ -227,7 +228,7 @@ def traces_plot(result: Findings, names: Names = None) -> Plot:
 
 
 def _trace(result: Findings, column: int, axes: Axes) -> None:
-    chains = result.values[:, column].reshape(result.long_chains, -1)
+    chains = result.values[:, column].reshape(result.view.long_chains, -1)
     steps = np.arange(0, chains.shape[1], -(-chains.shape[1] // 1000))
     for chain, colour in zip(chains[:4], SERIES, strict=False):
         axes.plot(steps, chain[steps], color=colour, linewidth=0.8, drawstyle="steps-post")

@@ -28,7 +28,7 @@ def workers_plot(result: Findings) -> Plot:
     caption = (
         f"Each row is a worker process, dark while it was in the simulator. On average "
         f"{total / span:,.2f} simulations ran at once, and the median one took "
-        f"{_spoken(float(np.median(table.seconds)))}.{result.simulation_note}"
+        f"{_spoken(float(np.median(table.seconds)))}.{result.view.simulation_note}"
     )
     if len(pauses):
         caption += " A dashed line stands for a pause in which nothing ran."

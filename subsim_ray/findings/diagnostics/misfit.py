@@ -171,6 +171,8 @@ def _scores(
     """The outputs at some draws from the posterior, and their residuals as normal scores."""
     rng = stream(result.seed, NO_STAGE, CHECKING)
     fitted, weights = result.fitted
+    if not len(weights):
+        return None
     layout = result.problem.prior.layout if result.problem else result.layout
     drawn = resample(weights, _DRAWS, rng)
     outputs, observed, scores = fitted[drawn, columns], problem.observed_whole, []

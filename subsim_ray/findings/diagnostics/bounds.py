@@ -49,7 +49,7 @@ def pressed(result: Findings) -> Iterator[str]:
     prior, found = result.prior, result.moments
     if prior is None or prior.dimension > _MOST_DIMENSIONS or tolerance_is_error(result):
         return
-    scores = moments(result.u, result.weights, result.population.groups)
+    scores = moments(result.u, result.weights, result.sampled.groups)
     bounds = hard_bounds(prior, scores.mean)
     ends = np.where(scores.mean > 0, bounds[1], bounds[0])
     touching = np.abs(found.mean - ends) < _TOUCHING * found.sd

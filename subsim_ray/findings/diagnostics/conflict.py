@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from subsim_ray.findings.bounds import hard_bounds
 from subsim_ray.findings.checks import listed
+from subsim_ray.findings.diagnostics.bounds import hard_bounds
 from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.method.prior_draws import DrawsStage, draw_prior
 from subsim_ray.method.streams import CHECKING, NO_STAGE, stream
@@ -29,7 +29,7 @@ def in_the_tail(result: Findings) -> Iterator[str]:
     If the truth is a draw from the prior, the mean of a normal score has variance 1 - sd². Near a
     hard bound a score is large too, though the prior has nothing against the value.
     """
-    found = moments(result.u, result.weights, result.population.groups)
+    found = moments(result.u, result.weights, result.sampled.groups)
     scores = found.mean / np.sqrt(np.maximum(1 - found.sd**2, _LEAST_SHRINKAGE))
     limit = -special.ndtri(_LEVEL / 2 / len(scores))
     if result.prior is None:
@@ -79,7 +79,7 @@ def uninformed(result: Findings) -> Iterator[str]:
     same &= (kept > _KEPT_TAILS * outside) & (ess >= LOW_ESS) & (edges[0] < edges[-1])
     if same.any():
         labels = result.layout.labels
-        cure = "other data" if result.has_noise else "a lower tolerance, other summaries or data"
+        cure = "a lower tolerance, other summaries or data" if result.is_abc else "other data"
         yield (
             f"The posterior of {listed([labels[c] for c in np.flatnonzero(same)])} is much like "
             "the prior, so the figures there say what you assumed, not what was measured. It takes "
