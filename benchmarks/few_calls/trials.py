@@ -17,10 +17,11 @@ from benchmarks.paths import OUT
 from benchmarks.peers.likelihoods import PeerRun
 from benchmarks.problems.features import referenced
 from benchmarks.problems.solvers import Case
-from subsim_ray.method.emulate.method import Emulation
-from subsim_ray.method.emulate.records import SearchStage, own_stages
-from subsim_ray.method.emulate.runs import known_runs
-from subsim_ray.method.emulate.search.descent import linear
+from subsim_ray.method.search.descent import linear
+from subsim_ray.method.search.runs import known_runs
+from subsim_ray.method.solver.records import SolverState
+from subsim_ray.method.surrogate.method import Emulation
+from subsim_ray.method.surrogate.records import SearchStage, latest_state
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import equal_weights
@@ -105,9 +106,9 @@ def trial(case: Case, way: str, budget: int, seed: int) -> Trial:
         scores = case.errors(result.values, result.weights)[0] / stated
         evidence = found.evidence_off / math.hypot(result.log_evidence_se, case.mean_error)
         found = replace(found, mean_scores=scores.tolist(), evidence_score=evidence)
-    if way != "emulated" or not own_stages(result.run.history):
+    if way != "emulated" or not (state := latest_state(result.run.history, SolverState)):
         return found
-    search = own_stages(result.run.history)[-1].state.search
+    search = state.search
     by_use = len(search.draws), search.spent - len(search.draws), len(table) - search.spent
     if diagnosis := result.diagnosis:
         stated = diagnosis.errors.worst if diagnosis.errors else math.nan
@@ -152,7 +153,7 @@ def _scored(
 
 def _laplace(case: Case, budget: int, result: ss.Result) -> Trial | None:
     problem, history = case.problem, result.run.history
-    state, table = own_stages(history)[-1].state, history.table
+    state, table = latest_state(history, SolverState), history.table
     if not (search := state.search).descents:
         return None
     runs = known_runs(problem, (table.u[:0], table.summary[:0]), table, search.noise, state.heights)

@@ -11,10 +11,11 @@ import numpy as np
 from subsim_ray.api import reuse_tables
 from subsim_ray.api.options import RunOptions
 from subsim_ray.api.reuse_tables import Columns
-from subsim_ray.method.emulate.density import read_by_noise
-from subsim_ray.method.emulate.method import Emulation
-from subsim_ray.method.emulate.records import ReuseStage, own_stages
-from subsim_ray.method.emulate.runs import EarlierRuns
+from subsim_ray.method.search.density import read_by_noise
+from subsim_ray.method.solver.guided import Guided
+from subsim_ray.method.solver.records import ignored_columns
+from subsim_ray.method.surrogate.earlier import EarlierRuns
+from subsim_ray.method.surrogate.records import ReuseStage
 from subsim_ray.model.checks import changeable
 from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.layout import Layout
@@ -90,7 +91,7 @@ def _has_begun(run_dir: Any, names: tuple[str, ...]) -> bool:
     if run_dir is None or not holds_simulations(folder := Path(run_dir).expanduser().absolute()):
         return False
     run = read_run(folder)
-    if not (stages := run.history.of(ReuseStage)) and run.manifest.method != Emulation.name:
+    if not (stages := run.history.of(ReuseStage)) and run.manifest.method == Guided.name:
         return len(run.history.stages) > 1  # An exact run takes them in after its level 0.
     if (before := stages[0].sources if stages else ()) != names:
         raise InputError(
@@ -219,9 +220,7 @@ def _known(layout: Layout, rows: Floats) -> dict[str, Any]:
 
 def _ignored(result: Result, problem: Problem) -> list[str]:
     """The parameters that the earlier run's search has shown the simulator to ignore."""
-    searches = [stage.state.search for stage in own_stages(result.run.history)[-1:]]
-    labels = result.layout.labels
-    ignored = [labels[column] for s in searches if s.jitter is not None for column in s.noise]
+    ignored = [result.layout.labels[column] for column in ignored_columns(result.run.history)]
     dropped = [p.name for p in result.layout if p.name not in problem.prior]
     if dropped := [name for name in dropped if name not in ignored]:
         warnings.warn(

@@ -1,5 +1,6 @@
 """ABC-SubSim, as users call it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,17 +17,18 @@ from subsim_ray.api.settings import (
     plain_level_size,
     step_rule,
 )
-from subsim_ray.method.emulate.exact import Guided
-from subsim_ray.method.emulate.method import Emulation
 from subsim_ray.method.machine import Limits, Method
 from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.refine.pacing import DEFAULT_ESS, level_size
+from subsim_ray.method.solver.guided import Guided
 from subsim_ray.method.steps import Step
 from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.method.subsim.stopping import Quantity, squared_norm
-from subsim_ray.model.errors import InputError
+from subsim_ray.method.surrogate.method import Emulation
+from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.user_code import check_arguments
+from subsim_ray.results.loading import method_for
 from subsim_ray.results.result import Result
 
 # The settings that emulation has no use for, as they are when left out.
@@ -142,8 +144,17 @@ def sample(
         of_levels = {"n_samples": n_samples, "tolerance": tolerance, "max_levels": max_levels}
         of_levels |= {"target_ess": target_ess, "min_acceptance": min_acceptance}
         check_emulation(problem, of_levels | {"p0": p0, "step": step, "stable": stable})
+        if checked("refine", refine):
+            warnings.warn(
+                "refine has no effect with emulate=True, which samples the emulator. For an exact "
+                "answer, leave emulate out.",
+                InputWarning,
+                stacklevel=2,
+            )
         earlier = earlier_runs(reuse, problem, options)
-        emulation = Emulation(problem, chosen_seed(seed), earlier=earlier, parallel=at_once)
+        chosen = method_for("sample", problem, {"emulate": True})
+        assert issubclass(chosen, Emulation)
+        emulation = chosen(problem, chosen_seed(seed), earlier=earlier, parallel=at_once)
         return execute(emulation, goal, options, seed=seed, parallel=parallel)
     if reuse is not None and problem.noise is None:
         raise InputError(

@@ -15,7 +15,7 @@ class IdleWatch:
     """Works out from the plans how busy they keep the workers, and speaks up once."""
 
     def __init__(self, method: Method, limits: Limits) -> None:
-        self._refines = limits.refine or method.holds_summaries
+        self._has_rounds = limits.refine or method.works_in_rounds
         self._open = "parallel" in method.settings()
         self._parallel = method.parallel
         self._shapes: list[tuple[int, float]] = []
@@ -28,7 +28,7 @@ class IdleWatch:
         self._shapes.append((outline.jobs, outline.cost / outline.jobs))
         if seconds is None or workers <= self._parallel:
             return None
-        if self._refines:
+        if self._has_rounds:
             said = self._for_rounds(workers, seconds, expected) if seconds > _SHORTEST else None
         else:
             said = _for_levels(plan, workers, seconds) if isinstance(plan, Level) else None

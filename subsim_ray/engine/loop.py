@@ -89,22 +89,22 @@ class Loop:
             retries = writer.run.status.retries
             work = _work_of(writer) if before.state == "finished" else None
             try:
-                reason = self._settled(before, writer) or self._advance(method, writer)
+                restore_metric(method, writer)
+                stop = self._settled(before, writer) or self._advance(method, writer)
             except BaseException as error:
                 state = "error" if isinstance(error, Exception) else "interrupted"
                 message = str(error) if state == "error" else None
                 writer.update(state=state, message=message, retries=retries + self.retries)
                 if isinstance(error, NeedsWorkers | InputError) and _work_of(writer) == work:
                     # Nothing was added, so the run is still the finished one that it was.
-                    kept = ("state", "stop_reason", "message", "goal")
+                    kept = ("state", "stop_reason", "final", "message", "goal")
                     writer.update(**{name: getattr(before, name) for name in kept})
                 if request.temporary and not holds_simulations(folder):
                     shutil.rmtree(folder, ignore_errors=True)
                 raise
             retries += self.retries
-            writer.update(
-                state="finished", stop_reason=reason, stages=writer.stage, retries=retries
-            )
+            ended = {"stop_reason": stop.reason, "final": stop.final, "stages": writer.stage}
+            writer.update(state="finished", retries=retries, **ended)
             return with_unfinished(writer.run, folder).detached()
 
     def progress(self) -> Progress:
@@ -127,22 +127,21 @@ class Loop:
         manifest = Manifest(method.name, method.settings(), request.description)
         if stored is not None:
             breaking = partial(count_breaking, method.problem, request.folder)
-            manifest = stored.resumed_as(manifest, request.folder, request.allow_changed, breaking)
+            manifest = stored.resumed_as(
+                manifest, request.folder, request.allow_changed, breaking, reuses=method.reuses
+            )
         return method, manifest
 
-    def _settled(self, before: Status, writer: Writer) -> str | None:
+    def _settled(self, before: Status, writer: Writer) -> Stop | None:
         """A run that its method has ended stays ended, whatever a later release would judge."""
         whole = writer.stage == (before.stages or writer.stage) > 0
         whole = whole and not writer.entries(writer.stage).n_paid
         same = before.goal == self.request.goal and not self.request.retry_failed
-        judged = before.stop_reason in ("acceptance", "stalled", "ess")
-        return (
-            before.stop_reason if judged and same and whole and not writer.is_rebuilding else None
-        )
+        settled = before.is_final and same and whole and not writer.is_rebuilding
+        return Stop(str(before.stop_reason)) if settled else None
 
-    def _advance(self, method: Method, writer: Writer) -> str:
+    def _advance(self, method: Method, writer: Writer) -> Stop:
         request = self.request
-        restore_metric(method, writer)
         if request.retry_failed and writer.run.status.retried_for != request.name:
             self.notify(retry_failed(writer, request.goal.max_simulations))
             writer.update(retried_for=request.name)
@@ -153,10 +152,10 @@ class Loop:
                 while (stop := self._open_stages(pipeline, idle)) is None:
                     self._run_oldest(pipeline, writer)
             except OutOfTime:
-                return "time"
+                return Stop("time", final=False)
             finally:
                 self._progress = pipeline.progress(self._progress)
-        return stop.reason
+        return stop
 
     def _open_stages(self, pipeline: Pipeline, idle: IdleWatch) -> Stop | None:
         while pipeline.has_room:

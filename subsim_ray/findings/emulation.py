@@ -6,14 +6,15 @@ import numpy as np
 
 from subsim_ray.findings.record import Findings
 from subsim_ray.findings.stops import in_words
-from subsim_ray.method.emulate.records import BatchStage, Diagnosis, Doubt, Optimum, ReuseStage
+from subsim_ray.method.solver.records import BatchStage, Doubt, Optimum, SolverDiagnosis
+from subsim_ray.method.surrogate.records import ReuseStage
 from subsim_ray.model.types import Floats
 
 _SHOWN = 4  # parameters of an optimum
 _LARGER_BUDGET = "Raise max_simulations and run again with the same run folder."
 
 
-def emulator_facts(result: Findings, found: Diagnosis | None) -> dict[str, str]:
+def emulator_facts(result: Findings, found: SolverDiagnosis | None) -> dict[str, str]:
     """How well the emulator was tested, and what the search has found."""
     table, tests = result.run.history.table, len(result.run.history.rows_of(BatchStage))
     facts = {"emulator": f"tested on {tests:,} fresh runs" if tests else "not tested yet"}
@@ -34,7 +35,7 @@ def emulator_facts(result: Findings, found: Diagnosis | None) -> dict[str, str]:
     }
 
 
-def _found_by(result: Findings, found: Diagnosis, optimum: Optimum) -> str:
+def _found_by(result: Findings, found: SolverDiagnosis, optimum: Optimum) -> str:
     starts = f"{optimum.starts} of {found.starts} start{'s' * (found.starts > 1)}"
     return f"found by {starts}, at {_place(result, optimum.values)}"
 
@@ -70,7 +71,9 @@ def unanswered(result: Findings) -> str:
     return f"{state}: {stop.because}. {stop.cure}" if stop.cure else f"{state}."
 
 
-def doubts_in_words(result: Findings, found: Diagnosis, doubts: Collection[Doubt]) -> Iterator[str]:
+def doubts_in_words(
+    result: Findings, found: SolverDiagnosis, doubts: Collection[Doubt]
+) -> Iterator[str]:
     """The cause and the cure of some of the doubts in a diagnosis."""
     cure, worst = further(result), found.errors.worst if found.errors else np.inf
     size = f"by {worst:.2g} posterior sd or log units" if np.isfinite(worst) else "by any amount"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from subsim_ray.method.emulate.exact import OpeningStage
 from subsim_ray.method.records import Population
+from subsim_ray.method.solver.guided import OpeningStage
 from subsim_ray.method.subsim.algorithm import next_tolerance
 from subsim_ray.method.subsim.levels import LevelStage, last_distances, levels_within
 from subsim_ray.method.subsim.tuning import TrialStage

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.findings.level import Level, levels_of, seed_level
-from subsim_ray.method.emulate.records import ReuseStage
 from subsim_ray.method.metrics import FrozenDistance, fitted_metric
+from subsim_ray.method.surrogate.records import ReuseStage
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.labels import Labels
 from subsim_ray.model.layout import Layout

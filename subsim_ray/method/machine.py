@@ -14,6 +14,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
+from subsim_ray.method.forecast import Forecast, Settings
 from subsim_ray.method.records import History, OpenStage, Stage
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
@@ -113,19 +114,42 @@ class Stop:
     """The end of a run. `reason` becomes the result's `stop_reason`."""
 
     reason: str
+    final: bool = True
+    """Whether the run stays finished while its limits are the same, whatever a later release would
+    judge. False if the reason rests on something that the run folder does not record."""
 
 
 @dataclass(frozen=True, eq=False)
 class Method(ABC):
-    """A problem, and the settings that stay the same throughout a run."""
+    """A problem, and the settings that stay the same throughout a run.
+
+    The class is also the method's description: all that the rest of the package asks about it.
+    """
 
     name: ClassVar[str]
+    """Its name in the run folder, which never changes."""
+    function: ClassVar[str] = "sample"
+    """The public function that runs it, which is also its table in a study file."""
     holds_summaries: ClassVar[bool] = False
     """Whether it calculates with all of them at once, however long they are."""
+    reuses: ClassVar[bool] = False
+    """Whether it can learn from the runs of an earlier folder."""
+    works_in_rounds: ClassVar[bool] = False
+    """Whether its stages are always rounds of independent runs, which `parallel` can fill."""
     problem: Problem
     seed: int
     parallel: int = field(default=1, kw_only=True)
     """How many simulations its plans should keep in flight."""
+
+    @classmethod
+    def suits(cls, problem: Problem | None, settings: Settings) -> bool:
+        """Whether `function` chooses it for these keywords, unless one listed earlier suits."""
+        return True
+
+    @classmethod
+    def forecast(cls, dimension: int, settings: Settings) -> Forecast:
+        """What a run should cost. Every method that a study file can name has one."""
+        raise NotImplementedError
 
     @property
     def lag(self) -> int:

@@ -19,6 +19,7 @@ from subsim_ray.method.chains import (
     TemperedPosterior,
     acceptance_rate,
 )
+from subsim_ray.method.forecast import Forecast, Settings, stages
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.prior_draws import DrawsStage
 from subsim_ray.method.records import History
@@ -45,9 +46,18 @@ class Mcmc(Method):
     """`n_chains` chains at one tolerance, until they hold `n_draws` states in all."""
 
     name: ClassVar[str] = "mcmc"
+    function: ClassVar[str] = name
     tolerance: float
     n_chains: int
     step: steps.Step = "auto"
+
+    @classmethod
+    def forecast(cls, dimension: int, settings: Settings) -> Forecast:
+        def duration(calls: float, workers: int) -> float:
+            return stages(1, calls, workers, calls / chains)
+
+        size, chains = settings["n_samples"], settings["n_chains"]
+        return Forecast(size, 2 * size, "the chains and their start", duration, chains)
 
     def settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("seed", "tolerance", "n_chains", "step")}

@@ -51,6 +51,8 @@ class RareEvent(SubSim):
     """Descend until the share `p0` of a level fails. Counting those finishes the estimate."""
 
     name: ClassVar[str] = "failure_probability"
+    function: ClassVar[str] = name
+    usual_probabilities: ClassVar[tuple[float, float]] = 1e-3, 1e-6
     step_aim: float = EXPLORING_RATE
     direction: str = "above"
     no_answer: str = "safe"

@@ -145,6 +145,17 @@ class Stage:
     population: Population
 
 
+@dataclass(frozen=True, eq=False)
+class WorkingState:
+    """A method's private notes between two plans, which the run folder does not promise to keep.
+
+    `kind` ends with a version: raise it whenever a field in here, at any depth, changes its name or
+    meaning. A state of another version is read as None, and the method rebuilds it from the runs.
+    """
+
+    kind: ClassVar[str]
+
+
 @dataclass(frozen=True)
 class OpenStage:
     """What a method may know of a stage that is under way. None of it depends on timing."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from subsim_ray.method.forecast import Forecast, Settings, stages
 from subsim_ray.method.machine import Draws, Limits, Method, Plan, Stop
 from subsim_ray.method.prior_draws import DrawsStage, draw_prior
 from subsim_ray.method.records import History, Population
@@ -32,6 +33,19 @@ class Rejection(Method):
     """
 
     name: ClassVar[str] = "rejection"
+    function: ClassVar[str] = name
+
+    @classmethod
+    def forecast(cls, dimension: int, settings: Settings) -> Forecast:
+        def duration(calls: float, workers: int) -> float:
+            first = max(_FIRST_BATCH, min(settings.get("parallel") or 1, workers))
+            doublings = 1 + math.log2(max(calls / first, 1))
+            return stages(doublings, calls / doublings, workers)
+
+        size, given = settings["n_samples"], settings["given"]
+        if "max_simulations" in given and not {"tolerance", "n_samples"} <= given:
+            return Forecast.whole_budget(duration)
+        return Forecast(10 * size, 1000 * size, "if 10% to 0.1% of the draws hit", duration)
 
     def settings(self) -> dict[str, Any]:
         return {"seed": self.seed, "parallel": self.parallel}

@@ -45,6 +45,7 @@ class Predict(Repeats):
     """At samples of a posterior."""
 
     name: ClassVar[str] = "predict"
+    function: ClassVar[str] = name
     label: ClassVar[str] = "predictions"
     u: Floats
     weights: Floats
@@ -59,6 +60,7 @@ class Calibrate(Repeats):
     """At draws from the prior. Each call is a whole inference."""
 
     name: ClassVar[str] = "calibrate"
+    function: ClassVar[str] = name
     label: ClassVar[str] = "trials, each counted as one simulation"
 
     def scores(self, count: int, rng: np.random.Generator) -> Floats:

@@ -7,19 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from subsim_ray.findings import checks, derived, emulation
+from subsim_ray.findings import checks, emulation
 from subsim_ray.findings.samples import Samples
 from subsim_ray.findings.summary import Summary
 from subsim_ray.findings.view import View
-from subsim_ray.method.emulate.answer import DOUBTFUL
-from subsim_ray.method.emulate.records import (
-    AnswerStage,
+from subsim_ray.method.scores import scores_of
+from subsim_ray.method.solver.answer import DOUBTFUL
+from subsim_ray.method.solver.predictor import Predictor
+from subsim_ray.method.solver.records import (
     BatchStage,
-    Diagnosis,
-    Estimate,
-    latest_estimate,
+    SolverDiagnosis,
+    SolverState,
+    latest_diagnosis,
 )
+from subsim_ray.method.surrogate.records import AnswerStage, Estimate, latest_estimate, latest_state
 from subsim_ray.model.data.derived import Derived
+from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.results.result import Result
@@ -72,10 +75,11 @@ class EmulatedResult(Result):
         return latest_estimate(self.run.history)
 
     @property
-    def diagnosis(self) -> Diagnosis | None:
+    def diagnosis(self) -> SolverDiagnosis | None:
         """None until the run has ended with an answer."""
-        last = self.run.history.stages[-1:]
-        return last[0].diagnosis if last and isinstance(last[0], AnswerStage) else None
+        history = self.run.history
+        ended = history.stages and isinstance(history.stages[-1], AnswerStage)
+        return latest_diagnosis(history) if ended else None
 
     @property
     def optima(self) -> list[Mode]:
@@ -94,22 +98,51 @@ class EmulatedResult(Result):
     def has_evidence(self) -> bool:
         return self.estimate is not None
 
+    def emulate(self, params: Params) -> Floats:
+        """The emulator's output at some parameters, as a flat array in the order of the data.
+
+        It costs no simulation. It has been tested within the posterior, and not far outside it.
+        """
+        if self._predictor is None or self.prior is None:
+            raise InputError(
+                "This result has no emulator yet, or has a prior that needs your code. Let the run "
+                "finish, and load it with load(run_dir, problem)."
+            )
+        if missing := [p.name for p in self.layout if p.name not in params]:
+            raise InputError(f"emulate needs every parameter, and lacks {listed(missing)}.")
+        values = np.concatenate([np.ravel(params[p.name]) for p in self.layout], dtype=float)[None]
+        found: Floats = self._predictor.outputs(scores_of(self.prior, values), values)[0]
+        return found
+
     @cached_property
-    def _emulated(self) -> derived.Emulated | None:
+    def _predictor(self) -> Predictor | None:
+        """The run's own emulator. If the folder lacks it, one is fitted to the same tests."""
+        history, estimate = self.run.history, self.estimate
+        if (state := latest_state(history, SolverState)) and state.predictor:
+            return state.predictor
+        tests = history.table[history.rows_of(BatchStage)]
+        return None if estimate is None else Predictor.rebuilt(tests, estimate)
+
+    @cached_property
+    def _derived(self) -> tuple[Derived, Floats] | None:
+        """The derived quantities at the samples, and the emulator's error in each."""
         history = self.run.history
-        tests = history.rows_of(BatchStage)
-        return derived.emulated(history.table, tests, self.u, self.values) if len(self.u) else None
+        if history.table.derived is None or self._predictor is None:
+            return None
+        tests = history.table[history.rows_of(BatchStage)]
+        found = self._predictor.derived(tests, self.u, self.values)
+        return found and (replace(history.table.derived, values=found[0]), found[1])
 
     @property
     def sample_derived(self) -> Derived | None:
-        return self._emulated.derived if self._emulated else None
+        return self._derived[0] if self._derived else None
 
     def _derived_moments(self, values: Floats) -> Moments:
         """With the error of their own emulator, and at least that of the worst parameter."""
         found, own = super()._derived_moments(values), self.moments
-        assert self._emulated is not None
+        assert self._derived is not None
         worst = np.max(own.error / np.where(own.sd > 0, own.sd, np.inf))
-        error = np.hypot(np.maximum(found.error, worst * found.sd), self._emulated.errors)
+        error = np.hypot(np.maximum(found.error, worst * found.sd), self._derived[1])
         ess = np.divide(found.sd, error, out=np.sqrt(found.ess), where=error > 0) ** 2
         return replace(found, error=error, ess=ess)
 
@@ -143,12 +176,13 @@ class EmulatedResult(Result):
         return [*self._on_confirming(), *self._on_derived()]
 
     def _on_derived(self) -> list[str]:
-        if (found := self._emulated) is None:
+        if self._derived is None:
             lost = self.diagnosis is not None and self.run.history.table.derived is not None
             return ["Too few fresh runs tell of the derived quantities. Use predict."] * lost
+        derived, errors = self._derived
         with np.errstate(invalid="ignore"):
-            spread = super()._derived_moments(found.derived.values).sd
-        poor = np.array(found.derived.labels)[~(found.errors <= DOUBTFUL * spread)]
+            spread = super()._derived_moments(derived.values).sd
+        poor = np.array(derived.labels)[~(errors <= DOUBTFUL * spread)]
         if not len(poor):
             return []
         return [

@@ -7,6 +7,15 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from subsim_ray.method.forecast import Settings
+from subsim_ray.method.machine import Method
+from subsim_ray.method.mcmc import Mcmc
+from subsim_ray.method.rare_event import RareEvent
+from subsim_ray.method.refine.method import Refinement
+from subsim_ray.method.rejection import Rejection
+from subsim_ray.method.repeats import Calibrate, Predict
+from subsim_ray.method.solver.method import SolverEmulation
+from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.model.checks import changeable
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
@@ -21,21 +30,28 @@ from subsim_ray.store.changes import override_for
 from subsim_ray.store.description import described
 from subsim_ray.store.run import Run, read_run
 
-_CLASSES: dict[str, type[Result]] = {
-    "subsim": SubsimResult,
-    "emulate": EmulatedResult,
-    "rejection": RejectionResult,
-    "mcmc": McmcResult,
-    "failure_probability": FailureResult,
-    "predict": Prediction,
-    "calibrate": Calibration,
+METHODS: dict[type[Method], type[Result]] = {
+    SolverEmulation: EmulatedResult,
+    Refinement: SubsimResult,
+    SubSim: SubsimResult,
+    Rejection: RejectionResult,
+    Mcmc: McmcResult,
+    RareEvent: FailureResult,
+    Predict: Prediction,
+    Calibrate: Calibration,
 }
-"""The class of each method's result, by the name in its manifest."""
+"""Every method, with the class of its result. A function runs the first that suits."""
+
+
+def method_for(function: str, problem: Problem | None, settings: Settings) -> type[Method]:
+    """The method that a public function runs when it is given these keywords."""
+    return next(m for m in METHODS if m.function == function and m.suits(problem, settings))
 
 
 def result_of(run: Run, problem: Problem | None = None) -> Result:
+    classes = {method.name: result for method, result in METHODS.items()}
     # A copy, so that assigning to the user's problem later on leaves the result as it is.
-    return _CLASSES.get(run.manifest.method, Result).of(run, copy.copy(problem))
+    return classes.get(run.manifest.method, Result).of(run, copy.copy(problem))
 
 
 def load(

@@ -10,8 +10,6 @@ from subsim_ray.findings.checks import AMPLE_ESS, counted, is_collapsing
 from subsim_ray.findings.stops import in_words
 from subsim_ray.findings.view import View
 from subsim_ray.method.chains import TemperedPosterior
-from subsim_ray.method.emulate.exact import is_guided
-from subsim_ray.method.emulate.records import AnswerStage
 from subsim_ray.method.refine.records import (
     ChainsStage,
     RefinedStage,
@@ -22,8 +20,10 @@ from subsim_ray.method.refine.records import (
 )
 from subsim_ray.method.refine.samples import drawn_evidence_error, drawn_sample
 from subsim_ray.method.refine.scouts import mode_centres
+from subsim_ray.method.solver.guided import is_guided
 from subsim_ray.method.subsim.levels import PriorStage, levels_within
 from subsim_ray.method.subsim.plateau import lie_far_inside
+from subsim_ray.method.surrogate.records import AnswerStage
 from subsim_ray.model.types import Floats
 from subsim_ray.results.result import Result
 from subsim_ray.stats.basins import separate_shares

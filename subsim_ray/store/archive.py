@@ -1,9 +1,11 @@
 """Frozen dataclasses as plain data: a JSON tree and the arrays that it names, in one .npz file.
 
 A record is rebuilt from its type hints. Where a hint has subclasses, their `kind` tells them apart.
-So a stored field keeps its name in every release, and a new one needs a default.
+So a stored field keeps its name in every release, and a new one needs a default. Only a
+`WorkingState` is free of that: one that this release cannot read is read as None.
 """
 
+import contextlib
 import functools
 import json
 import struct
@@ -19,11 +21,13 @@ import numpy as np
 from numpy.lib import format as npy
 
 from subsim_ray.method.columns import LONG, StoredRows
+from subsim_ray.method.records import WorkingState
 from subsim_ray.model.errors import RunFolderError
 from subsim_ray.model.types import Floats
 from subsim_ray.store.files import OpenFile, from_json, replacing, to_json
 
 _Record = TypeVar("_Record")
+_RENAMED = {"said": "predictions"}  # Format 2's names of fields, and today's.
 
 
 def write_record(path: Path, record: Any, *, durable: bool) -> None:
@@ -129,10 +133,15 @@ def _rebuilt(node: Any, hint: Any, arrays: Mapping[str, Any]) -> Any:
         return node
     if "array" in node:
         return arrays[node["array"]]
+    if WorkingState in typing.get_args(hint):
+        with contextlib.suppress(RunFolderError, KeyError, TypeError):
+            return _rebuilt(node, WorkingState, arrays)
+        return None
+    stored = {_RENAMED.get(name, name): part for name, part in node["fields"].items()}
     for kind in _classes(hint):
         hints = _hints(kind)
-        if vars(kind).get("kind") == node["kind"] and node["fields"].keys() <= hints.keys():
-            return kind(**{k: _rebuilt(v, hints[k], arrays) for k, v in node["fields"].items()})
+        if vars(kind).get("kind") == node["kind"] and stored.keys() <= hints.keys():
+            return kind(**{name: _rebuilt(x, hints[name], arrays) for name, x in stored.items()})
     raise RunFolderError(
         f"The run folder holds a record ({node['kind'] or ', '.join(node['fields'])}) that this "
         "release does not know. Upgrade subsim_ray."

@@ -17,7 +17,7 @@ from subsim_ray.store.changes import Change, changes, override_for
 from subsim_ray.store.description import Description
 from subsim_ray.store.files import from_json, write_json
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "manifest.json"
 STATUS = "status.json"
 # Settings in which a calibration check of format 1 keeps digests of code.
@@ -56,17 +56,24 @@ class Manifest:
         return self.settings.get(name, _ADDED_SETTINGS.get(name, default))
 
     def resumed_as(
-        self, new: "Manifest", folder: Path, allowed: Collection[str], breaking: Callable[[], int]
+        self,
+        new: "Manifest",
+        folder: Path,
+        allowed: Collection[str],
+        breaking: Callable[[], int],
+        *,
+        reuses: bool,
     ) -> "Manifest":
         """The manifest to go on with. Raises `InputError` if `new` is another run.
 
-        `breaking` counts the stored simulations that the new constraint rules out.
+        `breaking` counts the stored simulations that the new constraint rules out. `reuses` says
+        whether the new run could learn from this one's simulations.
         """
         found = self._other_settings(new) + self.changes_to(new.problem, breaking)
         if refused := [change for change in found if change.allowed_as not in allowed]:
             cure = "Undo the change, or choose another run folder."
             alike = not {"simulator", "summary"} & {change.part for change in refused}
-            if alike and new.problem.noise and new.method in ("emulate", "subsim"):
+            if alike and reuses:
                 cure += (
                     f" A run there can learn from this one: add reuse={str(folder)!r} (--reuse)."
                 )
@@ -137,6 +144,8 @@ class Status:
     """Jobs sent again because their worker was lost, and calls made to test for an outage."""
     repeated: int = 0
     """Failed calls that were struck out to be made again, after an outage or on request."""
+    final: bool | None = None
+    """That of the `Stop` that ended it. Formats 1 and 2 do not record it."""
     stages: int | None = None
     """How many there were when it finished."""
     trusted_until: float = 0.0
@@ -144,6 +153,13 @@ class Status:
     retried_for: str | None = None
     """The latest request whose `retry_failed` was carried out."""
     updated: str = field(default_factory=now)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the run has ended for good, as long as its goal stays the same."""
+        if self.final is None:
+            return self.stop_reason not in (None, "time", "stable")
+        return self.final and self.stop_reason is not None
 
 
 def write_manifest(folder: Path, manifest: Manifest, *, durable: bool) -> None:

@@ -5,9 +5,11 @@ import pytest
 from scipy import special, stats
 
 import subsim_ray as ss
-from subsim_ray.method.emulate.exact import is_guided
-from subsim_ray.method.emulate.records import BatchStage, SearchStage, own_stages
+from subsim_ray.method.solver.guided import is_guided
+from subsim_ray.method.solver.records import BatchStage, SolverState, latest_diagnosis
 from subsim_ray.method.subsim.levels import LevelStage
+from subsim_ray.method.surrogate.records import SearchStage, latest_state
+from subsim_ray.stats.moments import moments
 from tests import linear
 from tests.linear import emulated
 from tests.support import Counted, assert_identical
@@ -61,6 +63,25 @@ def test_the_errors_of_means_and_evidence_are_what_they_say():
     wrong = ss.Problem(PRIOR, lambda p, rng: 1.01 * decay(p, rng), DATA, noise=NOISE)
     found = emulated(wrong, max_simulations=120).moments
     assert abs(found.mean[0] - mean[0]) > 4 * found.error[0]
+
+
+def test_where_the_emulator_is_the_larger_error_the_error_bars_hold_only_with_it():
+    def wavy(params, rng):
+        return linear.line(params, rng) + 0.04 * np.sin(70 * params["a"] + 50 * params["b"])
+
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 400)] * 2), axis=-1).reshape(-1, 2)
+    outputs = wavy({"a": grid[:, 0], "b": grid[:, 1]}, None).T
+    weights = special.softmax(
+        -np.sum((outputs - linear.DATA) ** 2, 1) / 0.02 - (grid**2).sum(1) / 2
+    )
+    problem, stated, sampling_alone = linear.problem_with(wavy), [], []
+    for seed in range(6):
+        result = emulated(problem, max_simulations=50, seed=seed)
+        off, found = result.moments.mean - weights @ grid, result.estimate
+        stated.append(off / result.moments.error)
+        sampling_alone.append(off / moments(found.values, found.weights, found.groups).error)
+    limit = stats.chi2(12).ppf(1 - 1e-4)
+    assert np.sum(np.square(stated)) < limit < np.sum(np.square(sampling_alone))
 
 
 def test_a_constraint_and_failed_runs_cut_the_posterior():
@@ -145,7 +166,7 @@ def test_two_optima_get_their_weights(emulate):
     share, error = result.weights @ (result.samples["x"] > 0), result.mcse["x"] / 2
     assert abs(share - masses[0] / masses.sum()) < 4 * error < 0.12
     assert abs(result.log_evidence - np.log(masses.sum())) < 4 * result.log_evidence_se
-    optima = own_stages(result.run.history)[-1].diagnosis.optima
+    optima = latest_diagnosis(result.run.history).optima
     assert [optimum.starts > 1 for optimum in optima] == [True, True]
 
 
@@ -171,7 +192,7 @@ def test_a_noise_parameter_costs_runs_only_if_the_solver_reads_it(read):
     problem = ss.Problem(
         PRIOR, lambda p, rng: decay(p, rng) + read * p["sd"] / 100, DATA, noise=NOISE
     )
-    search = own_stages(emulated(problem, max_simulations=30).run.history)[-1].state.search
+    search = latest_state(emulated(problem, max_simulations=30).run.history, SolverState).search
     assert search.columns.solver.tolist() == [0, 1, 2][: 2 + read]
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import subsim_ray as ss
-from subsim_ray.method.emulate.batch import Predictions
+from subsim_ray.method.solver.batch import Predictions
 from subsim_ray.model.prior import Prior
 from subsim_ray.stats import smc
 from subsim_ray.stats.classifier import Classifier

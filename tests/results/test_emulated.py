@@ -13,7 +13,7 @@ from scipy import stats
 import subsim_ray as ss
 from subsim_ray import plots
 from subsim_ray.cli.main import main
-from subsim_ray.method.emulate.records import BatchStage
+from subsim_ray.method.solver.records import BatchStage, SolverState
 from subsim_ray.results.loading import result_of
 from tests.linear import PRIOR, assert_right, emulated, exact, line, problem_with
 from tests.support import Counted, assert_identical
@@ -32,6 +32,24 @@ def test_it_is_right_and_says_what_it_is(result):
     assert optimum.weight == 1 and f"found by {optimum.starts} of" in result.facts()["optimum"]
     assert list(optimum.params.values()) == pytest.approx(exact(result.problem)[0], abs=0.01)
     assert result.adjusted().mean == result.mean
+
+
+def test_its_emulator_outlives_the_run_and_is_fitted_again_if_unreadable(result, monkeypatch):
+    params = {name: result.mean[name] + 2 * result.sd[name] for name in PRIOR}
+    kept = ss.load(result.run_dir).emulate(params)
+    np.testing.assert_array_equal(kept, result.emulate(params))
+    monkeypatch.setattr(SolverState, "kind", "the next version")
+    rebuilt = ss.load(result.run_dir).emulate(params)
+    assert not np.array_equal(kept, rebuilt)
+    for found in (kept, rebuilt):  # The noise has an sd of 0.1.
+        np.testing.assert_allclose(found, line(params, None), atol=0.002)
+    with pytest.raises(ss.InputError, match="lacks b"):
+        result.emulate({"a": 0.0})
+
+
+def test_refine_is_said_to_have_no_effect():
+    with pytest.warns(ss.InputWarning, match="refine has no effect"):
+        emulated(problem_with(), refine=True, max_simulations=5)
 
 
 def test_the_errors_include_the_emulators(result):
@@ -78,7 +96,7 @@ def test_the_report_plots_emulated_against_real(result):
         assert text in page
     last = result.run.history.of(BatchStage)[-1]
     shown = plots.emulator(result).axes[0].get_lines()[-2].get_xydata()
-    assert len(shown) > 5 and np.isin(shown[:, 1], last.said.log_likelihoods).all()
+    assert len(shown) > 5 and np.isin(shown[:, 1], last.predictions.log_likelihoods).all()
     outputs, weights = result.fitted
     assert weights @ outputs == pytest.approx(line(result.mean, None), abs=0.02)
 

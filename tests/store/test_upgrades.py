@@ -11,9 +11,14 @@ import subsim_ray as ss
 from subsim_ray.api.reuse import earlier_runs
 from subsim_ray.method import metrics, rejection, steps, tail_moves
 from subsim_ray.method.refine import final_chains, importance, pacing, proposal
+from subsim_ray.method.search import descent, multistart
+from subsim_ray.method.solver import answer, batch, guided
+from subsim_ray.method.solver.records import SolverState
 from subsim_ray.method.subsim import tuning
+from subsim_ray.method.surrogate.records import latest_state
+from tests import linear
 from tests.store import recorded
-from tests.support import assert_identical
+from tests.support import Counted, assert_identical
 
 FORMATS = sorted(path.name[:-7] for path in Path(__file__).parent.glob("format*.tar.xz"))
 SAMPLERS = [name for name in recorded.RUNS if name not in ("predict", "calibrate")]
@@ -40,6 +45,11 @@ def retune(monkeypatch):
         (importance, "FOLDS", 3),
         (proposal, "_HEAVY_DEGREES", 7.0),
         (proposal, "_LEAST_STAKE", 0.5),
+        (multistart, "_AGREEING", 30),
+        (descent, "_LENGTHS", (2.0, 0.5)),
+        (answer, "CONFIRMED", 0.001),
+        (batch, "_CANDIDATES", 300),
+        (guided, "_SMALLEST_ROUND", 60),
     ]:
         monkeypatch.setattr(module, name, value)
 
@@ -81,6 +91,50 @@ def test_after_retuning_every_call_is_counted_and_the_budget_holds(
     elif name != "rejection":  # Format 1 has no plans, and only draws from the prior come again.
         assert after.n_unused > 0
         assert f"{after.n_unused} unused" in after.facts()["simulations"]
+
+
+@pytest.mark.parametrize("name", recorded.RUNS)
+def test_a_finished_run_stays_finished_whatever_the_constants_are_now(
+    folders, name, tmp_path, monkeypatch
+):
+    retune(monkeypatch)
+    before, after, calls = resumed(folders, name, "finished", tmp_path)
+    assert not calls and after.stop_reason == before.stop_reason
+    assert_identical(after, before)
+
+
+def test_a_confirmed_run_with_budget_to_spare_stays_finished(tmp_path, monkeypatch):
+    options = {"emulate": True, "seed": 1, "backend": "serial", "run_dir": tmp_path}
+    before = ss.sample(recorded.precise(), max_simulations=2000, **options)
+    assert before.stop_reason == "confirmed"
+    retune(monkeypatch)
+    assert_identical(ss.sample(recorded.precise(), max_simulations=2000, **options), before)
+    # The control: under another goal the new constants do ask for more.
+    after = ss.sample(recorded.precise(), max_simulations=2001, **options)
+    assert after.n_simulations > before.n_simulations
+
+
+@pytest.mark.parametrize("emulate", [True, False], ids=["emulated", "guided"])
+def test_a_working_state_of_another_version_is_rebuilt_from_the_runs(
+    emulate, tmp_path, monkeypatch
+):
+    simulator = Counted(linear.line)
+    problem = linear.problem_with(simulator, noise=ss.noise.Gaussian(0.05))
+    options = {"emulate": emulate, "run_dir": tmp_path, "max_simulations": 900}
+    whole = linear.emulated(problem, **options | {"run_dir": None})
+    simulator.calls, simulator.raises = 0, {whole.n_simulations - 3: KeyboardInterrupt()}
+    with pytest.raises(ss.Interrupted):
+        linear.emulated(problem, **options)
+    before = ss.load(tmp_path)
+    assert latest_state(before.run.history, SolverState)
+    monkeypatch.setattr(SolverState, "kind", "the next version")
+    assert not latest_state(ss.load(tmp_path).run.history, SolverState)
+    assert_identical(ss.load(tmp_path), before)
+    after = linear.emulated(problem, **options | {"max_simulations": 1200})
+    assert after.n_simulations == simulator.calls and not after.n_unused
+    mean, sd, _ = linear.exact(problem, 0.05)
+    assert np.all(np.abs(after.moments.mean - mean) < 4 * after.moments.error)
+    assert np.all(after.moments.error < 0.1 * sd) and after.verdict.grade == "sound"
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

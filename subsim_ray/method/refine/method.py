@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from subsim_ray.method.chains import TemperedPosterior
+from subsim_ray.method.forecast import Forecast, Settings, stages
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History
 from subsim_ray.method.refine import pacing
@@ -30,11 +31,13 @@ from subsim_ray.method.refine.samples import EXACT, EssTarget, chained_sample, l
 from subsim_ray.method.refine.scouts import next_scouting
 from subsim_ray.method.refine.subspace import informed_directions
 from subsim_ray.method.refine.training import fitting_target
+from subsim_ray.method.schedule import overlapped
 from subsim_ray.method.steps import EXPLORING_RATE
 from subsim_ray.method.streams import stream
 from subsim_ray.method.subsim.levels import LevelStage, last_distances, level_stages
 from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.method.subsim.stopping import LEAST_ACCEPTANCE, WORTHWHILE_ACCEPTANCE, StopRule
+from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 
 _MOST_LEVELS = 200  # Only a guard: the budget or the acceptance rate ends a descent first.
@@ -48,6 +51,8 @@ _FEWEST_HITS = 5.0  # Fewer give no error bar.
 _ESS_PER_ROOT_CALL = 2.5  # So a larger budget buys both a lower tolerance and more samples.
 _HORIZON = 5  # A proposal is shaped for at most this many times the draws so far.
 _PATIENCE, _LEAST_ESS = 20_000, 10  # Without a budget, a run that gains less than this is given up.
+# A typical run of the benchmarks has this share of its simulations in each level, and then rounds.
+_USUAL_LEVEL_SHARE, _USUAL_LEVELS, _USUAL_ROUNDS = 1 / 40, 3, 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,27 @@ class Refinement(Method):
     levels: SubSim
     set_aside: int = 0
     """Simulations that were spent otherwise, and that the descent's share leaves out."""
+
+    @classmethod
+    def suits(cls, problem: Problem | None, settings: Settings) -> bool:
+        has_noise = problem is not None and problem.noise is not None
+        return bool(has_noise or settings.get("refine") or settings.get("target_ess"))
+
+    @classmethod
+    def forecast(cls, dimension: int, settings: Settings) -> Forecast:
+        def duration(calls: float, workers: int) -> float:
+            first, p0 = _USUAL_LEVEL_SHARE * calls, settings["p0"]
+            rest = calls - first * (1 + _USUAL_LEVELS * (1 - p0))
+            alone = stages(1, first, workers) + stages(_USUAL_ROUNDS, rest / _USUAL_ROUNDS, workers)
+            alone += stages(_USUAL_LEVELS, first * (1 - p0), workers, 1 / p0 - 1)
+            parallel = min(settings.get("parallel") or 1, workers)
+            return min(alone, overlapped(calls, _USUAL_ROUNDS, parallel))
+
+        if settings.get("max_simulations") and not settings.get("target_ess"):
+            return Forecast.whole_budget(duration)
+        ess = settings.get("target_ess") or pacing.DEFAULT_ESS
+        basis = f"at 5 to 50 for each of {ess:,g} effective samples"
+        return Forecast(5 * ess, 50 * ess, basis, duration)
 
     @classmethod
     def of(cls, levels: SubSim) -> "Refinement":

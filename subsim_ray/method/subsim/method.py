@@ -9,11 +9,12 @@ import numpy as np
 
 from subsim_ray.method import steps
 from subsim_ray.method.chains import Kernel
+from subsim_ray.method.forecast import Forecast, Settings, stages
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History, Stage
 from subsim_ray.method.subsim import algorithm, plateau, tuning
 from subsim_ray.method.subsim.levels import LevelStage, last_distances, level_stages
-from subsim_ray.method.subsim.stopping import LEAST_ACCEPTANCE, Quantity, StopRule
+from subsim_ray.method.subsim.stopping import LEAST_ACCEPTANCE, MAX_LEVELS, Quantity, StopRule
 from subsim_ray.model.types import Ints
 from subsim_ray.stats import genealogy
 
@@ -27,11 +28,27 @@ class SubSim(Method):
     """Descend through nested tolerances, keeping the share `p0` of the samples each time."""
 
     name: ClassVar[str] = "subsim"
+    usual_probabilities: ClassVar[tuple[float, float]] = 1e-2, 1e-5
+    """The range of the last level's probability in most runs, for the forecast."""
     n_samples: int
     p0: float
     step: steps.Step = "auto"
     stable: Quantity | None = None
     step_aim: float = steps.FILLING_RATE
+
+    @classmethod
+    def forecast(cls, dimension: int, settings: Settings) -> Forecast:
+        def duration(calls: float, workers: int) -> float:
+            first = min(size, calls)
+            levels, each = (calls / first - 1) / (1 - p0), first * (1 - p0)
+            return stages(1, first, workers) + stages(levels, each, workers, 1 / p0 - 1)
+
+        size, p0, most = settings["n_samples"], settings["p0"], settings.get("max_levels")
+        counts = [math.ceil(math.log(p, p0)) for p in cls.usual_probabilities]
+        few, many = (min(count, most or MAX_LEVELS) for count in counts)
+        low, high = (size * (1 + count * (1 - p0)) for count in (few, many))
+        basis = f"if it takes {f'{few} to {many}' if few < many else few} levels of {size:,}"
+        return Forecast(low, high, basis, duration, max(size * p0, 1))
 
     def settings(self) -> dict[str, Any]:
         shape = {"n_samples": self.n_samples, "p0": self.p0, "step": self.step}
@@ -66,7 +83,7 @@ class SubSim(Method):
                 return plateau.repeats(history, self.n_samples - self.n_chains)
             reason = None if go_on else reason
         if reason:
-            return Stop(reason)
+            return Stop(reason, final=reason != "stable")  # The folder does not record `stable`.
         factor, untried = self._step_factor(history)
         kernels_for = functools.partial(self._kernels, history, factor)
         level = algorithm.next_level(

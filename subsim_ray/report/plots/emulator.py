@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from subsim_ray.findings.record import Findings
-from subsim_ray.method.emulate.answer import CONFIRMED
-from subsim_ray.method.emulate.records import BatchStage
 from subsim_ray.method.records import History
+from subsim_ray.method.solver.answer import CONFIRMED
+from subsim_ray.method.solver.records import BatchStage
 from subsim_ray.report.plots.canvas import BLUE, FAINT, GREY, ORANGE, RED, Panel, Plot, legend
 from subsim_ray.report.plots.scales import logarithmic
 
@@ -38,7 +38,7 @@ def emulator_plot(result: Findings) -> Plot:
 
 
 def _against(batches: list[BatchStage], depth: float, axes: Axes) -> None:
-    pairs = [np.array([batch.real, batch.said.log_likelihoods]) for batch in batches]
+    pairs = [np.array([batch.real, batch.predictions.log_likelihoods]) for batch in batches]
     every = np.hstack(pairs)
     known = every[np.isfinite(every)]
     top = float(known.max()) if len(known) else 0.0

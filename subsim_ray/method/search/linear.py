@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.emulate.density import derivatives, log_likelihoods
-from subsim_ray.method.emulate.runs import Runs, cell
-from subsim_ray.method.emulate.scales import OutputScale, more_quadratic_scale
-from subsim_ray.method.emulate.search.columns import Columns
+from subsim_ray.method.scores import cell
+from subsim_ray.method.search.columns import Columns
+from subsim_ray.method.search.density import derivatives, log_likelihoods
+from subsim_ray.method.search.output_scale import OutputScale, more_quadratic_scale
+from subsim_ray.method.search.runs import Runs
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.mixture import Mixture

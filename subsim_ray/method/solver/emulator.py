@@ -8,16 +8,11 @@ from functools import cache
 
 import numpy as np
 
-from subsim_ray.method.emulate.runs import Runs
-from subsim_ray.method.emulate.scales import (
-    INPUTS,
-    Frame,
-    OutputScale,
-    Packing,
-    more_quadratic_scale,
-)
-from subsim_ray.method.emulate.search.columns import Columns
-from subsim_ray.method.emulate.search.descent import Descent
+from subsim_ray.method.search.columns import Columns
+from subsim_ray.method.search.descent import Descent
+from subsim_ray.method.search.output_scale import OutputScale, more_quadratic_scale
+from subsim_ray.method.search.runs import Runs
+from subsim_ray.method.solver.scales import INPUTS, Frame, Packing
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.classifier import Classifier
@@ -111,10 +106,11 @@ def fit(
     inside = excess == 0
     few = slice(_RUNS_TO_TUNE + min(6 * dimension, 300))
     best, values = rows[np.argmin(below)], problem.prior.values(cloud)
+    positive = problem.prior.values(np.full(problem.prior.dimension, -8.0)) >= 0
 
     @cache
     def frame(inputs: str) -> Frame:
-        found = Frame.of(problem.prior, inputs, columns.solver, cloud, values)
+        found = Frame.of(inputs, columns.solver, columns.discrete, positive, cloud, values)
         if dimension <= _MANY_DIMENSIONS or optimum.shape is None:
             return found
         return found.along(problem.prior, optimum.u, optimum.shape.axes[:, ::-1], cloud)

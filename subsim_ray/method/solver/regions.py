@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.method.emulate import emulator as emulators
-from subsim_ray.method.emulate.density import log_likelihoods
-from subsim_ray.method.emulate.emulator import Emulator, Form
-from subsim_ray.method.emulate.runs import FARTHEST, Runs
-from subsim_ray.method.emulate.search.columns import Columns
-from subsim_ray.method.emulate.search.descent import linear
-from subsim_ray.method.emulate.search.multistart import Search
 from subsim_ray.method.prior_draws import allowed
 from subsim_ray.method.refine.proposal import log_prior, tempered
+from subsim_ray.method.scores import FARTHEST
+from subsim_ray.method.search.columns import Columns
+from subsim_ray.method.search.density import log_likelihoods
+from subsim_ray.method.search.descent import linear
+from subsim_ray.method.search.multistart import Search
+from subsim_ray.method.search.runs import Runs
+from subsim_ray.method.solver import emulator as emulators
+from subsim_ray.method.solver.emulator import Emulator, Form
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.mixture import Mixture
@@ -67,7 +68,7 @@ class Patch:
     emulator: Emulator
 
     def contains(self, u: Floats) -> Bools:
-        inside = (np.abs(u).max(axis=1) < FARTHEST) & (_owners(self.outlines, u) == self.index)
+        inside = (np.abs(u).max(axis=1) < FARTHEST) & (owners(self.outlines, u) == self.index)
         inside[inside] = allowed(self.problem, u[inside])
         return np.asarray(inside)
 
@@ -112,14 +113,14 @@ def patches(
     columns = search.columns
     assert columns is not None
     outlines = [region.outline.proposal() for region in regions]
-    owners, found = _owners(outlines, runs.u), []
+    owner, found = owners(outlines, runs.u), []
     for index, region in enumerate(regions):
         cloud = region.outline.core.sample(1000 + 10 * problem.prior.dimension, rng)
         cloud = np.clip(cloud, -FARTHEST, FARTHEST)
         # Regions that touch share their runs. The search's have any noise parameters.
         own = _marginal(outlines[index], columns.solver)
         edge = own.log_density(cloud[:, columns.solver]).min() - 3
-        near = (owners == index) | (own.log_density(runs.u[:, columns.solver]) > edge)
+        near = (owner == index) | (own.log_density(runs.u[:, columns.solver]) > edge)
         near[region.row] = True
         optimum = search.descents[region.descent]
         emulator = emulators.fit(problem, runs, columns, near, tests, cloud, optimum, region.form)
@@ -128,8 +129,9 @@ def patches(
     return found
 
 
-def _owners(outlines: Sequence[Mixture], u: Floats) -> Ints:
-    if len(outlines) == 1:
+def owners(outlines: Sequence[Mixture], u: Floats) -> Ints:
+    """For each row of scores, the place of the mixture that has the highest density there."""
+    if len(outlines) < 2:
         return np.zeros(len(u), dtype=np.int64)
     return np.asarray(np.argmax([outline.log_density(u) for outline in outlines], axis=0))
 

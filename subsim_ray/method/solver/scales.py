@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.emulate.density import at_best_noise, log_likelihoods
-from subsim_ray.method.emulate.runs import Runs
+from subsim_ray.method.search.density import at_best_noise, log_likelihoods
+from subsim_ray.method.search.output_scale import OutputScale
+from subsim_ray.method.search.runs import Runs
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
@@ -18,12 +19,6 @@ _MOST_THIN_AXES = 20
 _MOST_GROUPS = 128  # of outputs whose noise is probed together
 _MOST_COMPONENTS = 100
 _NEGLIGIBLE = 2e-3  # of the noise: the spread of a component that is dropped
-
-
-def discrete_columns(prior: Prior) -> Bools:
-    """Which values stay as they are when the scores move a little."""
-    probes = np.outer([-0.7, 0.1, 0.9], np.ones(prior.dimension))
-    return np.asarray((prior.values(probes) == prior.values(probes + 1e-6)).any(axis=0))
 
 
 @dataclass(frozen=True)
@@ -44,11 +39,12 @@ class Frame:
     """A few points in standardised parameters, by which two frames are told apart."""
 
     @classmethod
-    def of(cls, prior: Prior, scale: str, columns: Ints, u: Floats, values: Floats) -> "Frame":
-        """From points that fill about the posterior."""
-        discrete = discrete_columns(prior)[columns]
-        lowest = prior.values(np.full(prior.dimension, -8.0))[columns]
-        positive = (lowest >= 0) & (values[:, columns] > 0).all(axis=0) & ~discrete
+    def of(
+        cls, scale: str, columns: Ints, discrete: Bools, positive: Bools, u: Floats, values: Floats
+    ) -> "Frame":
+        """From points that fill about the posterior. The two masks are over all parameters."""
+        positive = (positive & (values > 0).all(axis=0) & ~discrete)[columns]
+        discrete = discrete[columns]
         none = np.zeros(0)
         frame = cls(scale, columns, discrete, positive, none, none, none, none, none)
         points = frame._scaled(u, values)
@@ -101,39 +97,6 @@ class Frame:
         if self.scale == "values":
             return values
         return np.where(self.discrete, values, u if self.scale == "scores" else special.ndtr(u))
-
-
-@dataclass(frozen=True)
-class OutputScale:
-    """Logarithms of the outputs that are marked, and the others as they are."""
-
-    logged: Bools
-
-    @classmethod
-    def of(cls, outputs: Floats, *, logs: bool) -> "OutputScale":
-        """With `logs`, every output that is positive in all these rows is logged."""
-        return cls(np.asarray((outputs > 0).all(axis=0) & logs))
-
-    def forward(self, outputs: Floats) -> Floats:
-        return np.log(outputs, out=outputs.copy(), where=self.logged)
-
-    def back(self, scaled: Floats) -> Floats:
-        if not self.logged.any():
-            return scaled
-        return np.where(self.logged, np.exp(np.clip(scaled, -700, 700)), scaled)
-
-
-def more_quadratic_scale(problem: Problem, u: Floats, outputs: Floats) -> OutputScale:
-    """Logarithms, if the log-likelihood is nearer to a parabola in them: as for lognormal noise."""
-    scales = [OutputScale.of(outputs, logs=logs) for logs in (False, True)]
-    factors = np.exp(np.outer([-0.3, -0.1, 0.1, 0.3], scales[1].logged))
-    lines = outputs[0] * np.vstack([1 + np.log(factors), factors])
-    found = log_likelihoods(
-        problem, np.tile(problem.prior.values(u), (8, 1)), lambda rows: lines[rows]
-    ).reshape(2, 4)
-    with np.errstate(invalid="ignore"):
-        cubic = np.abs(np.diff(found, 3)[:, 0])
-    return scales[int(cubic[1] < cubic[0])]
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special, stats
 
-from subsim_ray.method.emulate.runs import Runs
-from subsim_ray.method.emulate.search.columns import Columns
-from subsim_ray.method.emulate.search.descent import Descent
 from subsim_ray.method.prior_draws import allowed, draw_prior
+from subsim_ray.method.search.columns import Columns
+from subsim_ray.method.search.descent import Descent
+from subsim_ray.method.search.runs import Runs
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 

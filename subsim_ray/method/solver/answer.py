@@ -6,19 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from subsim_ray.method.emulate.batch import Errors
-from subsim_ray.method.emulate.records import (
-    BatchStage,
-    Diagnosis,
-    Doubt,
-    Estimate,
-    Optimum,
-)
-from subsim_ray.method.emulate.regions import MOST_REGIONS
-from subsim_ray.method.emulate.runs import Runs
-from subsim_ray.method.emulate.sampling import Sampled, stakes
-from subsim_ray.method.emulate.search.multistart import Search
 from subsim_ray.method.prior_draws import constraint_trials
+from subsim_ray.method.search.multistart import Search
+from subsim_ray.method.search.runs import Runs
+from subsim_ray.method.solver.batch import Errors
+from subsim_ray.method.solver.records import BatchStage, Doubt, Optimum, SolverDiagnosis
+from subsim_ray.method.solver.regions import MOST_REGIONS
+from subsim_ray.method.solver.sampling import Sampled, stakes
+from subsim_ray.method.surrogate.records import Estimate
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.moments import moments
@@ -134,7 +129,7 @@ def diagnosis(
     parts: Sequence[Sampled],
     batches: Sequence[BatchStage],
     errors: Errors | None,
-) -> Diagnosis:
+) -> SolverDiagnosis:
     optima, shares = [], _shares(parts)
     for part, share in zip(parts, shares, strict=True):
         descent = search.descents[part.patch.region.descent]
@@ -160,7 +155,7 @@ def diagnosis(
     }
     doubts = tuple(doubt for doubt, holds in found.items() if holds)
     failing = _failing(batches) if errors else None
-    return Diagnosis(
+    return SolverDiagnosis(
         doubts, errors, tuple(optima), len(search.descents), jitter, roughness, failing
     )
 
@@ -169,7 +164,7 @@ def _failing(batches: Sequence[BatchStage]) -> float:
     """The later half of the batches, by the weights that they would have if nothing failed."""
     shares = []
     for batch in batches[(len(batches) - 1) // 2 :]:
-        logs = batch.said.log_shares + batch.said.log_likelihoods
+        logs = batch.predictions.log_shares + batch.predictions.log_likelihoods
         shares.append(np.exp(logs - log_sum_exp(logs)) @ (batch.real == -np.inf))
     return float(np.mean(shares))
 

@@ -10,19 +10,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.method.emulate.density import needs_only_summaries
-from subsim_ray.method.emulate.method import Emulation, usual_budget
-from subsim_ray.method.emulate.records import (
-    Answer,
-    AnswerStage,
-    Batch,
-    BatchStage,
-    Reuse,
-    ReuseStage,
-    SearchRound,
-    SearchStage,
-)
-from subsim_ray.method.emulate.runs import EarlierRuns
 from subsim_ray.method.machine import Draws, Limits, Method, Plan, Stop
 from subsim_ray.method.records import History, Stage
 from subsim_ray.method.refine import pacing
@@ -31,9 +18,24 @@ from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.refine.proposal import FOLDS, Proposal, Thinning
 from subsim_ray.method.refine.records import RefinedStage, RoundStage
 from subsim_ray.method.refine.samples import EXACT, EssTarget, drawn_sample
+from subsim_ray.method.search.density import needs_only_summaries
+from subsim_ray.method.solver.method import SolverEmulation
+from subsim_ray.method.solver.records import Batch, BatchStage, SolverState, latest_diagnosis
+from subsim_ray.method.solver.regions import Outline
+from subsim_ray.method.solver.sampling import fit_outline
 from subsim_ray.method.streams import stream
 from subsim_ray.method.subsim.algorithm import LevelZero, level_zero
 from subsim_ray.method.subsim.levels import PriorStage
+from subsim_ray.method.surrogate.earlier import EarlierRuns
+from subsim_ray.method.surrogate.loop import Budget
+from subsim_ray.method.surrogate.records import (
+    Answer,
+    AnswerStage,
+    Reuse,
+    ReuseStage,
+    SearchRound,
+    SearchStage,
+)
 from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import kish_ess
 
@@ -79,6 +81,7 @@ class Guided(Method):
     """
 
     name: ClassVar[str] = Refinement.name
+    reuses: ClassVar[bool] = True
     refinement: Refinement
     wanted: bool
     earlier: EarlierRuns | None = None
@@ -98,7 +101,8 @@ class Guided(Method):
 
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
         dimension = self.problem.prior.dimension
-        budget = int(min(_SHARE * (limits.max_simulations or np.inf), usual_budget(dimension)))
+        usual = SolverEmulation.usual_budget(dimension)
+        budget = int(min(_SHARE * (limits.max_simulations or np.inf), usual))
         fits = dimension <= min(_MOST_DIMENSIONS, budget / _RUNS_A_DIMENSION)
         fits &= budget * self.problem.observed_summary.size <= _MOST_VALUES
         if not history.stages and self.wanted and fits:
@@ -147,17 +151,17 @@ class Guided(Method):
         # A larger budget may settle its doubts.
         if not history.under_way and (not answers or answers[-1].diagnosis.doubts):
             left = int(min(left, pacing.left(history, limits)))
-            guide = Emulation(self.problem, self.seed, guiding=True, parallel=self.parallel)
-            if isinstance(plan := guide.within(history, budget, left), Plan):
+            guide = SolverEmulation(self.problem, self.seed, guiding=True, parallel=self.parallel)
+            if isinstance(plan := guide.within(history, Budget(budget, left, self.parallel)), Plan):
                 return plan
-        errors = answers[-1].diagnosis.errors if answers else None
-        if errors is None or errors.worst > _USEFUL:
+        diagnosis = latest_diagnosis(history)
+        if diagnosis is None or diagnosis.errors is None or diagnosis.errors.worst > _USEFUL:
             return None
         if pacing.left(history, limits) < 1:
             return Stop("simulations")
         size = pacing.grown(history, limits, _SMALLEST_ROUND, pacing.GROWTH, self.parallel)
         rng = stream(self.seed, history.next_number)
-        proposals, aim = (_proposal(answers[-1]),) * FOLDS, EssTarget(EXACT, 0.0)
+        proposals, aim = (_proposal(answers[-1], rng),) * FOLDS, EssTarget(EXACT, 0.0)
         plan = draw_round(self.problem, history, EXACT, proposals, size, aim, None, rng)
         return replace(plan, tolerance=None)
 
@@ -176,11 +180,15 @@ def is_guided(history: History) -> bool:
     )
 
 
-def _proposal(answer: AnswerStage) -> Proposal:
-    regions = answer.state.regions
-    masses = np.array([region.log_mass for region in regions])
-    shares = np.exp(masses - masses.max()) + _LEAST_WEIGHT
-    parts = [region.outline.proposal(_PARTS) for region in regions]
-    mixture = Mixture.joined(parts, shares / shares.sum())
+def _proposal(answer: AnswerStage, rng: np.random.Generator) -> Proposal:
+    """The importance proposal: the regions' mixtures, or else one fitted to the samples."""
+    if isinstance(answer.state, SolverState):
+        masses = np.array([region.log_mass for region in answer.state.regions])
+        shares = np.exp(masses - masses.max()) + _LEAST_WEIGHT
+        parts = [region.outline.proposal(_PARTS) for region in answer.state.regions]
+        mixture = Mixture.joined(parts, shares / shares.sum())
+    else:
+        fitted = fit_outline(answer.estimate.u, answer.estimate.weights, rng)
+        mixture = Outline.about(fitted).proposal(_PARTS)
     none = Thinning(mixture.means[0], np.ones(len(mixture.means[0])), 1.0, 1.0)
     return Proposal(mixture, *_HEAVY_TAILS, none)  # The outlines lean to the tails as it is.

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from subsim_ray.method.emulate.runs import Runs
-from subsim_ray.method.emulate.search import columns as roles
-from subsim_ray.method.emulate.search import starts
-from subsim_ray.method.emulate.search.columns import Columns
-from subsim_ray.method.emulate.search.descent import Descent, advance, begin, next_runs, no_rows
+from subsim_ray.method.search import columns as roles
+from subsim_ray.method.search import starts
+from subsim_ray.method.search.columns import Columns
+from subsim_ray.method.search.descent import Descent, advance, begin, next_runs, no_rows
+from subsim_ray.method.search.runs import Runs
+from subsim_ray.method.surrogate.loop import Budget
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
@@ -107,32 +108,23 @@ def taken_in(problem: Problem, runs: Runs, search: Search) -> Search:
     return replace(search, descents=tuple(descents))
 
 
-@dataclass(frozen=True)
-class Means:
-    """What a search has to work with."""
-
-    budget: int
-    left: int
-    parallel: int = 1
-
-
 def next_round(
-    problem: Problem, runs: Runs, search: Search, means: Means, rng: np.random.Generator
+    problem: Problem, runs: Runs, search: Search, budget: Budget, rng: np.random.Generator
 ) -> tuple[Search, Floats]:
     """The search with its next runs pending, and their scores: none if it is over, for now."""
-    budget, left = means.budget, means.left
-    room = min(int(_SHARE_IN_NEED * budget) - search.spent, left - budget // 10)
+    total, left = budget.total, budget.left
+    room = min(int(_SHARE_IN_NEED * total) - search.spent, left - total // 10)
     queue = _Queue(len(runs), room, [np.zeros((0, problem.prior.dimension))])
     if search.columns is None and left > 0:
-        count = min(max(budget // 15, min(budget // 4, 12), len(runs) // 2, 1), 100, left)
-        count = max(count, min(means.parallel, budget // 4, left))
+        count = min(max(total // 15, min(total // 4, 12), len(runs) // 2, 1), 100, left)
+        count = max(count, min(budget.parallel, total // 4, left))
         queue = replace(queue, room=left)
         rows = queue.add(starts.first_draws(problem, count, rng, middle=not len(runs)))
         search = replace(search, draws=np.append(search.draws, rows))
     elif search.columns is not None and not any(descent.going for descent in search.descents):
-        search = _drawn(problem, search, search.columns, means, queue, rng)
+        search = _drawn(problem, search, search.columns, budget, queue, rng)
         if not len(queue):
-            search = _begun(problem, runs, search, means, queue)
+            search = _begun(problem, runs, search, budget, queue)
     descents = list(search.descents)
     for index in np.argsort([-descent.height for descent in descents], kind="stable"):
         descent, columns = descents[index], search.columns
@@ -167,7 +159,7 @@ def _drawn(
     problem: Problem,
     search: Search,
     columns: Columns,
-    means: Means,
+    budget: Budget,
     queue: _Queue,
     rng: np.random.Generator,
 ) -> Search:
@@ -179,7 +171,7 @@ def _drawn(
     if descents[optima[0]].height > search.mirrored + 1:
         images = queue.add(starts.mirror_images(problem, descents[optima[0]], columns, rng))
         search = replace(search, images=images, mirrored=descents[optima[0]].height)
-    if search.drawn_for < len(descents) and (count := _starts_wanted(search, columns, means)):
+    if search.drawn_for < len(descents) and (count := _starts_wanted(search, columns, budget)):
         more = max(min(_DRAWS_A_START * count, (queue.room - len(queue)) // 5), 0)
         ends = [d for i, d in enumerate(descents) if d.state != "joined" and i not in optima]
         rows = queue.add(starts.later_draws(problem, ends, more, rng)) if more else no_rows()
@@ -188,11 +180,11 @@ def _drawn(
     return search
 
 
-def _begun(problem: Problem, runs: Runs, search: Search, means: Means, queue: _Queue) -> Search:
+def _begun(problem: Problem, runs: Runs, search: Search, budget: Budget, queue: _Queue) -> Search:
     """With the next wave of descents. The first brings the test of the columns with it."""
     columns, descents = search.columns, search.descents
     assert columns is not None
-    count = search.due if descents else _starts_wanted(search, columns, means)
+    count = search.due if descents else _starts_wanted(search, columns, budget)
     rows = starts.chosen(runs, search.draws, descents, columns, count)
     if len(search.images):
         rows += starts.promising(
@@ -243,20 +235,20 @@ def _log_mass(descent: Descent) -> float:
     return descent.height - float(np.log(descent.shape.precisions).sum()) / 2
 
 
-def _starts_wanted(search: Search, columns: Columns, means: Means) -> int:
+def _starts_wanted(search: Search, columns: Columns, budget: Budget) -> int:
     """How many descents to begin now."""
     cost = _USUAL_STEPS * (len(columns.solver) + 3) * max(len(columns.solver) / 16, 1)
     # In a typical round a descent takes a third of a set of slopes. Two waves in one usually agree.
-    budget, at_once = means.budget, 3 * means.parallel // (len(columns.solver) + 1)
+    total, at_once = budget.total, 3 * budget.parallel // (len(columns.solver) + 1)
     wave = min(max(_WAVE, at_once), 2 * _WAVE)
     if not search.descents:
-        return int(np.clip((_SHARE * budget) // cost, 1, wave))
+        return int(np.clip((_SHARE * total) // cost, 1, wave))
     found = [search.starts(index) for index in search.optima()]
     if sum(found) >= _AGREEING * len(found):
         return 0
     share, least = (_SHARE_IN_NEED, 1) if search.is_lonely() else (_SHARE, 3)
     on_descents = search.spent - (len(search.draws) - search.given)
     each = _LATER_COST * on_descents / len(search.descents) + 1
-    affordable = (share * budget - search.spent) // (each if least == 1 else each + _DRAWS_A_START)
+    affordable = (share * total - search.spent) // (each if least == 1 else each + _DRAWS_A_START)
     count = int(min(affordable, 2 * _WAVE, _MOST_STARTS - len(search.descents)))
     return min(count, max(wave, len(search.descents) // 2)) if count >= least else 0

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from subsim_ray.method.emulate.regions import WIDE, Outline, Patch, Region
-from subsim_ray.method.emulate.shear import Shear
+from subsim_ray.method.solver.regions import WIDE, Outline, Patch, Region
+from subsim_ray.method.solver.shear import Shear
 from subsim_ray.model.types import Floats
 from subsim_ray.stats import smc
 from subsim_ray.stats.mixture import Mixture, fit_mixture
@@ -120,12 +120,15 @@ def _with_reach(patch: Patch, outline: Outline, size: int, rng: np.random.Genera
 
 
 def _fitted(sample: smc.Sample, rng: np.random.Generator) -> Mixture:
-    """Fitted with more weight on the tails, which it would otherwise never grow into."""
-    points, dimension = sample.points, sample.points.shape[1]
-    weights = sample.weights * stakes(points, sample.weights, points)
+    return fit_outline(sample.points, sample.weights, rng)
+
+
+def fit_outline(points: Floats, weights: Floats, rng: np.random.Generator) -> Mixture:
+    """A mixture of weighted points that favours their tails, which it would never grow into."""
+    dimension, weights = points.shape[1], weights * stakes(points, weights, points)
     weights /= weights.sum()
     if dimension > FEW_DIMENSIONS:
-        return _with_prior_across(fit_mixture(points, weights, rng, 1), len(sample.weights) // 8)
+        return _with_prior_across(fit_mixture(points, weights, rng, 1), len(weights) // 8)
     rows, counts = np.unique(resample(weights, 1500, rng), return_counts=True)
     components = int(np.clip(kish_ess(weights) // (4 * dimension + 20), 1, _MOST_COMPONENTS))
     return fit_mixture(points[rows], counts / counts.sum(), rng, components)

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.emulate.regions import Patch
-from subsim_ray.method.emulate.runs import FARTHEST
-from subsim_ray.method.emulate.search.linear import Linear
+from subsim_ray.method.scores import FARTHEST
+from subsim_ray.method.search.linear import Linear
+from subsim_ray.method.solver.regions import Patch
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.mixture import Mixture
 

@@ -10,11 +10,12 @@ from typing import Literal
 
 import numpy as np
 
-from subsim_ray.method.emulate.density import at_best_noise
-from subsim_ray.method.emulate.runs import FARTHEST, Runs, cell, middle
-from subsim_ray.method.emulate.search.columns import Columns
-from subsim_ray.method.emulate.search.linear import Linear, Quadratic
 from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.scores import FARTHEST, cell, middle
+from subsim_ray.method.search.columns import Columns
+from subsim_ray.method.search.density import at_best_noise
+from subsim_ray.method.search.linear import Linear, Quadratic
+from subsim_ray.method.search.runs import Runs
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.emulate.sampling import Sampled, stakes
 from subsim_ray.method.refine.proposal import log_prior
+from subsim_ray.method.solver.sampling import Sampled, stakes
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.weights import log_sum_exp, resample
 
@@ -84,7 +84,7 @@ class Candidates:
     """Scores at which the solver might be run."""
 
     u: Floats
-    said: Predictions
+    predictions: Predictions
     merits: Floats
     withheld: float
     """The share of the posterior's variance, roughly, that the emulator has where it is not
@@ -95,7 +95,7 @@ class Candidates:
         """Enough to choose `size` from."""
         masses = special.softmax([part.sample.log_integral for part in parts])
         found = [_candidates(part, _CANDIDATES + size, rng) for part in parts]
-        columns = zip(*(vars(each.said).values() for each in found), strict=True)
+        columns = zip(*(vars(each.predictions).values() for each in found), strict=True)
         # By the root of its mass, so that a minor region's weight is tested too.
         merits = [e.merits * (np.sqrt(m) + 0.01) for e, m in zip(found, masses, strict=True)]
         return cls(
@@ -111,7 +111,7 @@ class Candidates:
         while (missing := size - chances.sum()) > 1e-6 and merits[chances < 1].any():
             chances = np.minimum(chances + missing * merits / merits[chances < 1].sum(), 1.0)
         rows = np.unique(resample(chances, round(chances.sum()), rng))
-        logs, factors, log_shares = (column[rows] for column in vars(self.said).values())
+        logs, factors, log_shares = (column[rows] for column in vars(self.predictions).values())
         return self.u[rows], Predictions(logs, factors, log_shares - np.log(chances[rows]))
 
 
@@ -143,8 +143,8 @@ def _candidates(part: Sampled, count: int, rng: np.random.Generator) -> Candidat
     aims += [at_stake + np.logaddexp(hoped, may_fail), withheld]
     merits = np.average(special.softmax(aims, axis=1), 0, [1, 1, 1, min(share / _WORTH_RUNS, 1)])
     order = np.argsort(logs, kind="stable")  # Systematic sampling then spreads over the depths.
-    said = Predictions(logs[order], (success + trust)[order], log_shares[order])
-    return Candidates(u[order], said, merits[order], share)
+    predictions = Predictions(logs[order], (success + trust)[order], log_shares[order])
+    return Candidates(u[order], predictions, merits[order], share)
 
 
 def _log_rest(log_share: Floats) -> Floats:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.method.emulate.density import read_by_noise
-from subsim_ray.method.emulate.runs import Runs
-from subsim_ray.method.emulate.scales import discrete_columns
 from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.scores import discrete_columns
+from subsim_ray.method.search.density import read_by_noise
+from subsim_ray.method.search.runs import Runs
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 

@@ -1,0 +1,153 @@
+"""A solver's fitted emulator, as a result keeps it. It needs neither the problem nor the runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from subsim_ray.method.records import SimulationTable
+from subsim_ray.method.search.output_scale import OutputScale
+from subsim_ray.method.solver.regions import Patch, owners
+from subsim_ray.method.solver.scales import INPUTS, Frame, Packing
+from subsim_ray.method.surrogate.records import Estimate
+from subsim_ray.model.types import Bools, Floats
+from subsim_ray.stats.gaussian_process import GaussianProcess, Inputs, first_guess, tuned
+from subsim_ray.stats.mixture import Mixture
+
+# These are judgements, which bound the time that it takes to show a result.
+_MOST_RUNS, _RUNS_TO_TUNE, _STEPS = 400, 200, 25
+_MOSTLY_CHANCE = 0.5  # of a quantity's spread, left unexplained; a judgement too
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A Gaussian process, with the scales of its inputs and its outputs."""
+
+    frame: Frame
+    packing: Packing
+    process: GaussianProcess
+
+    def outputs(self, u: Floats, values: Floats) -> Floats:
+        return self.packing.unpacked(self.process.mean(self.frame.inputs(u, values)))
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A regression for each region of the posterior, and the mixtures that tell those apart."""
+
+    regressions: tuple[Regression, ...]
+    mixtures: tuple[Mixture, ...] = ()
+
+    @classmethod
+    def of(cls, patches: Sequence[Patch]) -> "Predictor":
+        """The emulators of a run. Predicting means does not need their large Cholesky factors."""
+        regressions = [
+            Regression(e.frame, e.packing, replace(e.process, factor=np.zeros((0, 0))))
+            for e in (patch.emulator for patch in patches)
+        ]
+        return cls(tuple(regressions), tuple(patch.outlines[patch.index] for patch in patches))
+
+    @classmethod
+    def rebuilt(cls, tests: SimulationTable, estimate: Estimate) -> "Predictor | None":
+        """One region's, from the runs that tested an emulator which was not kept, or is unreadable.
+
+        None if those runs are too few.
+        """
+        if (runs := _best(tests)) is None:
+            return None
+        u, values = np.vstack([estimate.u[estimate.shown], runs.u]), estimate.values[estimate.shown]
+        values, known = np.vstack([values, runs.values]), runs.summary[:]
+        discrete, positive = np.all([values % 1 == 0, values > 0], axis=1)
+        frames = [Frame.of(s, np.arange(u.shape[1]), discrete, positive, u, values) for s in INPUTS]
+        fits = [
+            _fitted(frame, runs, known, OutputScale.of(known, logs=logs), None)
+            for frame in frames
+            for logs in (False, True)
+        ]
+        spread = known.std(axis=0) + 1e-300
+        best = min(fits, key=lambda fit: float(np.sum(fit[1] / spread)))[0]
+        everything = np.ones(known.shape[1], dtype=bool)
+        return cls((_fitted(best.frame, runs, known, best.packing.scale, everything)[0],))
+
+    def outputs(self, u: Floats, values: Floats) -> Floats:
+        """The emulated outputs at rows of normal scores and their values."""
+        found = np.empty((len(u), len(self.regressions[0].packing.centre)))
+        region = owners(self.mixtures, u)
+        for index in np.unique(region):
+            own = region == index
+            found[own] = self.regressions[index].outputs(u[own], values[own])
+        return found
+
+    def derived(
+        self, tests: SimulationTable, u: Floats, values: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """The derived quantities at some points, and each one's rms error at runs left out in turn.
+
+        They are regressed on the emulator's own inputs once the run is over, so they never steer
+        it. `tests` are the runs about the posterior: the search's lie in clusters, where leaving
+        one out would prove nothing. None if a region has too few.
+        """
+        if tests.derived is None:
+            return None
+        found, squares = np.empty((len(u), len(tests.derived.labels))), 0.0
+        region, run_region = owners(self.mixtures, u), owners(self.mixtures, tests.u)
+        for index in np.unique(region):
+            own = region == index
+            # A faint region may have too few runs of its own.
+            if (runs := _best(tests[run_region == index]) or _best(tests)) is None:
+                return None
+            frame = self.regressions[index].frame
+            found[own], errors = _derived(frame, runs, u[own], values[own])
+            squares = squares + own.mean() * errors**2
+        return found, np.sqrt(squares)
+
+
+def _best(tests: SimulationTable) -> SimulationTable | None:
+    """The runs that fit the data best, the best first; None if they are too few for a plane."""
+    dimension = tests.u.shape[1]
+    rows = np.argsort(tests.distance, kind="stable")[: np.count_nonzero(~tests.failed)]
+    return tests[rows[: _MOST_RUNS + 8 * dimension]] if len(rows) >= dimension + 3 else None
+
+
+def _derived(
+    frame: Frame, runs: SimulationTable, u: Floats, values: Floats
+) -> tuple[Floats, Floats]:
+    """Each derived quantity at some points, and its error, by the fit that suits it best."""
+    assert runs.derived is not None
+    known = runs.derived.values
+    found, errors = np.full((len(u), known.shape[1]), np.nan), np.full(known.shape[1], np.nan)
+    constant = (known == known[0]).all(axis=0)
+    found[:, constant], errors[constant] = known[0, constant], 0.0
+    varied = np.flatnonzero(np.isfinite(known).all(axis=0) & ~constant)
+    if not len(varied):
+        return found, errors
+    known = known[:, varied]
+    scales = [OutputScale.of(known, logs=logs) for logs in (False, True)]
+    fits = [_fitted(frame, runs, known, scale, None) for scale in scales]
+    # A quantity that is mostly chance would tune the kernel to smooth the others away.
+    smooth = np.min([fit[1] for fit in fits], axis=0) < _MOSTLY_CHANCE * known.std(axis=0)
+    fits += [_fitted(frame, runs, known, scale, smooth) for scale in scales if smooth.any()]
+    best = np.argmin([fit[1] for fit in fits], axis=0)
+    for index in np.unique(best):
+        (regression, held_out), own = fits[index], best == index
+        found[:, varied[own]] = regression.outputs(u, values)[:, own]
+        errors[varied[own]] = held_out[own]
+    return found, errors
+
+
+def _fitted(
+    frame: Frame, runs: SimulationTable, known: Floats, scale: OutputScale, tuned_for: Bools | None
+) -> tuple[Regression, Floats]:
+    """A regression of `known`, with a kernel that is tuned for some columns, and its errors."""
+    points: Inputs = frame.inputs(runs.u, runs.values)
+    scaled, slack = scale.forward(known), np.zeros(len(known))
+    units = scaled.std(axis=0) * np.sqrt(known.shape[1]) + 1e-300  # The variances sum to 1.
+    packing = Packing(scale, scaled.mean(axis=0), units)
+    outputs, kernel, few = packing.packed(known), first_guess(frame.width), slice(_RUNS_TO_TUNE)
+    if tuned_for is not None:
+        kernel = tuned(points[few], outputs[few][:, tuned_for], slack[few], kernel, _STEPS)
+    process = GaussianProcess.of(points, outputs, slack, kernel)
+    held_out = outputs - process.coefficients / np.diag(process.precision())[:, None]
+    # The better half of the runs stands for the posterior's bulk.
+    misses = (packing.unpacked(held_out) - known)[: max(len(known) // 2, 2)]
+    return Regression(frame, packing, process), np.sqrt(np.mean(misses**2, axis=0))
