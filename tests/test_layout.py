@@ -15,21 +15,27 @@ from subsim_ray.model import errors
 
 PACKAGE = Path(ss.__file__).parent
 MOST_FILES = 16
+_BASE = {"identity", "model"}
+_RUNS = _BASE | {"stats", "method", "store"}
 MAY_IMPORT = {
-    "model": set(),
+    "identity": set(),
+    "model": {"identity"},
+    "shipping": _BASE,
+    "presentation": _BASE,
     "readers": {"model"},
-    "external": {"model"},
+    "external": {"model", "shipping", "presentation"},
     "stats": {"model"},
     "method": {"model", "stats"},
     "adjust": {"model", "stats", "method"},
-    "store": {"model", "stats", "method"},
+    "store": _BASE | {"presentation", "stats", "method"},
     "findings": {"model", "stats", "method", "store"},
-    "report": {"model", "stats", "method", "store", "findings"},
-    "results": {"model", "stats", "method", "adjust", "store", "findings", "report"},
-    "engine": {"model", "method", "store"},
-    "api": {"model", "readers", "stats", "method", "store", "results", "engine"},
-    "study": {"model", "readers", "external", "method", "store", "results", "engine", "api"},
-    "jobs": {"model", "store", "engine"},
+    "report": {"model", "presentation", "stats", "method", "store", "findings"},
+    "results": _RUNS | {"adjust", "findings", "report"},
+    "engine": {"model", "shipping", "method", "store"},
+    "api": _RUNS | {"shipping", "readers", "results", "engine"},
+    "study": {"model", "shipping", "presentation", "readers", "external", "method", "store"}
+    | {"results", "engine", "api"},
+    "jobs": _BASE | {"store", "engine"},
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)
 
@@ -44,7 +50,9 @@ def imports(path):
 
 
 def imported_by(folder):
-    return {name for path in (PACKAGE / folder).rglob("*.py") for name in imports(path)}
+    """Of a folder, or of a file that lies beside the folders."""
+    paths = [*(PACKAGE / folder).rglob("*.py"), *PACKAGE.glob(f"{folder}.py")]
+    return {name for path in paths for name in imports(path)}
 
 
 def modules(package):
@@ -121,7 +129,8 @@ def test_every_error_and_warning_can_be_caught_by_a_public_name():
 
 
 def test_every_folder_has_its_rule():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders | {path.stem for path in PACKAGE.glob("[!_]*.py")} == set(MAY_IMPORT)
 
 
 @pytest.mark.parametrize("folder", sorted(set(MAY_IMPORT) - {"cli"}))

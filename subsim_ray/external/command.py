@@ -41,12 +41,12 @@ from subsim_ray.external.output.sources import (
 )
 from subsim_ray.external.templates import InputFile, parse_template
 from subsim_ray.external.values import LARGEST_SEED, Values, draw_seed
+from subsim_ray.model.account import Account, UsedFile
 from subsim_ray.model.checks import whole
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Params
 from subsim_ray.presentation.code import account_of
-from subsim_ray.presentation.records import Account, UsedFile
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from subsim_ray.external.command import Command
 from subsim_ray.external.pest_instructions import DIALECTS, parse_instructions
 from subsim_ray.external.templates import Field, InputFile, Template, decode
 from subsim_ray.external.values import Values
+from subsim_ray.model.account import UsedFile
 from subsim_ray.model.checks import one_of
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Params
-from subsim_ray.presentation.records import UsedFile
 
 
 def parse_pest_template(data: bytes, name: str) -> Template:

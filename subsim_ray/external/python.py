@@ -20,10 +20,10 @@ import numpy as np
 
 from subsim_ray.external import arguments
 from subsim_ray.external.child.keeper import POLL, Keeper, Killed, describe_exit, retry_kills
+from subsim_ray.model.account import Account
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.model.types import Checkable, Params, Simulator
 from subsim_ray.presentation.code import account_of
-from subsim_ray.presentation.records import Account
 from subsim_ray.shipping import pack
 
 _START = "from subsim_ray.external.python_child import main; main()"

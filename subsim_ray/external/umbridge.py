@@ -21,11 +21,11 @@ from subsim_ray.external.child.turns import turn
 from subsim_ray.external.output.readers import json_numbers
 from subsim_ray.external.output.sources import MAX_ANSWER_BYTES, Counted
 from subsim_ray.external.values import Value, Values, draw_seed
+from subsim_ray.model.account import Account
 from subsim_ray.model.checks import number
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
 from subsim_ray.model.types import Params
 from subsim_ray.presentation.code import spelt
-from subsim_ray.presentation.records import Account
 
 # For connecting, and for questions about the model. An evaluation has only the user's limit.
 _QUESTION_SECONDS = 60.0

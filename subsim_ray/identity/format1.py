@@ -13,12 +13,23 @@ import inspect
 import textwrap
 import types
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from subsim_ray.model.types import Fingerprinted
-from subsim_ray.model.user_code import is_users_module
+from subsim_ray.identity.ownership import is_users_module
+
+
+@runtime_checkable
+class Fingerprinted(Protocol):
+    """A part of a problem that knows what would make it a different one."""
+
+    def fingerprint(self) -> Any:
+        """Plain values, bytes, arrays or functions, nested in lists and dicts.
+
+        A run refuses to resume when they change, so they leave out where files lie. Folders
+        store their digest, so what an existing class returns must stay as it is.
+        """
 
 
 def digest(thing: Any) -> str:

@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.identity.ownership import is_users_function, is_users_module
 from subsim_ray.identity.parts import (
     compiled_file,
     file_digest,
@@ -30,7 +31,6 @@ from subsim_ray.identity.parts import (
     package_of,
     wrapped,
 )
-from subsim_ray.model.user_code import is_users_function, is_users_module
 
 
 @dataclass

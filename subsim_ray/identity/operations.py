@@ -20,8 +20,8 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.identity.effects import Effects, Place, both, item
+from subsim_ray.identity.ownership import is_users_function, is_users_module
 from subsim_ray.identity.parts import held_by, is_ours, is_plain, wrapped
-from subsim_ray.model.user_code import is_users_function, is_users_module
 
 UNKNOWN: Any = object()
 

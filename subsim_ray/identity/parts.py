@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.model.user_code import is_installed
+from subsim_ray.identity.ownership import is_installed
 
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})

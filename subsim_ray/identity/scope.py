@@ -10,7 +10,7 @@ from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from subsim_ray.identity.bytecode import nested_steps
-from subsim_ray.model.user_code import is_installed, is_users_module
+from subsim_ray.identity.ownership import is_installed, is_users_module
 
 UNREADABLE: Any = object()
 """In the place of a value that cannot be found without running the function."""

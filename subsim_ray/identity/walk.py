@@ -20,6 +20,7 @@ import numpy as np
 from subsim_ray.identity.code import code_digests, short
 from subsim_ray.identity.effects import Effects, Exposure, Role, both, item
 from subsim_ray.identity.objects import take_apart
+from subsim_ray.identity.ownership import is_users_function, is_users_module
 from subsim_ray.identity.parts import (
     GENERATORS,
     array_bytes,
@@ -28,7 +29,6 @@ from subsim_ray.identity.parts import (
     is_plain,
 )
 from subsim_ray.identity.scope import UNREADABLE, is_users_namespace, variables
-from subsim_ray.model.user_code import is_users_function, is_users_module
 
 OPTIONAL, MEMBER = "?", "+"
 """Marks of digests that a call may add: of an item in a cache or a log, and of a set's member."""

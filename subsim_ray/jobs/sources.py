@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from subsim_ray.model.user_code import is_users_file
+from subsim_ray.identity.ownership import is_users_file
 
 _NEVER_SENT = {".git", ".hg", ".svn", "__pycache__", ".ipynb_checkpoints", ".env"}
 _DEEPEST = 4

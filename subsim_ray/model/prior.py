@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.account import Account
 from subsim_ray.model.distributions.joint import (
     Joint,
     Linked,
@@ -38,7 +39,6 @@ from subsim_ray.model.layout import (
     show_params,
 )
 from subsim_ray.model.types import Floats, Ints, Params
-from subsim_ray.presentation.records import Account
 
 MAX_DIMENSION = 100_000
 _BRANCH_PROBES = 24  # A judgement. A branch that they miss is still not cut to integers.

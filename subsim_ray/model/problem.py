@@ -11,6 +11,7 @@ import numpy as np
 
 from subsim_ray.identity.fingerprint import Digests, Fingerprint, differing
 from subsim_ray.model.checks import CHANGEABLE
+from subsim_ray.model.data.along import check_along
 from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.data.experiments import Experiment, Experiments, Together, as_arguments
 from subsim_ray.model.data.observations import Observations, own_copy
@@ -22,7 +23,6 @@ from subsim_ray.model.noise import LogDensity, Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.types import Floats, Params, Simulator
 from subsim_ray.model.user_code import check_arguments, check_simulator
-from subsim_ray.presentation.series import check_along
 
 
 @dataclass(frozen=True)

@@ -36,15 +36,3 @@ class Shaped(Protocol):
 
     def expecting(self, shape: tuple[int, ...]) -> Simulator:
         """A copy whose outputs have this shape, and which fails where they cannot."""
-
-
-@runtime_checkable
-class Fingerprinted(Protocol):
-    """A part of a problem that knows what would make it a different one."""
-
-    def fingerprint(self) -> Any:
-        """Plain values, bytes, arrays or functions, nested in lists and dicts.
-
-        A run refuses to resume when they change, so they leave out where files lie. Folders
-        store their digest, so what an existing class returns must stay as it is.
-        """

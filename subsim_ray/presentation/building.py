@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.account import Account
 from subsim_ray.model.data.containers import has_names, numbers
 from subsim_ray.model.data.experiments import Experiments, Together
 from subsim_ray.model.data.names import Labelled
@@ -18,7 +19,7 @@ from subsim_ray.model.noise import Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.presentation.code import account_of, call, spelt
-from subsim_ray.presentation.records import Account, Measured, Presentation, Series
+from subsim_ray.presentation.records import Measured, Presentation, Series
 from subsim_ray.presentation.series import series_of
 
 _FEW_VALUES = 6

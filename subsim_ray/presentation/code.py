@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.model.user_code import is_users_module
-from subsim_ray.presentation.records import Account, Accountable, UsedFile
+from subsim_ray.identity.ownership import is_users_module
+from subsim_ray.model.account import Account, Accountable, UsedFile
 
 _MOST_ITEMS, _MOST_LETTERS = 6, 300
 

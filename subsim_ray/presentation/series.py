@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.data.along import along_of
 from subsim_ray.model.data.containers import axes, is_table, numbers, size
 from subsim_ray.model.data.origins import Origin, origin_of
-from subsim_ray.model.errors import InputError
 from subsim_ray.model.labels import ALONG, Labels
 from subsim_ray.model.types import Ints
 from subsim_ray.presentation.records import Series
@@ -57,40 +57,6 @@ def series_of(
     return found, len(lines) - len(found)
 
 
-def check_along(data: Any, along: Any, owner: str = "the data") -> None:
-    """Raise `InputError` unless `along` has a position for each row."""
-    if along is None:
-        return
-    if isinstance(data, Mapping):
-        if isinstance(along, Mapping) and (stray := [key for key in along if key not in data]):
-            raise InputError(
-                f"`along` has {stray[0]!r}, and {owner} have only "
-                f"{', '.join(map(repr, data))}. Use their names."
-            )
-        for key, part in data.items():
-            if isinstance(along, Mapping) or isinstance(part, Mapping) or size(part) > 1:
-                check_along(part, _own(along, key), f"the data of {key!r}")
-        return
-    if isinstance(along, str | Mapping) or np.ndim(along) != 1:
-        raise InputError(
-            "`along` must be a list with the time or position of each row of the data: numbers, "
-            "dates or names. For data in a dict, it may be a dict of such lists."
-        )
-    try:
-        shape = np.shape(data) or (1,)
-    except ValueError:  # Ragged, so only a summary reads them.
-        return
-    if len(along) not in shape[:2]:
-        raise InputError(
-            f"`along` has {len(along):,} values, and {owner} have {shape[0]:,} rows. Give one for "
-            "each row, missing ones included."
-        )
-
-
-def _own(along: Any, key: Any) -> Any:
-    return along.get(key) if isinstance(along, Mapping) else along
-
-
 def _lines(
     data: Any, unnamed: str, key: str, start: int, along: Any, origin: Origin | None
 ) -> Iterator[_Line]:
@@ -98,7 +64,7 @@ def _lines(
     if isinstance(data, Mapping):
         for name, part in data.items():
             own = origin_of(part) if not isinstance(part, Mapping) else None
-            yield from _lines(part, unnamed, _joined(key, name), start, _own(along, name), own)
+            yield from _lines(part, unnamed, _joined(key, name), start, along_of(along, name), own)
             start += size(part)
         return
     places = start + np.arange(size(data)).reshape(np.shape(data) or (1,))

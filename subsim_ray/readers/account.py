@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.account import Account, UsedFile
 from subsim_ray.model.data.origins import Origin, key_of
 from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Floats
-from subsim_ray.presentation.records import Account, UsedFile
 
 
 @dataclass(frozen=True)

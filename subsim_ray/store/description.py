@@ -14,6 +14,8 @@ import numpy as np
 from subsim_ray.identity.code import short
 from subsim_ray.identity.fingerprint import Digests, Fingerprint
 from subsim_ray.identity.format1 import digest
+from subsim_ray.identity.ownership import is_users_module
+from subsim_ray.model.account import Account
 from subsim_ray.model.data.containers import names_in
 from subsim_ray.model.data.experiments import Experiments
 from subsim_ray.model.errors import InputWarning
@@ -23,14 +25,13 @@ from subsim_ray.model.noise import MODELS, Noise
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
-from subsim_ray.model.user_code import is_users_module
 from subsim_ray.presentation.building import (
     count_in_words,
     noise_in_words,
     presentation_of,
     recipe_in_words,
 )
-from subsim_ray.presentation.records import Account, Measured, Presentation
+from subsim_ray.presentation.records import Measured, Presentation
 from subsim_ray.presentation.series import series_of
 
 MATCHING = "matching of the output with the data"

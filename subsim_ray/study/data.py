@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.account import Account, UsedFile
 from subsim_ray.model.data.names import Labelled, Names
 from subsim_ray.model.data.origins import Origin
 from subsim_ray.model.errors import InputError
@@ -16,7 +17,6 @@ from subsim_ray.model.noise import MODELS
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.model.user_code import check_arguments
 from subsim_ray.presentation.code import account_of, spelt
-from subsim_ray.presentation.records import Account, UsedFile
 from subsim_ray.readers import Observed, read_with_notes
 from subsim_ray.study.parts import Parts
 from subsim_ray.study.schema import AlongTable, ColumnTable, MatrixTable, NoiseTable, ObservedTable

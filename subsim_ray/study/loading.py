@@ -10,6 +10,8 @@ from pydantic import ValidationError
 
 from subsim_ray.api.methods import METHODS, settings_of
 from subsim_ray.api.options import DEFAULTS, OPTIONS, RUN_OPTIONS
+from subsim_ray.model.account import Account, UsedFile
+from subsim_ray.model.data.along import check_along
 from subsim_ray.model.data.experiments import Experiment
 from subsim_ray.model.data.origins import Origin
 from subsim_ray.model.distances import find_distance
@@ -17,8 +19,6 @@ from subsim_ray.model.errors import InputError, RunFolderError
 from subsim_ray.model.layout import Tied
 from subsim_ray.model.prior import Prior
 from subsim_ray.model.problem import Problem
-from subsim_ray.presentation.records import Account, UsedFile
-from subsim_ray.presentation.series import check_along
 from subsim_ray.readers import Observed
 from subsim_ray.readers.files import read_bytes
 from subsim_ray.results.loading import load

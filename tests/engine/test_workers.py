@@ -15,7 +15,7 @@ import pytest
 import subsim_ray as ss
 from subsim_ray.engine.ray.embedded import quiet_ray
 from subsim_ray.engine.threads import _controls
-from subsim_ray.model.user_code import is_installed
+from subsim_ray.identity.ownership import is_installed
 from subsim_ray.shipping import pack, unpack
 from tests.support import assert_identical, noisy, problem_with
 

@@ -14,10 +14,10 @@ import numpy as np
 from subsim_ray.external.bundle import StrPath, inner_path
 from subsim_ray.external.output import tokens
 from subsim_ray.external.output.tokens import Unreadable
+from subsim_ray.model.account import Account
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.types import Floats
 from subsim_ray.presentation.code import call
-from subsim_ray.presentation.records import Account
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from subsim_ray.model.account import Account
 from subsim_ray.model.data.containers import numbers
-from subsim_ray.presentation.records import Account
 
 _MOST_REMEMBERED = 64
 _remembered: OrderedDict[str, "Origin"] = OrderedDict()
