@@ -17,7 +17,7 @@ from benchmarks.paths import OUT
 from benchmarks.peers.likelihoods import PeerRun
 from benchmarks.problems.features import referenced
 from benchmarks.problems.solvers import Case
-from subsim_ray.method.search.descent import linear
+from subsim_ray.method.search.descent import linearised
 from subsim_ray.method.search.runs import known_runs
 from subsim_ray.method.solver.records import SolverState
 from subsim_ray.method.surrogate.method import Emulation
@@ -156,10 +156,12 @@ def _laplace(case: Case, budget: int, result: ss.Result) -> Trial | None:
     state, table = latest_state(history, SolverState), history.table
     if not (search := state.search).descents:
         return None
-    runs = known_runs(problem, (table.u[:0], table.summary[:0]), table, search.noise, state.heights)
+    runs = known_runs(
+        problem, (table.u[:0], table.summary[:0]), table, search.noise, state.log_posteriors
+    )
     best = search.descents[search.optima()[0]]
-    normal = linear(problem, runs, best, search.columns).laplace(stepped=True)
-    evidence = best.height - float(normal.log_density(best.u[None])[0])
+    normal = linearised(problem, runs, best, search.columns).laplace(stepped=True)
+    evidence = best.log_posterior - float(normal.log_density(best.u[None])[0])
     values = problem.prior.values(normal.sample(10_000, np.random.default_rng(0)))
     stages = table.stage[history.rows_of(SearchStage)]
     return _scored(case, budget, stages, values, equal_weights(len(values)), evidence)

@@ -10,18 +10,18 @@ from subsim_ray.method.solver.records import BatchStage, Doubt, Optimum, SolverD
 from subsim_ray.method.surrogate.records import ReuseStage
 from subsim_ray.model.types import Floats
 
-_SHOWN = 4  # parameters of an optimum
+_SHOWN = 4  # At most this many parameters of an optimum are printed.
 _LARGER_BUDGET = "Raise max_simulations and run again with the same run folder."
 
 
 def emulator_facts(result: Findings, found: SolverDiagnosis | None) -> dict[str, str]:
-    """How well the emulator was tested, and what the search has found."""
+    """The summary's lines on how well the emulator was tested, and on the optima found."""
     table, tests = result.run.history.table, len(result.run.history.rows_of(BatchStage))
     facts = {"emulator": f"tested on {tests:,} fresh runs" if tests else "not tested yet"}
     if found is None:
         if np.isfinite(table.distance).any():
             best = int(np.argmin(table.distance))
-            where = _place(result, table.values[best])
+            where = _labelled(result, table.values[best])
             facts["best fit so far"] = f"log likelihood {-table.distance[best]:.6g}, at {where}"
         return facts
     if found.errors is not None and np.isfinite(error := found.errors.log_likelihood):
@@ -37,15 +37,15 @@ def emulator_facts(result: Findings, found: SolverDiagnosis | None) -> dict[str,
 
 def _found_by(result: Findings, found: SolverDiagnosis, optimum: Optimum) -> str:
     starts = f"{optimum.starts} of {found.starts} start{'s' * (found.starts > 1)}"
-    return f"found by {starts}, at {_place(result, optimum.values)}"
+    return f"found by {starts}, at {_labelled(result, optimum.values)}"
 
 
-def _place(result: Findings, values: Floats) -> str:
+def _labelled(result: Findings, values: Floats) -> str:
     named = [f"{label}={x:.4g}" for label, x in zip(result.layout.labels, values, strict=True)]
     return ", ".join(named[:_SHOWN] + ["..."] * (len(named) > _SHOWN))
 
 
-def further(result: Findings) -> str:
+def how_to_improve(result: Findings) -> str:
     """How to get a better answer than the one at which a run stopped."""
     if result.stop_reason != "unconfirmed":
         return _LARGER_BUDGET
@@ -55,7 +55,7 @@ def further(result: Findings) -> str:
     return exact
 
 
-def unanswered(result: Findings) -> str:
+def unfinished_warning(result: Findings) -> str:
     """The warning of an emulated run that has not ended with an answer."""
     stop = in_words(result.stop_reason)
     if result.stop_reason == "stalled":
@@ -75,7 +75,7 @@ def doubts_in_words(
     result: Findings, found: SolverDiagnosis, doubts: Collection[Doubt]
 ) -> Iterator[str]:
     """The cause and the cure of some of the doubts in a diagnosis."""
-    cure, worst = further(result), found.errors.worst if found.errors else np.inf
+    cure, worst = how_to_improve(result), found.errors.worst if found.errors else np.inf
     size = f"by {worst:.2g} posterior sd or log units" if np.isfinite(worst) else "by any amount"
     reused = (
         "If the reused runs are of another simulator or summary, or are rounded, start a new run "
@@ -105,7 +105,7 @@ def doubts_in_words(
 
 
 def reuse_facts(result: Findings) -> dict[str, str]:
-    """What a run was given to learn from."""
+    """The summary's line on the earlier runs that were reused, if there are any."""
     for stage in result.run.history.of(ReuseStage):
         notes = [f"{len(stage.u):,} runs from {', '.join(stage.sources)}"]
         if outside := stage.offered - len(stage.u):

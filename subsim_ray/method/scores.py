@@ -11,28 +11,32 @@ from subsim_ray.model.types import Bools, Floats, Ints
 
 FARTHEST = 36.0
 """The largest normal score that is used. Just beyond it the prior's tail underflows."""
-_ZOOMS = 13  # of `cell`, down to the rounding of a float
+_ZOOMS = 13  # This many zooms of `score_interval` reach the rounding of a float.
 
 
 def scores_of(prior: Prior, values: Floats) -> Floats:
-    """Normal scores that give `values`, or the nearest that the prior has; 0 for NaN."""
+    """The normal scores that give `values`, or the nearest values in the prior; 0 for NaN."""
     u = np.zeros(values.shape)
     # A value depends on its own score and on those before it, so sweeps settle them in order.
     for _ in range(prior.dimension):
         before = u.copy()
         for columns in _independent_groups(prior):
-            u[:, columns] = middle(cell(prior, u, columns, values[:, columns], _ZOOMS))
+            u[:, columns] = midpoint(score_interval(prior, u, columns, values[:, columns], _ZOOMS))
         u[np.isnan(values)] = 0.0
         if np.allclose(u, before, rtol=0, atol=1e-9):
             break
     return u
 
 
-def cell(prior: Prior, u: Floats, columns: Ints, values: Floats, zooms: int = 8) -> Floats:
-    """The least and the greatest scores of some columns that give `values`.
+def score_interval(
+    prior: Prior, u: Floats, columns: Ints, values: Floats | None = None, zooms: int = 8
+) -> Floats:
+    """The least and the greatest scores of `columns` that give `values`, stacked on a first axis.
 
-    Each zoom is sixteen times finer: eight give seven digits.
+    The other columns stay at `u`, whose own values are the default. Each zoom is sixteen times
+    finer: eight give seven digits.
     """
+    values = prior.values(u)[:, columns] if values is None else values
     low, step = np.full((2, *values.shape), -FARTHEST), 2 * FARTHEST
     trials = np.tile(u, (15, 2, 1, 1))
     for _ in range(zooms):
@@ -44,8 +48,8 @@ def cell(prior: Prior, u: Floats, columns: Ints, values: Floats, zooms: int = 8)
     return ends
 
 
-def middle(ends: Floats) -> Floats:
-    """Of a `cell`. One that is open to a side is taken to end where the prior has thinned out."""
+def midpoint(ends: Floats) -> Floats:
+    """The middle of a `score_interval`. Its ends count at most 1 beyond its point nearest to 0."""
     low, high = ends
     lower, upper = (
         np.maximum(low, np.minimum(high, 0) - 1),
@@ -55,12 +59,13 @@ def middle(ends: Floats) -> Floats:
 
 
 def discrete_columns(prior: Prior) -> Bools:
-    """Which values stay as they are when the scores move a little."""
+    """A mask of the discrete parameters: those whose values stay put when the scores move a bit."""
     probes = np.outer([-0.7, 0.1, 0.9], np.ones(prior.dimension))
     return np.asarray((prior.values(probes) == prior.values(probes + 1e-6)).any(axis=0))
 
 
 def _independent_groups(prior: Prior) -> list[Ints]:
+    """Groups of columns to invert at once: a column that depends on others has its own."""
     moved = prior.values(np.eye(prior.dimension)) != prior.values(np.zeros(prior.dimension))
     linked = (moved & ~np.eye(prior.dimension, dtype=bool)).any(axis=0)
     return [np.flatnonzero(~linked), *np.flatnonzero(linked)[:, None]]

@@ -193,7 +193,9 @@ class EmulatedResult(Result):
     def _on_confirming(self) -> list[str]:
         if self.diagnosis is None or self.diagnosis.doubts or self.stop_reason == "confirmed":
             return []
-        return [f"Fresh runs have not fully confirmed the emulator. {emulation.further(self)}"]
+        return [
+            f"Fresh runs have not fully confirmed the emulator. {emulation.how_to_improve(self)}"
+        ]
 
     def _emulator_plot(self) -> "Plot":
         """What `plots.emulator` draws."""
@@ -211,7 +213,7 @@ class EmulatedResult(Result):
     def _doubts(self) -> Iterator[str]:
         found = self.diagnosis
         if found is None:
-            yield emulation.unanswered(self)
+            yield emulation.unfinished_warning(self)
             return
         yield from emulation.doubts_in_words(self, found, found.doubts)
         if "inaccurate" not in found.doubts:  # The low ESS would only say so again.

@@ -1,4 +1,4 @@
-"""Which parameters the solver reads, and whether it repeats itself: tested, not assumed."""
+"""Tests of which parameters the solver reads, and of whether it is deterministic."""
 
 from dataclasses import dataclass, replace
 
@@ -11,24 +11,25 @@ from subsim_ray.method.search.runs import Runs
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 
-_MOST_PROBES = 4  # More of the noise's parameters are tested in groups.
+_MOST_PROBES = 4  # If the noise model has more parameters than this, they are tested in groups.
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of the scores, by their use."""
+    """The role of each parameter, by its column in the normal scores."""
 
     solver: Ints
+    """The columns that the solver reads."""
     noise: Ints
-    """Those that only the noise model reads. They cost no runs."""
+    """The columns that only the noise model reads. Changing them costs no runs."""
     discrete: Bools
-    """For every column."""
+    """A mask of the discrete parameters, over all columns."""
     bounded: Bools
-    """For every column: whether it is continuous, with a prior that ends on both sides."""
+    """A mask of the continuous parameters whose prior is bounded on both sides."""
 
 
 def presumed(problem: Problem, u: Floats, output: Floats) -> Columns:
-    """As they are if the solver ignores all that the noise model reads."""
+    """The roles before any test, which presume that the solver ignores the noise's parameters."""
     noise = read_by_noise(problem, u, output)
     if len(noise) == len(u):  # The solver must read something.
         noise = noise[:0]
@@ -41,7 +42,7 @@ def presumed(problem: Problem, u: Floats, output: Floats) -> Columns:
 
 
 def probes(problem: Problem, u: Floats, columns: Columns) -> Floats:
-    """The run at `u` again, and then with each group of the noise's parameters changed."""
+    """The scores of runs that test the roles: `u` again, then with each noise group changed."""
     found = [u]
     for group in _groups(columns):
         trials = np.tile(u, (7, 1))
@@ -51,7 +52,7 @@ def probes(problem: Problem, u: Floats, columns: Columns) -> Floats:
 
 
 def tested(problem: Problem, runs: Runs, columns: Columns, rows: Ints) -> tuple[Columns, float]:
-    """The columns, and how much the log-likelihood changed when the run was repeated.
+    """The roles that the probes show, and the change of log-likelihood in the repeated run.
 
     `rows` are those of the first run and of its `probes`.
     """

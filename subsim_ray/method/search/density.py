@@ -1,4 +1,4 @@
-"""The posterior density at given outputs, which costs no solver run, and its shape."""
+"""The log posterior density and its derivatives at given outputs, which cost no solver runs."""
 
 from collections.abc import Callable
 
@@ -10,14 +10,14 @@ from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 
-_CELLS = 100_000  # numbers in one block of outputs, so that it stays in the processor's cache
-_MOST_CROSSED = 64  # directions whose mixed derivatives are taken: their cost is its square
-_ZOOMS = 5  # each four times finer, down to a thousandth of the prior's sd
+_BLOCK = 100_000  # Outputs are taken this many numbers at a time, to stay in the cache.
+_MOST_CROSSED = 64  # Mixed derivatives are taken among this many axes, at quadratic cost.
+_ZOOMS = 5  # Each zoom is four times finer, down to a thousandth of the prior's sd.
 
 
 def log_likelihoods(problem: Problem, values: Floats, outputs: Callable[[slice], Floats]) -> Floats:
-    """At rows of values. `outputs` gives those of some of the rows, since all may not fit."""
-    size = max(_CELLS // problem.observed_summary.size, 1)
+    """The log-likelihood at each row of `values`; `outputs` gives the outputs block by block."""
+    size = max(_BLOCK // problem.observed_summary.size, 1)
     blocks = [slice(start, start + size) for start in range(0, len(values), size)]
     return np.concatenate([[], *(problem.log_likelihoods(outputs(b), values[b]) for b in blocks)])
 
@@ -25,22 +25,26 @@ def log_likelihoods(problem: Problem, values: Floats, outputs: Callable[[slice],
 def at_best_noise(
     problem: Problem, u: Floats, outputs: Floats, columns: Ints
 ) -> tuple[Floats, Floats]:
-    """The scores with `columns`, which the solver ignores, at their best; and the log density."""
-    fine = np.flatnonzero(~np.isnan(outputs).any(axis=1))
-    best, heights = u.copy(), np.full(len(u), -np.inf)
-    if not len(fine):
-        return best, heights
+    """Maximise the posterior over the noise's `columns`, by a grid search on each in turn.
+
+    Returns the best scores and their log posterior densities, which are -inf for failed runs.
+    """
+    succeeded = np.flatnonzero(~np.isnan(outputs).any(axis=1))
+    best, log_posteriors = u.copy(), np.full(len(u), -np.inf)
+    if not len(succeeded):
+        return best, log_posteriors
 
     def improve(column: int, offsets: Floats) -> None:
-        rows = np.repeat(fine, len(offsets))
+        rows = np.repeat(succeeded, len(offsets))
         trials = best[rows]
-        trials[:, column] += np.tile(offsets, len(fine))
+        trials[:, column] += np.tile(offsets, len(succeeded))
         values = problem.prior.values(trials)
         found = log_likelihoods(problem, values, lambda block: outputs[rows[block]])
         found = np.where(allowed(problem, trials), found + log_prior(trials), -np.inf)
-        chosen = found.reshape(len(fine), -1).argmax(axis=1) + len(offsets) * np.arange(len(fine))
-        better = chosen[found[chosen] > heights[fine]]
-        best[rows[better]], heights[rows[better]] = trials[better], found[better]
+        firsts = len(offsets) * np.arange(len(succeeded))
+        chosen = firsts + found.reshape(len(succeeded), -1).argmax(axis=1)
+        better = chosen[found[chosen] > log_posteriors[succeeded]]
+        best[rows[better]], log_posteriors[rows[better]] = trials[better], found[better]
 
     improve(0, np.zeros(1))
     for column in columns:
@@ -48,7 +52,7 @@ def at_best_noise(
     for zoom in range(1, _ZOOMS + 1):
         for column in columns:
             improve(column, np.array([-3, -2, -1, 1, 2, 3]) / 4**zoom)
-    return best, heights
+    return best, log_posteriors
 
 
 def read_by_noise(problem: Problem, u: Floats, output: Floats) -> Ints:
@@ -60,7 +64,7 @@ def read_by_noise(problem: Problem, u: Floats, output: Floats) -> Ints:
 
 
 def needs_only_summaries(problem: Problem, table: SimulationTable) -> bool:
-    """Whether the likelihood follows from what is emulated: the user's own might read more."""
+    """Whether the stored outputs suffice for the likelihood. A user's own may read more."""
     some = table[np.flatnonzero(np.isfinite(table.distance))[:5]]
     try:
         again = log_likelihoods(problem, some.values, lambda rows: some.summary[rows])
@@ -72,7 +76,7 @@ def needs_only_summaries(problem: Problem, table: SimulationTable) -> bool:
 def derivatives(
     function: Callable[[Floats], Floats], centre: Floats, axes: Floats, crossed: int
 ) -> tuple[Floats, Floats]:
-    """The gradient and minus the Hessian of a log-likelihood, along the rows of `axes`.
+    """The gradient and minus the Hessian along the rows of `axes`, by central differences.
 
     Mixed derivatives are taken among the first `crossed`. The differences span a good part of the
     posterior's width, so that a kink or a heavy tail gives a curvature that is of use.
@@ -86,15 +90,15 @@ def derivatives(
 
     lengths = np.full(len(axes), 1e-4)
     for _ in range(2):
-        bend = np.abs(along(axes * lengths[:, None])[1]) / lengths**2
-        lengths = np.where(np.isfinite(bend), 0.3 / np.sqrt(9 + bend), lengths / 100)
+        curvature = np.abs(along(axes * lengths[:, None])[1]) / lengths**2
+        lengths = np.where(np.isfinite(curvature), 0.3 / np.sqrt(9 + curvature), lengths / 100)
         lengths = np.maximum(np.nan_to_num(lengths), 1e-12)
     steps = axes * lengths[:, None]
     first, second = np.triu_indices(min(crossed, _MOST_CROSSED), 1)
-    slopes, bends = along(np.vstack([steps, steps[first] + steps[second]]))
-    hessian = np.diag(bends[: len(axes)])
+    slopes, curvatures = along(np.vstack([steps, steps[first] + steps[second]]))
+    hessian = np.diag(curvatures[: len(axes)])
     with np.errstate(invalid="ignore"):
-        mixed = (bends[len(axes) :] - bends[first] - bends[second]) / 2
+        mixed = (curvatures[len(axes) :] - curvatures[first] - curvatures[second]) / 2
     hessian[first, second] = hessian[second, first] = mixed
     gradient, hessian = slopes[: len(axes)] / lengths, hessian / np.outer(lengths, lengths)
     return np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(hessian, posinf=0, neginf=0)

@@ -1,7 +1,7 @@
-"""The posterior near one run, if the outputs were linear in the parameters.
+"""The Gauss-Newton model of the posterior near one run, in which the outputs are linear.
 
-A parameter with a bounded prior counts by its quantile, and any other by its normal score: a ridge
-that is straight between bounds is bent in the scores.
+They are linear in the quantile of a parameter with a bounded prior, and in the normal score of any
+other: a ridge that is straight between bounds is bent in the scores.
 """
 
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from subsim_ray.method.scores import cell
+from subsim_ray.method.scores import score_interval
 from subsim_ray.method.search.columns import Columns
 from subsim_ray.method.search.density import derivatives, log_likelihoods
 from subsim_ray.method.search.output_scale import OutputScale, more_quadratic_scale
@@ -19,44 +19,46 @@ from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.mixture import Mixture
 
 _INNER_STEPS = 12
-_EDGE = 8.0  # normal score, beyond which a quantile no longer differs from its bound
+_EDGE = 8.0  # Beyond this normal score, a quantile no longer differs from 0 or 1.
 
 
 @dataclass(frozen=True)
-class Chart:
-    """Offsets from the scores `centre`, which near it are those of the scores themselves."""
+class QuantileChart:
+    """Local coordinates about the scores c = `centre`: u - c, or (Φ(u) - Φ(c)) / φ(c) for a
+    `bounded` parameter. Φ and φ are the standard normal distribution function and density."""
 
     centre: Floats
     bounded: Bools
 
     def offsets(self, u: Floats) -> Floats:
-        side, near = np.where(self.centre > 0, -1.0, 1.0), np.clip(self.centre, -_EDGE, _EDGE)
+        side, clipped = np.where(self.centre > 0, -1.0, 1.0), np.clip(self.centre, -_EDGE, _EDGE)
         quantiles = side * (special.ndtr(side * u) - special.ndtr(side * self.centre))
-        density = np.exp(-(near**2) / 2) / np.sqrt(2 * np.pi)
+        density = np.exp(-(clipped**2) / 2) / np.sqrt(2 * np.pi)
         return np.where(self.bounded, quantiles / density, u - self.centre)
 
     def slopes(self, u: Floats) -> Floats:
-        near = np.clip(self.centre, -_EDGE, _EDGE)
-        return np.where(self.bounded, np.exp((near**2 - u**2) / 2), 1.0)
+        """The derivative of each offset by its score."""
+        clipped = np.clip(self.centre, -_EDGE, _EDGE)
+        return np.where(self.bounded, np.exp((clipped**2 - u**2) / 2), 1.0)
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """A log posterior by its gradient, and the eigenvalues and eigenvectors of its precision."""
+    """A quadratic log posterior: its gradient g, and the eigensystem of its precision H."""
 
-    chart: Chart
+    chart: QuantileChart
     gradient: Floats
     precisions: Floats
     axes: Floats
-    """As columns."""
+    """The eigenvectors of H as columns. `precisions` are the eigenvalues."""
 
     def step(self, damping: float = 0.0) -> Floats:
-        """Levenberg and Marquardt's step. Without damping it leads to the top."""
+        """The Levenberg-Marquardt step (H + damping I)⁻¹ g. Undamped, it leads to the peak."""
         found: Floats = self.axes @ (self.gradient @ self.axes / (self.precisions + damping))
         return found
 
-    def step_of(self, length: float) -> Floats:
-        """The best step that is about this long, or shorter."""
+    def trust_region_step(self, length: float) -> Floats:
+        """The step with the least damping that keeps it within about `length`."""
         along = self.gradient @ self.axes
         dampings = np.append(0.0, np.geomspace(1e-2, np.linalg.norm(along) / length + 1, 200))
         lengths = np.linalg.norm(along / (self.precisions + dampings[:, None]), axis=1)
@@ -64,30 +66,33 @@ class Quadratic:
         return self._within_bounds(damping) if self.chart.bounded.any() else self.step(damping)
 
     def _within_bounds(self, damping: float) -> Floats:
-        """`step`, for a likelihood that is a parabola in the chart's offsets."""
+        """The damped step if the log-likelihood is quadratic in the chart, by Newton's method."""
         chart, start = self.chart, self.chart.centre
-        pull, bend = self.gradient + start, (self.axes * (self.precisions - 1)) @ self.axes.T
-        bend += damping * np.eye(len(start))
+        linear_term = self.gradient + start
+        curvature = (self.axes * (self.precisions - 1)) @ self.axes.T
+        curvature += damping * np.eye(len(start))
 
-        def merits(u: Floats) -> Floats:
+        def objective(u: Floats) -> Floats:
             offsets = chart.offsets(u)
-            return np.asarray(np.sum(offsets * (pull - offsets @ bend / 2) - u**2 / 2, axis=1))
+            terms = offsets * (linear_term - offsets @ curvature / 2) - u**2 / 2
+            return np.asarray(np.sum(terms, axis=1))
 
-        u, shares = start, np.append(0.5 ** np.arange(10), 0.0)[:, None]
+        u, fractions = start, np.append(0.5 ** np.arange(10), 0.0)[:, None]
         for _ in range(_INNER_STEPS):
             slopes = chart.slopes(u)
-            force = slopes * (pull - bend @ chart.offsets(u))
+            gradient = slopes * (linear_term - curvature @ chart.offsets(u))
             # Against a bound, the likelihood's push fades as the score grows.
-            stiffness = 1 + np.where(chart.bounded, np.maximum(force * u, 0), 0)
-            step = np.linalg.solve(np.outer(slopes, slopes) * bend + np.diag(stiffness), force - u)
-            trials = u + shares * step
-            # Straight on in the offsets, too, as far as the bounds allow.
+            stiffness = 1 + np.where(chart.bounded, np.maximum(gradient * u, 0), 0)
+            hessian = np.outer(slopes, slopes) * curvature + np.diag(stiffness)
+            step = np.linalg.solve(hessian, gradient - u)
+            trials = u + fractions * step
+            # Also try steps that are straight in the quantiles, as far as the bounds allow.
             side = np.where(u > 0, -1.0, 1.0)
             tails = special.ndtr(side * u)
-            moved = tails + side * shares * step * np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
+            moved = tails + side * fractions * step * np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi)
             straight = side * special.ndtri(np.clip(moved, tails / 20, 0.98))
             trials = np.vstack([trials, np.where(chart.bounded, straight, trials)])
-            found = np.nan_to_num(merits(trials), nan=-np.inf)
+            found = np.nan_to_num(objective(trials), nan=-np.inf)
             u = trials[np.argmax(found)]
             if found.max() - found[-1] < 0.02 + 1e-3 * found.max():
                 break
@@ -95,18 +100,18 @@ class Quadratic:
 
     @property
     def gain(self) -> float:
-        """How much higher the top is."""
+        """The rise of the log posterior that the undamped step predicts: g H⁻¹ g / 2."""
         return float(self.gradient @ self.step()) / 2
 
     @property
-    def root(self) -> Floats:
-        """A matrix that turns offsets, as rows, into standard deviations."""
+    def whitening(self) -> Floats:
+        """A root of H, which turns rows of offsets into posterior standard deviations."""
         found: Floats = self.axes * np.sqrt(self.precisions)
         return found
 
 
 @dataclass(frozen=True)
-class Linear:
+class Linearisation:
     """Outputs as a linear function of the solver's parameters, about the scores `u`."""
 
     problem: Problem
@@ -115,22 +120,22 @@ class Linear:
     scale: OutputScale
     output: Floats
     slopes: Floats
-    """A row for each of the solver's columns."""
+    """The Jacobian of the scaled outputs, with a row for each of the solver's columns."""
 
     @classmethod
     def through(
-        cls, problem: Problem, runs: Runs, u: Floats, path: Ints, near: Ints, columns: Columns
-    ) -> "Linear":
-        """Through the last run of a `path`, whose scores are `u`.
+        cls, problem: Problem, runs: Runs, u: Floats, path: Ints, stencil: Ints, columns: Columns
+    ) -> "Linearisation":
+        """The linearisation at the last run of `path`, whose scores are `u`.
 
-        The slopes are those from its first run to the runs `near` that, with Broyden's update for
-        each step since.
+        The slopes are finite differences from the first run to those of `stencil`, with Broyden's
+        rank-one update for each step since.
         """
-        near, solver = near[~runs.failed[near]], columns.solver
-        scale = more_quadratic_scale(problem, u, runs.outputs[np.append(path[::-1], near)])
-        along, about = scale.forward(runs.outputs[path]), scale.forward(runs.outputs[near])
-        charts = [Chart(point, columns.bounded[solver]) for point in runs.u[path][:, solver]]
-        offsets = charts[0].offsets(runs.u[near][:, solver])
+        stencil, solver = stencil[~runs.failed[stencil]], columns.solver
+        scale = more_quadratic_scale(problem, u, runs.outputs[np.append(path[::-1], stencil)])
+        along, about = scale.forward(runs.outputs[path]), scale.forward(runs.outputs[stencil])
+        charts = [QuantileChart(at, columns.bounded[solver]) for at in runs.u[path][:, solver]]
+        offsets = charts[0].offsets(runs.u[stencil][:, solver])
         lengths = np.linalg.norm(offsets, axis=1, keepdims=True) + 1e-300
         slopes = np.linalg.pinv(offsets / lengths, 1e-6) @ ((about - along[0]) / lengths)
         for old, new, change in zip(charts[:-1], charts[1:], np.diff(along, axis=0), strict=True):
@@ -142,24 +147,24 @@ class Linear:
     def outputs(self, u: Floats) -> Floats:
         return self.scale.back(self.output + self._offsets(u) @ self.slopes)
 
-    def shifted(self, u: Floats, output: Floats) -> "Linear":
-        """With the same slopes through another run."""
+    def shifted(self, u: Floats, output: Floats) -> "Linearisation":
+        """The linearisation with the same slopes that passes through another run."""
         usable = np.where(self.scale.logged, np.maximum(output, 1e-300), output)
         return replace(self, output=self.scale.forward(usable) - self._offsets(u) @ self.slopes)
 
-    def gradient(self, shape: Quadratic) -> Floats:
-        """Of the log posterior over the solver's columns, along the axes of a like shape."""
-        axes = shape.axes.T @ np.eye(len(self.u))[self.columns.solver]
-        along = derivatives(self._tangent, self.u, axes, 0)[0]
-        found: Floats = shape.axes @ along - self.u[self.columns.solver]
+    def gradient(self, quadratic: Quadratic) -> Floats:
+        """The gradient of the log posterior, by differences along the axes of `quadratic`."""
+        axes = quadratic.axes.T @ np.eye(len(self.u))[self.columns.solver]
+        along = derivatives(self._log_likelihood, self.u, axes, 0)[0]
+        found: Floats = quadratic.axes @ along - self.u[self.columns.solver]
         return found
 
     def _offsets(self, u: Floats) -> Floats:
         solver = self.columns.solver
-        return Chart(self.u[solver], self.columns.bounded[solver]).offsets(u[..., solver])
+        return QuantileChart(self.u[solver], self.columns.bounded[solver]).offsets(u[..., solver])
 
-    def _tangent(self, u: Floats) -> Floats:
-        """The log-likelihood, were the outputs linear in the scores."""
+    def _log_likelihood(self, u: Floats) -> Floats:
+        """The log-likelihood of outputs that are linear in the scores, bounded or not."""
         offsets, values = (u - self.u)[:, self.columns.solver], self.problem.prior.values(u)
         return log_likelihoods(
             self.problem,
@@ -168,22 +173,22 @@ class Linear:
         )
 
     def laplace(self, *, stepped: bool = False) -> Mixture:
-        """The normal with the posterior's curvature, about `u` or else about the top."""
-        columns, prior = self.columns, self.problem.prior
-        shape = self.quadratic(columns.noise)
+        """Laplace's normal approximation, centred on `u`, or if `stepped` on the peak."""
+        columns = self.columns
+        quadratic = self.quadratic(columns.noise)
         order = np.argsort(np.append(self.columns.solver, columns.noise))
-        root = (shape.axes / np.sqrt(shape.precisions))[order]
-        # A discrete parameter fills its cell, however sharply the data fix it.
-        whole = np.flatnonzero(columns.discrete)
-        cells = np.zeros((len(order), len(whole)))
-        if len(whole):
-            ends = cell(prior, self.u[None], whole, prior.values(self.u)[None, whole])[:, 0]
-            cells[whole, np.arange(len(whole))] = np.minimum((ends[1] - ends[0]) / 3, 1.0)
-        centre = self.u + shape.step()[order] * stepped
-        return Mixture.of_roots(np.ones(1), centre[None], np.hstack([root, cells])[None])
+        root = (quadratic.axes / np.sqrt(quadratic.precisions))[order]
+        # A discrete parameter fills its interval of scores, however sharply the data fix it.
+        discrete = np.flatnonzero(columns.discrete)
+        widths = np.zeros((len(order), len(discrete)))
+        if len(discrete):
+            ends = score_interval(self.problem.prior, self.u[None], discrete)[:, 0]
+            widths[discrete, np.arange(len(discrete))] = np.minimum((ends[1] - ends[0]) / 3, 1.0)
+        centre = self.u + quadratic.step()[order] * stepped
+        return Mixture.of_roots(np.ones(1), centre[None], np.hstack([root, widths])[None])
 
     def quadratic(self, noise: Ints) -> Quadratic:
-        """The log posterior over the solver's columns and then `noise`, as Gauss-Newton has it."""
+        """The Gauss-Newton model over the solver's columns, followed by those in `noise`."""
         both = np.append(self.columns.solver, noise)
         count, extra = len(self.columns.solver), len(noise)
         sizes = np.abs(self.slopes).max(axis=0, initial=1e-300)
@@ -193,10 +198,10 @@ class Linear:
         basis[extra:, :count] = np.linalg.eigh(relative @ relative.T)[1].T[::-1]
         axes = basis @ np.eye(len(self.u))[both]
         crossed = extra + min(self.slopes.shape)
-        gradient, hessian = derivatives(self._tangent, self.u, axes, crossed)
-        bends, turned = np.linalg.eigh(hessian)
+        gradient, hessian = derivatives(self._log_likelihood, self.u, axes, crossed)
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian)
         # Far from the data a heavy tail bends the wrong way; its size still gives the right step.
-        chart = Chart(self.u[both], self.columns.bounded[both])
+        chart = QuantileChart(self.u[both], self.columns.bounded[both])
         return Quadratic(
-            chart, gradient @ basis - self.u[both], np.abs(bends) + 1, basis.T @ turned
+            chart, gradient @ basis - self.u[both], np.abs(eigenvalues) + 1, basis.T @ eigenvectors
         )

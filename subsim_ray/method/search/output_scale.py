@@ -11,7 +11,7 @@ from subsim_ray.model.types import Bools, Floats
 
 @dataclass(frozen=True)
 class OutputScale:
-    """Logarithms of the outputs that are marked, and the others as they are."""
+    """A transform that takes the logarithm of the `logged` outputs, and leaves the others."""
 
     logged: Bools
 
@@ -30,7 +30,7 @@ class OutputScale:
 
 
 def more_quadratic_scale(problem: Problem, u: Floats, outputs: Floats) -> OutputScale:
-    """Logarithms, if the log-likelihood is nearer to a parabola in them: as for lognormal noise."""
+    """The scale, plain or logarithmic, on which the log-likelihood is nearer to a parabola."""
     scales = [OutputScale.of(outputs, logs=logs) for logs in (False, True)]
     factors = np.exp(np.outer([-0.3, -0.1, 0.1, 0.3], scales[1].logged))
     lines = outputs[0] * np.vstack([1 + np.log(factors), factors])

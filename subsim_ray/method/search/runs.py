@@ -10,17 +10,17 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 
-_MOST_MISMATCH = 0.5  # log units; a judgement. Less, as from rounding, only raises a doubt.
+_MOST_MISMATCH = 0.5  # A repeated run may differ by this many log units, as from rounding.
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Solver runs as rows."""
+    """Solver runs, a row for each: their normal scores, parameter values and flat outputs."""
 
     u: Floats
     values: Floats
     outputs: Floats
-    heights: Floats
+    log_posteriors: Floats
     """The log posterior density at the best noise parameters; -inf for a failed run."""
 
     def __len__(self) -> int:
@@ -36,15 +36,15 @@ def known_runs(
     reused: tuple[Floats, Floats],
     table: SimulationTable,
     noise: Ints,
-    heights: Floats,
+    log_posteriors: Floats,
 ) -> Runs:
-    """The reused scores and outputs, and the table. `heights` are those of the first rows."""
+    """The reused runs and then the table's. `log_posteriors` are known for the first rows."""
     u, outputs = np.vstack([reused[0], table.u]), np.vstack([reused[1], table.summary])
     values = np.vstack([problem.prior.values(reused[0]), table.values])
-    heights = np.append(heights, np.full(len(u) - len(heights), -np.inf))
-    new = heights == -np.inf  # with those that had failed, and may have been made again since
-    heights[new] = at_best_noise(problem, u[new], outputs[new], noise)[1]
-    return Runs(u, values, outputs, heights)
+    log_posteriors = np.append(log_posteriors, np.full(len(u) - len(log_posteriors), -np.inf))
+    new = log_posteriors == -np.inf  # A failed run may have been made again since.
+    log_posteriors[new] = at_best_noise(problem, u[new], outputs[new], noise)[1]
+    return Runs(u, values, outputs, log_posteriors)
 
 
 def check_repeatable(jitter: float) -> None:

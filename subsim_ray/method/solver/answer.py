@@ -12,7 +12,7 @@ from subsim_ray.method.search.runs import Runs
 from subsim_ray.method.solver.batch import Errors
 from subsim_ray.method.solver.records import BatchStage, Doubt, Optimum, SolverDiagnosis
 from subsim_ray.method.solver.regions import MOST_REGIONS
-from subsim_ray.method.solver.sampling import Sampled, stakes
+from subsim_ray.method.solver.sampling import RegionSample, influence
 from subsim_ray.method.surrogate.records import Estimate
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
@@ -22,32 +22,32 @@ from subsim_ray.stats.weights import log_sum_exp, resample
 CONFIRMED = 0.05
 """The error of a mean (in sd), an sd (relative) or the log evidence, at which a run may stop."""
 DOUBTFUL = 0.3
-"""The same, above which an answer is in doubt. These errors are the worst of several, and of the
-emulator before it learnt from the last batch, so the answer's own are mostly far smaller."""
-_FEWEST_TESTS = 8
-_PATIENCE = 8  # batches, after which what the emulator still has far from every run is not believed
-_JITTER = 0.05  # log units between two runs at one point, as from a solver's threads
-_ROUGH = 0.3  # of the noise
-_SHOWN_OUTPUTS = 200_000  # numbers
+"""The error above which an answer is in doubt. It is the worst of several, and is measured before
+the emulator learns from the last batch, so the answer's own errors are mostly far smaller."""
+_FEWEST_TESTS = 8  # A smaller batch does not count as a test.
+_PATIENCE = 8  # After this many batches, untrusted mass no longer holds up a confirmation.
+_JITTER = 0.05  # A repeated run may differ by this many log units, as from a solver's threads.
+_ROUGH = 0.3  # Outputs are rough if they jump by more than this share of the noise.
+_SHOWN_OUTPUTS = 200_000  # About this many numbers are kept for the plots of the fit.
 _FAINT = 0.01  # The search's faults at an optimum with less of the weight do not matter.
 
 
 def estimate(
     problem: Problem,
-    parts: Sequence[Sampled],
+    parts: Sequence[RegionSample],
     errors: Errors | None,
     size: int,
     rng: np.random.Generator,
 ) -> Estimate:
-    """About `size` of the regions' samples at most. `errors` are the emulator's."""
-    samples, shares = [part.sample for part in parts], _shares(parts)
+    """Pool the regions' samples, and thin them to about `size`. `errors` are the emulator's."""
+    samples, shares = [part.sample for part in parts], _region_weights(parts)
     u = np.vstack([sample.points for sample in samples])
     weights = np.concatenate([s.weights * share for s, share in zip(samples, shares, strict=True)])
     region = np.repeat(np.arange(len(parts)), [len(sample.weights) for sample in samples])
     groups = np.concatenate([sample.groups for sample in samples]) * len(parts) + region
     # The tails are thinned least, since the standard deviations rest on them.
-    merits = weights * stakes(u, weights, u)
-    chances = np.minimum(merits * size / merits.sum(), 1.0)
+    importance = weights * influence(u, weights, u)
+    chances = np.minimum(importance * size / importance.sum(), 1.0)
     kept = np.flatnonzero(weights)
     if len(kept) > size:
         kept = np.unique(resample(chances, round(chances.sum()), rng))
@@ -61,16 +61,17 @@ def estimate(
     outputs = np.empty((len(shown), width))
     for index, part in enumerate(parts):
         own, seen = region == index, shown[region[shown] == index]
-        logs[own] = part.patch.log_likelihoods(u[own], values[own])
-        outputs[region[shown] == index] = part.patch.emulator.outputs(u[seen], values[seen])
+        logs[own] = part.posterior.log_likelihoods(u[own], values[own])
+        outputs[region[shown] == index] = part.posterior.emulator.outputs(u[seen], values[seen])
 
     found = moments(values, weights, groups)
-    sizes = shares * [sample.log_integral_se for sample in samples]
+    mass_errors = np.array([sample.log_integral_se for sample in samples])
+    sizes = shares * mass_errors
     # The regions' weights are estimates too.
     pulls = np.array(
         [weights[region == i] @ (values[region == i] - found.mean) for i in range(len(parts))]
     )
-    between = np.array([sample.log_integral_se for sample in samples]) ** 2 @ pulls**2
+    between = mass_errors**2 @ pulls**2
     own = np.full(len(found.sd), np.nan) if errors is None else errors.means * found.sd
     met, tried = constraint_trials(problem, size, rng)
     total = float(log_sum_exp(np.array([sample.log_integral for sample in samples])))
@@ -90,7 +91,7 @@ def estimate(
 
 
 def latest_errors(batches: Sequence[BatchStage], now: Estimate) -> Errors | None:
-    """Those by the last batch, or the change that its runs made to the answer if that is larger.
+    """The errors that the last batch measured, or its change to the answer if that is larger.
 
     Only the second shows mass that the new emulator has, and that no run has tested.
     """
@@ -114,10 +115,10 @@ def latest_errors(batches: Sequence[BatchStage], now: Estimate) -> Errors | None
 
 
 def is_confirmed(
-    batches: Sequence[BatchStage], errors: Errors | None, withheld: float, within: float
+    batches: Sequence[BatchStage], errors: Errors | None, untrusted: float, within: float
 ) -> bool:
-    """By two batches running, since one may miss a small region by chance."""
-    if errors is None or len(batches) < 2 or (withheld > within and len(batches) < _PATIENCE):
+    """Whether two batches in a row found small errors. One may miss a small region by chance."""
+    if errors is None or len(batches) < 2 or (untrusted > within and len(batches) < _PATIENCE):
         return False
     return errors.worst < within and batches[-2].errors.worst < 3 * within
 
@@ -126,20 +127,21 @@ def diagnosis(
     problem: Problem,
     runs: Runs,
     search: Search,
-    parts: Sequence[Sampled],
+    parts: Sequence[RegionSample],
     batches: Sequence[BatchStage],
     errors: Errors | None,
 ) -> SolverDiagnosis:
-    optima, shares = [], _shares(parts)
+    """The optima that the search found, and the checks that the answer fails."""
+    optima, shares = [], _region_weights(parts)
     for part, share in zip(parts, shares, strict=True):
-        descent = search.descents[part.patch.region.descent]
+        descent = search.descents[part.posterior.region.descent]
         values = problem.prior.values(descent.u)
         log = float(problem.log_likelihoods(runs.outputs[[descent.row]], values[None])[0])
-        starts = search.starts(part.patch.region.descent)
+        starts = search.count_starts(part.posterior.region.descent)
         optima.append(Optimum(values, log, starts, float(share), descent.has_converged))
     optima.sort(key=lambda optimum: -optimum.weight)
-    main = parts[int(np.argmax(shares))].patch
-    roughness = main.emulator.roughness(search.descents[main.region.descent].near)
+    main = parts[int(np.argmax(shares))].posterior
+    roughness = main.emulator.roughness(search.descents[main.region.descent].stencil)
     jitter, accurate = search.jitter or 0.0, errors is not None and errors.worst <= DOUBTFUL
     # With few runs, a bend cannot be told from roughness.
     ample = sum(len(b.real) for b in batches) > 2 * len(main.columns.solver) + _FEWEST_TESTS
@@ -154,14 +156,14 @@ def diagnosis(
         "rough": jitter <= _JITTER and roughness > _ROUGH and ample,
     }
     doubts = tuple(doubt for doubt, holds in found.items() if holds)
-    failing = _failing(batches) if errors else None
+    failing = _failing_share(batches) if errors else None
     return SolverDiagnosis(
         doubts, errors, tuple(optima), len(search.descents), jitter, roughness, failing
     )
 
 
-def _failing(batches: Sequence[BatchStage]) -> float:
-    """The later half of the batches, by the weights that they would have if nothing failed."""
+def _failing_share(batches: Sequence[BatchStage]) -> float:
+    """The share of the posterior where the solver fails, by the later half of the batches."""
     shares = []
     for batch in batches[(len(batches) - 1) // 2 :]:
         logs = batch.predictions.log_shares + batch.predictions.log_likelihoods
@@ -169,6 +171,6 @@ def _failing(batches: Sequence[BatchStage]) -> float:
     return float(np.mean(shares))
 
 
-def _shares(parts: Sequence[Sampled]) -> Floats:
+def _region_weights(parts: Sequence[RegionSample]) -> Floats:
     logs = np.array([part.sample.log_integral for part in parts])
     return np.asarray(np.exp(logs - log_sum_exp(logs)))

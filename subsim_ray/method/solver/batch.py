@@ -1,8 +1,9 @@
-"""Where the solver is run next, and what those runs say of the emulator that chose them.
+"""The choice of the next batch of runs, and the emulator's errors as those runs measure them.
 
-A batch is a random sample with known chances: a third from the posterior, a third from a wider
-one, and a third from where the emulator's error could matter most; and some more where the emulator
-is not trusted. So it estimates how the real posterior differs from the emulated one.
+A batch is a random sample with known inclusion probabilities, so importance weights estimate how
+the real posterior differs from the emulated one. The probabilities follow an acquisition function:
+a third of it is the posterior, a third a wider one, and a third lies where the emulator's error
+could matter most. Some more is added where the emulator is not trusted.
 """
 
 from collections.abc import Sequence
@@ -12,24 +13,24 @@ import numpy as np
 from scipy import special
 
 from subsim_ray.method.refine.proposal import log_prior
-from subsim_ray.method.solver.sampling import Sampled, stakes
+from subsim_ray.method.solver.sampling import RegionSample, influence
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.weights import log_sum_exp, resample
 
-_WIDE_POWER = 0.4  # of the likelihood
-_WIDE_PARTS = (0.05, 0.6, 0.35)  # of the outline's proposal
-_WORTH_RUNS = 0.03  # What is withheld gets a quarter of the batch from this share on.
-_CANDIDATES = 500  # from a region's posterior, and thrice as many from its wider outlines
+_WIDE_POWER = 0.4  # The wider posterior has the likelihood to this power.
+_WIDE_PARTS = (0.05, 0.6, 0.35)  # These are the shares for `PosteriorMixtures.proposal`.
+_WORTH_RUNS = 0.03  # An untrusted share of this size gets a quarter of the batch.
+_CANDIDATES = 500  # A region gives this many from its posterior, and thrice as many wider ones.
 
 
 @dataclass(frozen=True)
 class Errors:
-    """How far real runs put the emulated posterior off, as standard errors."""
+    """The errors of the emulated posterior that real runs reveal, as standard errors."""
 
     means: Floats
-    """Of each parameter's mean, in posterior sd."""
+    """The error of each parameter's mean, in posterior sd."""
     scores: float
-    """The worst of the same for normal scores, which have no heavy tails."""
+    """The worst error of a normal score's mean, in sd. Scores have no heavy tails."""
     spreads: float
     """The worst relative error of a score's sd."""
     log_evidence: float
@@ -43,18 +44,19 @@ class Errors:
 
 @dataclass(frozen=True)
 class Predictions:
-    """What the emulator said of some runs before they were made."""
+    """What the emulator predicted for some runs before they were made."""
 
     log_likelihoods: Floats
     log_factors: Floats
-    """What the posterior had besides: the chance of no failure, and the trust in the emulator."""
+    """The log of the posterior's other factors: the chance of success, and the trust."""
     log_shares: Floats
     """The log of the share of the prior that each run stands for."""
 
     def errors(self, real: Floats, scores: Floats, values: Floats) -> Errors:
-        """From a batch's `real` log-likelihoods, and its runs in posterior sd from the mean.
+        """Compare the batch as weighted by the predicted and by the `real` log-likelihoods.
 
-        Each is the change that the runs call for, or that estimate's own error if it is larger.
+        `scores` and `values` are in posterior sd from the mean. Each error is the difference
+        between the two weighted estimates, or its standard error if that is larger.
         """
         logs = self.log_shares + np.array([self.log_likelihoods + self.log_factors, real])
         totals = log_sum_exp(logs, axis=1)
@@ -81,72 +83,75 @@ class Predictions:
 
 @dataclass(frozen=True)
 class Candidates:
-    """Scores at which the solver might be run."""
+    """The normal scores from which a batch is chosen, with the acquisition function at each."""
 
     u: Floats
     predictions: Predictions
-    merits: Floats
-    withheld: float
+    acquisition: Floats
+    untrusted: float
     """The share of the posterior's variance, roughly, that the emulator has where it is not
     trusted. The samples leave it out, and only runs there can tell whether it is real."""
 
     @classmethod
-    def of(cls, parts: Sequence[Sampled], size: int, rng: np.random.Generator) -> "Candidates":
-        """Enough to choose `size` from."""
+    def of(cls, parts: Sequence[RegionSample], size: int, rng: np.random.Generator) -> "Candidates":
+        """Draw enough candidates from all regions to choose a batch of `size` from."""
         masses = special.softmax([part.sample.log_integral for part in parts])
         found = [_candidates(part, _CANDIDATES + size, rng) for part in parts]
         columns = zip(*(vars(each.predictions).values() for each in found), strict=True)
-        # By the root of its mass, so that a minor region's weight is tested too.
-        merits = [e.merits * (np.sqrt(m) + 0.01) for e, m in zip(found, masses, strict=True)]
+        # A region counts by the root of its mass, so that a minor region's weight is tested too.
+        scaled = [e.acquisition * (np.sqrt(m) + 0.01) for e, m in zip(found, masses, strict=True)]
         return cls(
             np.vstack([each.u for each in found]),
             Predictions(*map(np.concatenate, columns)),
-            np.concatenate(merits),
-            float(masses @ [each.withheld for each in found]),
+            np.concatenate(scaled),
+            float(masses @ [each.untrusted for each in found]),
         )
 
-    def chosen(self, size: int, rng: np.random.Generator) -> tuple[Floats, Predictions]:
-        """The scores of at most `size` runs."""
-        chances, merits = np.zeros(len(self.u)), self.merits
-        while (missing := size - chances.sum()) > 1e-6 and merits[chances < 1].any():
-            chances = np.minimum(chances + missing * merits / merits[chances < 1].sum(), 1.0)
+    def choose(self, size: int, rng: np.random.Generator) -> tuple[Floats, Predictions]:
+        """Draw at most `size` runs, with probabilities in proportion to the acquisition."""
+        chances, acquisition = np.zeros(len(self.u)), self.acquisition
+        while (missing := size - chances.sum()) > 1e-6 and acquisition[chances < 1].any():
+            more = missing * acquisition / acquisition[chances < 1].sum()
+            chances = np.minimum(chances + more, 1.0)
         rows = np.unique(resample(chances, round(chances.sum()), rng))
         logs, factors, log_shares = (column[rows] for column in vars(self.predictions).values())
         return self.u[rows], Predictions(logs, factors, log_shares - np.log(chances[rows]))
 
 
-def _candidates(part: Sampled, count: int, rng: np.random.Generator) -> Candidates:
-    """A region's. Their merits sum to 1."""
-    patch, sample, wide = part.patch, part.sample, part.outline.proposal(_WIDE_PARTS)
-    drawn = part.drawn(wide, 3 * count, rng)
-    posterior = sample.points[resample(sample.weights, count, rng)]
+def _candidates(part: RegionSample, count: int, rng: np.random.Generator) -> Candidates:
+    """One region's candidates, with an acquisition function that sums to 1 over them."""
+    posterior, sample, wide = part.posterior, part.sample, part.mixtures.proposal(_WIDE_PARTS)
+    wider = part.draw(wide, 3 * count, rng)
+    draws = sample.points[resample(sample.weights, count, rng)]
     u, repeats = np.unique(
-        np.vstack([posterior, drawn[patch.contains(drawn)]]), axis=0, return_counts=True
+        np.vstack([draws, wider[posterior.contains(wider)]]), axis=0, return_counts=True
     )
-    values, emulator = patch.problem.prior.values(u), patch.emulator
-    logs, success = patch.log_likelihoods(u, values), emulator.log_success(u, values)
+    values, emulator = posterior.problem.prior.values(u), posterior.emulator
+    logs, success = posterior.log_likelihoods(u, values), emulator.log_success(u, values)
     trust = emulator.log_trust(u, values)
     emulated = logs + success + trust - sample.log_integral
-    from_wide = np.log(3) + part.log_drawn(wide, u) - log_prior(u)
+    from_wide = np.log(3) + part.log_draw_density(wide, u) - log_prior(u)
     log_shares = np.log(repeats / count) - np.logaddexp(emulated, from_wide)
 
-    top = patch.log_likelihoods(posterior, patch.problem.prior.values(posterior)).max()
-    at_stake = log_shares + np.log(stakes(sample.points, sample.weights, u))
-    withheld = at_stake + np.minimum(logs, top) + success + _log_rest(trust) - sample.log_integral
-    share = float(np.exp(min(float(log_sum_exp(withheld)), 0.0)))
+    top = posterior.log_likelihoods(draws, posterior.problem.prior.values(draws)).max()
+    log_influence = log_shares + np.log(influence(sample.points, sample.weights, u))
+    capped = log_influence + np.minimum(logs, top) + success
+    untrusted = capped + _log_complement(trust) - sample.log_integral
+    share = float(np.exp(min(float(log_sum_exp(untrusted)), 0.0)))
     # Were the outputs two expected errors nearer to the data, this much mass would be missing.
     misfit = np.sqrt(2 * np.clip(top - logs, 0, 1e12) + 1)
     nearer = np.maximum(misfit - 2 * emulator.error(u, values), 0)
-    hoped = _log_rest((nearer**2 - misfit**2) / 2) - np.maximum(nearer, 1) ** 2 / 2 + success
-    may_fail = (_log_rest(success) + success - misfit**2) / 2
-    aims = [log_shares + emulated, log_shares + _WIDE_POWER * emulated]
-    aims += [at_stake + np.logaddexp(hoped, may_fail), withheld]
-    merits = np.average(special.softmax(aims, axis=1), 0, [1, 1, 1, min(share / _WORTH_RUNS, 1)])
-    order = np.argsort(logs, kind="stable")  # Systematic sampling then spreads over the depths.
+    missed = _log_complement((nearer**2 - misfit**2) / 2) - np.maximum(nearer, 1) ** 2 / 2 + success
+    may_fail = (_log_complement(success) + success - misfit**2) / 2
+    criteria = [log_shares + emulated, log_shares + _WIDE_POWER * emulated]
+    criteria += [log_influence + np.logaddexp(missed, may_fail), untrusted]
+    shares = [1, 1, 1, min(share / _WORTH_RUNS, 1)]
+    acquisition = np.average(special.softmax(criteria, axis=1), 0, shares)
+    order = np.argsort(logs, kind="stable")  # Systematic sampling then spans the likelihoods.
     predictions = Predictions(logs[order], (success + trust)[order], log_shares[order])
-    return Candidates(u[order], predictions, merits[order], share)
+    return Candidates(u[order], predictions, acquisition[order], share)
 
 
-def _log_rest(log_share: Floats) -> Floats:
-    """The log of 1 minus a share."""
+def _log_complement(log_share: Floats) -> Floats:
+    """log(1 - p), from log(p)."""
     return np.asarray(np.log(1e-100 - np.expm1(log_share)))

@@ -21,8 +21,8 @@ from subsim_ray.method.refine.samples import EXACT, EssTarget, drawn_sample
 from subsim_ray.method.search.density import needs_only_summaries
 from subsim_ray.method.solver.method import SolverEmulation
 from subsim_ray.method.solver.records import Batch, BatchStage, SolverState, latest_diagnosis
-from subsim_ray.method.solver.regions import Outline
-from subsim_ray.method.solver.sampling import fit_outline
+from subsim_ray.method.solver.regions import PosteriorMixtures
+from subsim_ray.method.solver.sampling import fit_wide_mixture
 from subsim_ray.method.streams import stream
 from subsim_ray.method.subsim.algorithm import LevelZero, level_zero
 from subsim_ray.method.subsim.levels import PriorStage
@@ -40,14 +40,14 @@ from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import kish_ess
 
 _MOST_DIMENSIONS = 200
-_SHARE = 0.5  # of the budget, at most, for the search and the emulator
+_SHARE = 0.5  # The search and the emulator may use this share of the budget.
 _RUNS_A_DIMENSION = 15  # Fewer leave no room for one descent and its tests.
-_DRAWS_A_DIMENSION = 2  # effective ones
+_DRAWS_A_DIMENSION = 2  # With this many effective draws a dimension, level 0 needs no guide.
 _USEFUL = 1.0  # An emulator whose posterior is off by more, in sd or log units, is no guide.
 _SMALLEST_ROUND = 200
-_LEAST_EFFICIENCY = 0.015  # of a round: three effective draws in the smallest
-_PARTS = (0.85, 0.13, 0.02)  # of a region's proposal; its own heavy tails come on top
-_HEAVY_TAILS = 0.05, 4.0  # their share of the draws, and their degrees of freedom
+_LEAST_EFFICIENCY = 0.015  # A round with a smaller effective share of draws ends the guiding.
+_PARTS = (0.85, 0.13, 0.02)  # These are the shares for `PosteriorMixtures.proposal`.
+_HEAVY_TAILS = 0.05, 4.0  # Student-t tails have this share and these degrees of freedom.
 _LEAST_WEIGHT = 0.02  # A faint optimum keeps this much of the draws, to confirm that it is faint.
 _MOST_VALUES = 10_000_000  # An emulator holds all outputs, which would then take over 250 MB.
 
@@ -137,7 +137,7 @@ class Guided(Method):
     def _guided(
         self, history: History, limits: Limits, budget: int, left: int
     ) -> Plan | Stop | None:
-        """None where the emulator does not help."""
+        """The next step of the emulation, or else a round of draws; None if it does not help."""
         answers, last = history.of(AnswerStage), history.stages[-1]
         if isinstance(last, RefinedStage) and last.ess >= (limits.target_ess or np.inf):
             return Stop("ess")
@@ -161,7 +161,7 @@ class Guided(Method):
             return Stop("simulations")
         size = pacing.grown(history, limits, _SMALLEST_ROUND, pacing.GROWTH, self.parallel)
         rng = stream(self.seed, history.next_number)
-        proposals, aim = (_proposal(answers[-1], rng),) * FOLDS, EssTarget(EXACT, 0.0)
+        proposals, aim = (_importance_proposal(answers[-1], rng),) * FOLDS, EssTarget(EXACT, 0.0)
         plan = draw_round(self.problem, history, EXACT, proposals, size, aim, None, rng)
         return replace(plan, tolerance=None)
 
@@ -180,15 +180,15 @@ def is_guided(history: History) -> bool:
     )
 
 
-def _proposal(answer: AnswerStage, rng: np.random.Generator) -> Proposal:
+def _importance_proposal(answer: AnswerStage, rng: np.random.Generator) -> Proposal:
     """The importance proposal: the regions' mixtures, or else one fitted to the samples."""
     if isinstance(answer.state, SolverState):
         masses = np.array([region.log_mass for region in answer.state.regions])
         shares = np.exp(masses - masses.max()) + _LEAST_WEIGHT
-        parts = [region.outline.proposal(_PARTS) for region in answer.state.regions]
+        parts = [region.mixtures.proposal(_PARTS) for region in answer.state.regions]
         mixture = Mixture.joined(parts, shares / shares.sum())
     else:
-        fitted = fit_outline(answer.estimate.u, answer.estimate.weights, rng)
-        mixture = Outline.about(fitted).proposal(_PARTS)
+        fitted = fit_wide_mixture(answer.estimate.u, answer.estimate.weights, rng)
+        mixture = PosteriorMixtures.about(fitted).proposal(_PARTS)
     none = Thinning(mixture.means[0], np.ones(len(mixture.means[0])), 1.0, 1.0)
-    return Proposal(mixture, *_HEAVY_TAILS, none)  # The outlines lean to the tails as it is.
+    return Proposal(mixture, *_HEAVY_TAILS, none)  # The mixtures already favour the tails.

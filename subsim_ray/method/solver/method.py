@@ -20,8 +20,8 @@ from subsim_ray.method.solver import answer, regions, sampling
 from subsim_ray.method.solver.batch import Candidates, Errors
 from subsim_ray.method.solver.predictor import Predictor
 from subsim_ray.method.solver.records import Batch, BatchStage, SolverState
-from subsim_ray.method.solver.regions import Patch
-from subsim_ray.method.solver.sampling import Sampled
+from subsim_ray.method.solver.regions import RegionPosterior
+from subsim_ray.method.solver.sampling import RegionSample
 from subsim_ray.method.surrogate.loop import Budget, Iteration, Judgement
 from subsim_ray.method.surrogate.method import Emulation
 from subsim_ray.method.surrogate.records import (
@@ -36,10 +36,10 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 
 _GROWTH = 0.3  # A batch adds at least this share to those before, so a long run has few rounds.
-_MOST_TESTS = 2500  # runs in batches; an emulator cannot learn from many more
-_GUIDE, _MOST_FOR_A_GUIDE = 0.25, 8  # the error that a proposal may have, and the batches for it
+_MOST_TESTS = 2500  # An emulator cannot learn from many more runs in batches than this.
+_GUIDE, _MOST_FOR_A_GUIDE = 0.25, 8  # A proposal may have this error, and take this many batches.
 _SAMPLES, _FINAL_SAMPLES, _KEPT_SAMPLES = 3000, 40_000, 10_000
-_WORK = 1e7  # emulated outputs in one pass of the sampler, which bounds its time for long ones
+_WORK = 1e7  # A pass of the sampler emulates at most this many numbers, to bound its time.
 _USUAL_ROUNDS = 18
 
 
@@ -97,15 +97,15 @@ class SolverEmulation(Emulation):
 class _Draft:
     """The emulated posterior before the next batch, and the runs that the batch may have."""
 
-    parts: list[Sampled]
+    parts: list[RegionSample]
     estimate: Estimate
     errors: Errors | None
     batch_size: int
     candidates: Candidates
 
 
-class _Pass(Iteration[list[Patch], _Draft]):
-    """Takes in the last stage's runs, and keeps `state` up to date from step to step."""
+class _Pass(Iteration[list[RegionPosterior], _Draft]):
+    """One pass of the loop. It takes in the last stage's runs, and each step updates `state`."""
 
     def __init__(
         self,
@@ -120,15 +120,15 @@ class _Pass(Iteration[list[Patch], _Draft]):
         table, reused, none = history.table, reused_runs(history), np.zeros(0)
         count = len(reused[0]) + len(table)
         # With no state to go on from, every known run is a place that the search may start at.
-        fresh = SolverState(multistart.Search(np.arange(count), given=count), none)
+        fresh = SolverState(multistart.Search(np.arange(count), free_draws=count), none)
         before = latest_state(history, SolverState) or fresh
-        self.runs = known_runs(problem, reused, table, before.search.noise, before.heights)
-        search = multistart.taken_in(problem, self.runs, before.search)
+        self.runs = known_runs(problem, reused, table, before.search.noise, before.log_posteriors)
+        search = multistart.updated(problem, self.runs, before.search)
         if len(reused[0]):
             check_repeatable(search.jitter or 0.0)
         if not np.array_equal(search.noise, before.search.noise):
             self.runs = known_runs(problem, reused, table, search.noise, none)
-        self.state = SolverState(search, self.runs.heights, before.regions)
+        self.state = SolverState(search, self.runs.log_posteriors, before.regions)
         self.is_test = np.zeros(count, dtype=bool)
         self.is_test[len(reused[0]) + history.rows_of(BatchStage)] = True
         self.most_samples = max(int(_WORK / problem.observed_summary.size), _SAMPLES // 3)
@@ -141,50 +141,51 @@ class _Pass(Iteration[list[Patch], _Draft]):
         label = f"search {len(self.history.of(SearchStage)) + 1}"
         return SearchRound(label, None, u, self.state) if len(u) else None
 
-    def fit(self) -> list[Patch] | None:
+    def fit(self) -> list[RegionPosterior] | None:
         problem, runs, search = self.problem, self.runs, self.state.search
         if not search.descents:
             return None
-        laid_out = regions.laid_out(problem, runs, search, self.state.regions)
-        return regions.patches(problem, runs, search, laid_out, self.is_test, self.rng)
+        current = regions.current_regions(problem, runs, search, self.state.regions)
+        return regions.fit_regions(problem, runs, search, current, self.is_test, self.rng)
 
-    def sample(self, emulator: list[Patch]) -> _Draft | None:
+    def sample(self, emulator: list[RegionPosterior]) -> _Draft | None:
         size, rng = min(_SAMPLES // (1 + self.guiding), self.most_samples), self.rng
-        parts = [sampling.sampled(patch, size, rng) for patch in emulator]
+        parts = [sampling.sample_region(posterior, size, rng) for posterior in emulator]
         self.state = replace(self.state, regions=tuple(part.region(rng) for part in parts))
         if not (parts := [part for part in parts if part.sample.log_integral > -np.inf]):
             return None
         last_errors = self.batches[-1].errors if self.batches else None
         estimate = answer.estimate(self.problem, parts, last_errors, 1000, rng)
         errors = answer.latest_errors(self.batches, estimate)
-        size = self._batch_size(len(parts[0].patch.columns.solver), len(parts))
+        size = self._batch_size(len(parts[0].posterior.columns.solver), len(parts))
         return _Draft(parts, estimate, errors, size, Candidates.of(parts, size, rng))
 
     def judge(self, draft: _Draft) -> Judgement | None:
         within = _GUIDE if self.guiding else answer.CONFIRMED
-        if answer.is_confirmed(self.batches, draft.errors, draft.candidates.withheld, within):
+        if answer.is_confirmed(self.batches, draft.errors, draft.candidates.untrusted, within):
             return "confirmed"
         enough = self.guiding and len(self.batches) >= _MOST_FOR_A_GUIDE
         return "unconfirmed" if enough or self.is_test.sum() >= _MOST_TESTS else None
 
     def test(self, draft: _Draft) -> Batch:
-        u, predictions = draft.candidates.chosen(draft.batch_size, self.rng)
+        u, predictions = draft.candidates.choose(draft.batch_size, self.rng)
         label = f"batch {len(self.batches) + 1}"
         return Batch(label, None, u, self.state, draft.estimate, predictions)
 
     def answer(self, draft: _Draft, stop_reason: str) -> Answer:
         parts, estimate, state = draft.parts, draft.estimate, self.state
         if not self.guiding:
-            parts = sampling.resampled(parts, min(_FINAL_SAMPLES, 4 * self.most_samples), self.rng)
+            size = min(_FINAL_SAMPLES, 4 * self.most_samples)
+            parts = sampling.final_samples(parts, size, self.rng)
             estimate = answer.estimate(self.problem, parts, draft.errors, _KEPT_SAMPLES, self.rng)
-            state = replace(state, predictor=Predictor.of([part.patch for part in parts]))
+            state = replace(state, predictor=Predictor.of([part.posterior for part in parts]))
         diagnosis = answer.diagnosis(
             self.problem, self.runs, state.search, parts, self.batches, draft.errors
         )
         return Answer("answer", None, state, estimate, diagnosis, stop_reason)
 
     def _batch_size(self, dimension: int, optima: int) -> int:
-        """A small budget is spread over three batches, and a small remainder joins the last."""
+        """The next batch's size. A small budget makes three, and a small rest joins the last."""
         so_far, left = int(self.is_test.sum()), max(self.budget.left, 0)
         affordable, parallel = max((so_far + left) / 3, 10), self.budget.parallel
         size = max(min((3 * dimension + 12) * optima**0.5, affordable), _GROWTH * so_far)

@@ -7,28 +7,28 @@ import numpy as np
 
 from subsim_ray.method.records import SimulationTable
 from subsim_ray.method.search.output_scale import OutputScale
-from subsim_ray.method.solver.regions import Patch, owners
-from subsim_ray.method.solver.scales import INPUTS, Frame, Packing
+from subsim_ray.method.solver.regions import RegionPosterior, region_of
+from subsim_ray.method.solver.scales import INPUTS, InputTransform, OutputEncoding
 from subsim_ray.method.surrogate.records import Estimate
 from subsim_ray.model.types import Bools, Floats
-from subsim_ray.stats.gaussian_process import GaussianProcess, Inputs, first_guess, tuned
+from subsim_ray.stats.gaussian_process import GaussianProcess, first_guess, tuned
 from subsim_ray.stats.mixture import Mixture
 
-# These are judgements, which bound the time that it takes to show a result.
+# These limits on runs and tuning steps bound the time that it takes to show a result.
 _MOST_RUNS, _RUNS_TO_TUNE, _STEPS = 400, 200, 25
-_MOSTLY_CHANCE = 0.5  # of a quantity's spread, left unexplained; a judgement too
+_MOSTLY_CHANCE = 0.5  # A quantity is mostly chance if a fit leaves this share of its sd.
 
 
 @dataclass(frozen=True)
 class Regression:
     """A Gaussian process, with the scales of its inputs and its outputs."""
 
-    frame: Frame
-    packing: Packing
+    transform: InputTransform
+    encoding: OutputEncoding
     process: GaussianProcess
 
     def outputs(self, u: Floats, values: Floats) -> Floats:
-        return self.packing.unpacked(self.process.mean(self.frame.inputs(u, values)))
+        return self.encoding.decode(self.process.mean(self.transform.inputs(u, values)))
 
 
 @dataclass(frozen=True)
@@ -39,40 +39,41 @@ class Predictor:
     mixtures: tuple[Mixture, ...] = ()
 
     @classmethod
-    def of(cls, patches: Sequence[Patch]) -> "Predictor":
+    def of(cls, posteriors: Sequence[RegionPosterior]) -> "Predictor":
         """The emulators of a run. Predicting means does not need their large Cholesky factors."""
         regressions = [
-            Regression(e.frame, e.packing, replace(e.process, factor=np.zeros((0, 0))))
-            for e in (patch.emulator for patch in patches)
+            Regression(e.transform, e.encoding, replace(e.process, factor=np.zeros((0, 0))))
+            for e in (posterior.emulator for posterior in posteriors)
         ]
-        return cls(tuple(regressions), tuple(patch.outlines[patch.index] for patch in patches))
+        return cls(tuple(regressions), tuple(p.proposals[p.index] for p in posteriors))
 
     @classmethod
     def rebuilt(cls, tests: SimulationTable, estimate: Estimate) -> "Predictor | None":
-        """One region's, from the runs that tested an emulator which was not kept, or is unreadable.
+        """A predictor with one region, refitted to `tests` when the stored one is lost.
 
-        None if those runs are too few.
+        It is None if those runs are too few.
         """
-        if (runs := _best(tests)) is None:
+        if (runs := _best_runs(tests)) is None:
             return None
         u, values = np.vstack([estimate.u[estimate.shown], runs.u]), estimate.values[estimate.shown]
         values, known = np.vstack([values, runs.values]), runs.summary[:]
         discrete, positive = np.all([values % 1 == 0, values > 0], axis=1)
-        frames = [Frame.of(s, np.arange(u.shape[1]), discrete, positive, u, values) for s in INPUTS]
+        columns = np.arange(u.shape[1])
+        transforms = [InputTransform.of(s, columns, discrete, positive, u, values) for s in INPUTS]
         fits = [
-            _fitted(frame, runs, known, OutputScale.of(known, logs=logs), None)
-            for frame in frames
+            _fitted(transform, runs, known, OutputScale.of(known, logs=logs), None)
+            for transform in transforms
             for logs in (False, True)
         ]
         spread = known.std(axis=0) + 1e-300
         best = min(fits, key=lambda fit: float(np.sum(fit[1] / spread)))[0]
         everything = np.ones(known.shape[1], dtype=bool)
-        return cls((_fitted(best.frame, runs, known, best.packing.scale, everything)[0],))
+        return cls((_fitted(best.transform, runs, known, best.encoding.scale, everything)[0],))
 
     def outputs(self, u: Floats, values: Floats) -> Floats:
         """The emulated outputs at rows of normal scores and their values."""
-        found = np.empty((len(u), len(self.regressions[0].packing.centre)))
-        region = owners(self.mixtures, u)
+        found = np.empty((len(u), len(self.regressions[0].encoding.centre)))
+        region = region_of(self.mixtures, u)
         for index in np.unique(region):
             own = region == index
             found[own] = self.regressions[index].outputs(u[own], values[own])
@@ -81,28 +82,28 @@ class Predictor:
     def derived(
         self, tests: SimulationTable, u: Floats, values: Floats
     ) -> tuple[Floats, Floats] | None:
-        """The derived quantities at some points, and each one's rms error at runs left out in turn.
+        """The derived quantities at some points, and each one's rms leave-one-out error.
 
         They are regressed on the emulator's own inputs once the run is over, so they never steer
         it. `tests` are the runs about the posterior: the search's lie in clusters, where leaving
-        one out would prove nothing. None if a region has too few.
+        one out would prove nothing. The result is None if they are too few.
         """
         if tests.derived is None:
             return None
         found, squares = np.empty((len(u), len(tests.derived.labels))), 0.0
-        region, run_region = owners(self.mixtures, u), owners(self.mixtures, tests.u)
+        region, run_region = region_of(self.mixtures, u), region_of(self.mixtures, tests.u)
         for index in np.unique(region):
             own = region == index
             # A faint region may have too few runs of its own.
-            if (runs := _best(tests[run_region == index]) or _best(tests)) is None:
+            if (runs := _best_runs(tests[run_region == index]) or _best_runs(tests)) is None:
                 return None
-            frame = self.regressions[index].frame
-            found[own], errors = _derived(frame, runs, u[own], values[own])
+            transform = self.regressions[index].transform
+            found[own], errors = _derived(transform, runs, u[own], values[own])
             squares = squares + own.mean() * errors**2
         return found, np.sqrt(squares)
 
 
-def _best(tests: SimulationTable) -> SimulationTable | None:
+def _best_runs(tests: SimulationTable) -> SimulationTable | None:
     """The runs that fit the data best, the best first; None if they are too few for a plane."""
     dimension = tests.u.shape[1]
     rows = np.argsort(tests.distance, kind="stable")[: np.count_nonzero(~tests.failed)]
@@ -110,7 +111,7 @@ def _best(tests: SimulationTable) -> SimulationTable | None:
 
 
 def _derived(
-    frame: Frame, runs: SimulationTable, u: Floats, values: Floats
+    transform: InputTransform, runs: SimulationTable, u: Floats, values: Floats
 ) -> tuple[Floats, Floats]:
     """Each derived quantity at some points, and its error, by the fit that suits it best."""
     assert runs.derived is not None
@@ -123,10 +124,10 @@ def _derived(
         return found, errors
     known = known[:, varied]
     scales = [OutputScale.of(known, logs=logs) for logs in (False, True)]
-    fits = [_fitted(frame, runs, known, scale, None) for scale in scales]
+    fits = [_fitted(transform, runs, known, scale, None) for scale in scales]
     # A quantity that is mostly chance would tune the kernel to smooth the others away.
     smooth = np.min([fit[1] for fit in fits], axis=0) < _MOSTLY_CHANCE * known.std(axis=0)
-    fits += [_fitted(frame, runs, known, scale, smooth) for scale in scales if smooth.any()]
+    fits += [_fitted(transform, runs, known, scale, smooth) for scale in scales if smooth.any()]
     best = np.argmin([fit[1] for fit in fits], axis=0)
     for index in np.unique(best):
         (regression, held_out), own = fits[index], best == index
@@ -136,18 +137,23 @@ def _derived(
 
 
 def _fitted(
-    frame: Frame, runs: SimulationTable, known: Floats, scale: OutputScale, tuned_for: Bools | None
+    transform: InputTransform,
+    runs: SimulationTable,
+    known: Floats,
+    scale: OutputScale,
+    tuned_for: Bools | None,
 ) -> tuple[Regression, Floats]:
-    """A regression of `known`, with a kernel that is tuned for some columns, and its errors."""
-    points: Inputs = frame.inputs(runs.u, runs.values)
-    scaled, slack = scale.forward(known), np.zeros(len(known))
+    """A regression of `known`, tuned for some columns, and its rms leave-one-out errors."""
+    points = transform.inputs(runs.u, runs.values)
+    scaled, extra_sd = scale.forward(known), np.zeros(len(known))
     units = scaled.std(axis=0) * np.sqrt(known.shape[1]) + 1e-300  # The variances sum to 1.
-    packing = Packing(scale, scaled.mean(axis=0), units)
-    outputs, kernel, few = packing.packed(known), first_guess(frame.width), slice(_RUNS_TO_TUNE)
+    encoding = OutputEncoding(scale, scaled.mean(axis=0), units)
+    outputs, few = encoding.encode(known), slice(_RUNS_TO_TUNE)
+    kernel = first_guess(transform.width)
     if tuned_for is not None:
-        kernel = tuned(points[few], outputs[few][:, tuned_for], slack[few], kernel, _STEPS)
-    process = GaussianProcess.of(points, outputs, slack, kernel)
+        kernel = tuned(points[few], outputs[few][:, tuned_for], extra_sd[few], kernel, _STEPS)
+    process = GaussianProcess.of(points, outputs, extra_sd, kernel)
     held_out = outputs - process.coefficients / np.diag(process.precision())[:, None]
     # The better half of the runs stands for the posterior's bulk.
-    misses = (packing.unpacked(held_out) - known)[: max(len(known) // 2, 2)]
-    return Regression(frame, packing, process), np.sqrt(np.mean(misses**2, axis=0))
+    misses = (encoding.decode(held_out) - known)[: max(len(known) // 2, 2)]
+    return Regression(transform, encoding, process), np.sqrt(np.mean(misses**2, axis=0))

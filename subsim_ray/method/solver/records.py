@@ -30,8 +30,8 @@ class SolverState(WorkingState):
 
     kind: ClassVar[str] = "solver state 1"
     search: Search
-    heights: Floats
-    """Those of `Runs`, for the runs before this stage's own."""
+    log_posteriors: Floats
+    """`Runs.log_posteriors` for the runs before this stage's own, to save computing them again."""
     regions: tuple[Region, ...] = ()
     predictor: Predictor | None = None
     """The fitted emulators, which only an answer keeps."""
@@ -60,7 +60,7 @@ class SolverDiagnosis(Diagnosis):
     optima: tuple[Optimum, ...]
     """The optima that have weight, the greatest first."""
     starts: int
-    """All starts that the search made. Those that no optimum counts ended far lower."""
+    """How many starts the search made. Those that no optimum counts ended far lower."""
     jitter: float
     """How much the log-likelihood changed when a run was repeated."""
     roughness: float

@@ -10,76 +10,77 @@ from subsim_ray.method.refine.proposal import log_prior, tempered
 from subsim_ray.method.scores import FARTHEST
 from subsim_ray.method.search.columns import Columns
 from subsim_ray.method.search.density import log_likelihoods
-from subsim_ray.method.search.descent import linear
+from subsim_ray.method.search.descent import linearised
 from subsim_ray.method.search.multistart import Search
 from subsim_ray.method.search.runs import Runs
 from subsim_ray.method.solver import emulator as emulators
-from subsim_ray.method.solver.emulator import Emulator, Form
+from subsim_ray.method.solver.emulator import Configuration, Emulator
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.stats.mixture import Mixture
 
 MOST_REGIONS = 8
-WIDE = 0.5
-"""A power of the likelihood whose bulk is the posterior's tails."""
-_DEFENCE = 0.25  # a further power, for the widest part of a proposal
+TAIL_POWER = 0.5
+"""With the likelihood to this power, the bulk of the samples lies in the posterior's tails."""
+_DEFENSIVE_POWER = 0.25  # The widest part of a proposal is tempered by this further power.
 
 
 @dataclass(frozen=True)
-class Outline:
-    """Mixtures that are like a posterior."""
+class PosteriorMixtures:
+    """Two Gaussian mixtures that approximate a region's posterior, to propose samples from."""
 
-    core: Mixture
-    """A little wider than it."""
-    reach: Mixture
-    """The same for the likelihood to the power `WIDE`."""
+    bulk: Mixture
+    """This one is a little wider than the posterior."""
+    tails: Mixture
+    """This one approximates the prior times the likelihood to the power `TAIL_POWER`."""
 
     @classmethod
-    def about(cls, core: Mixture) -> "Outline":
-        return cls(core, tempered(core, WIDE))
+    def about(cls, bulk: Mixture) -> "PosteriorMixtures":
+        return cls(bulk, tempered(bulk, TAIL_POWER))
 
     def proposal(self, shares: tuple[float, float, float] = (0.7, 0.22, 0.08)) -> Mixture:
-        """The core, the reach, and a wider copy of that."""
-        return Mixture.joined([self.core, self.reach, tempered(self.reach, _DEFENCE)], shares)
+        """A defensive mixture of the bulk, the tails and a wider copy of the tails."""
+        widest = tempered(self.tails, _DEFENSIVE_POWER)
+        return Mixture.joined([self.bulk, self.tails, widest], shares)
 
 
 @dataclass(frozen=True)
 class Region:
-    """Where the posterior about one optimum lies, as far as is known."""
+    """What is kept between passes about the posterior near the optimum of one descent."""
 
     descent: int
     row: int
     """The run at which the descent stood when the region was laid out."""
-    outline: Outline
-    form: Form | None = None
+    mixtures: PosteriorMixtures
+    config: Configuration | None = None
     log_mass: float = 0.0
     """The log of the emulated evidence within it, before any constraint is allowed for."""
 
 
 @dataclass(frozen=True)
-class Patch:
-    """The emulated posterior in one region: where its outline is higher than any other."""
+class RegionPosterior:
+    """The emulated posterior in one region: where `proposals[index]` is the densest of them."""
 
     problem: Problem
     columns: Columns
     region: Region
     index: int
-    outlines: Sequence[Mixture]
+    proposals: Sequence[Mixture]
     emulator: Emulator
 
     def contains(self, u: Floats) -> Bools:
-        inside = (np.abs(u).max(axis=1) < FARTHEST) & (owners(self.outlines, u) == self.index)
+        inside = (np.abs(u).max(axis=1) < FARTHEST) & (region_of(self.proposals, u) == self.index)
         inside[inside] = allowed(self.problem, u[inside])
         return np.asarray(inside)
 
     def log_likelihoods(self, u: Floats, values: Floats) -> Floats:
-        """Were the solver not to fail."""
+        """The log-likelihoods of the emulated outputs, with no allowance for failed runs."""
         return log_likelihoods(
             self.problem, values, lambda rows: self.emulator.outputs(u[rows], values[rows])
         )
 
     def log_density(self, u: Floats, power: float = 1.0) -> Floats:
-        """The prior times a power of the emulated likelihood."""
+        """The log of prior * (likelihood * trust)^power * chance of success; -inf outside."""
         found, inside = np.full(len(u), -np.inf), self.contains(u)
         u = u[inside]
         values = self.problem.prior.values(u)
@@ -88,52 +89,54 @@ class Patch:
         return found
 
 
-def laid_out(problem: Problem, runs: Runs, search: Search, known: Sequence[Region]) -> list[Region]:
-    """A region for each optimum with weight. A new one has the outline of Laplace's normal."""
+def current_regions(
+    problem: Problem, runs: Runs, search: Search, known: Sequence[Region]
+) -> list[Region]:
+    """A region for each optimum with weight. A new one starts from Laplace's approximation."""
     assert search.columns is not None
     old, regions = {(region.descent, region.row): region for region in known}, []
     for index in search.optima()[:MOST_REGIONS]:
         descent = search.descents[index]
         if (region := old.get((index, descent.row))) is None:
-            normal = linear(problem, runs, descent, search.columns).laplace()
-            region = Region(index, descent.row, Outline.about(normal))
+            normal = linearised(problem, runs, descent, search.columns).laplace()
+            region = Region(index, descent.row, PosteriorMixtures.about(normal))
         regions.append(region)
     return regions
 
 
-def patches(
+def fit_regions(
     problem: Problem,
     runs: Runs,
     search: Search,
     regions: Sequence[Region],
     tests: Bools,
     rng: np.random.Generator,
-) -> list[Patch]:
-    """Fit each region's emulator."""
+) -> list[RegionPosterior]:
+    """Fit an emulator to the runs in and beside each region."""
     columns = search.columns
     assert columns is not None
-    outlines = [region.outline.proposal() for region in regions]
-    owner, found = owners(outlines, runs.u), []
+    proposals = [region.mixtures.proposal() for region in regions]
+    owner, found = region_of(proposals, runs.u), []
     for index, region in enumerate(regions):
-        cloud = region.outline.core.sample(1000 + 10 * problem.prior.dimension, rng)
+        cloud = region.mixtures.bulk.sample(1000 + 10 * problem.prior.dimension, rng)
         cloud = np.clip(cloud, -FARTHEST, FARTHEST)
         # Regions that touch share their runs. The search's have any noise parameters.
-        own = _marginal(outlines[index], columns.solver)
+        own = _marginal(proposals[index], columns.solver)
         edge = own.log_density(cloud[:, columns.solver]).min() - 3
         near = (owner == index) | (own.log_density(runs.u[:, columns.solver]) > edge)
         near[region.row] = True
         optimum = search.descents[region.descent]
-        emulator = emulators.fit(problem, runs, columns, near, tests, cloud, optimum, region.form)
-        fitted = replace(region, form=emulator.form)
-        found.append(Patch(problem, columns, fitted, index, outlines, emulator))
+        emulator = emulators.fit(problem, runs, columns, near, tests, cloud, optimum, region.config)
+        fitted = replace(region, config=emulator.config)
+        found.append(RegionPosterior(problem, columns, fitted, index, proposals, emulator))
     return found
 
 
-def owners(outlines: Sequence[Mixture], u: Floats) -> Ints:
+def region_of(proposals: Sequence[Mixture], u: Floats) -> Ints:
     """For each row of scores, the place of the mixture that has the highest density there."""
-    if len(outlines) < 2:
+    if len(proposals) < 2:
         return np.zeros(len(u), dtype=np.int64)
-    return np.asarray(np.argmax([outline.log_density(u) for outline in outlines], axis=0))
+    return np.asarray(np.argmax([proposal.log_density(u) for proposal in proposals], axis=0))
 
 
 def _marginal(mixture: Mixture, columns: Ints) -> Mixture:

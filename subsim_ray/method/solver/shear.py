@@ -13,38 +13,38 @@ import numpy as np
 from scipy import special
 
 from subsim_ray.method.scores import FARTHEST
-from subsim_ray.method.search.linear import Linear
-from subsim_ray.method.solver.regions import Patch
+from subsim_ray.method.search.linear import Linearisation
+from subsim_ray.method.solver.regions import RegionPosterior
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.mixture import Mixture
 
-_THIN = 20.0  # times the prior's precision
-_WIDTH = math.sqrt(12)  # of a uniform with a variance of 1, as a score has
+_THIN = 20.0  # A direction is thin if the data give it this many times the prior's precision.
+_WIDTH = math.sqrt(12)  # A uniform of this width has a variance of 1, as a score has.
 
 
 @dataclass(frozen=True)
 class Shear:
-    """A map from straight points to normal scores."""
+    """A map between normal scores and straightened points, whose posterior is nearly normal."""
 
-    patch: Patch
-    flat: Bools
-    """The columns that count by their quantiles."""
+    posterior: RegionPosterior
+    by_quantile: Bools
+    """A mask of the columns that are measured by their quantiles."""
     centre: Floats
     slopes: Floats
-    """Of the packed outputs, a row for each column."""
+    """The Jacobian of the encoded outputs at `centre`, with a row for each column."""
     thin: Floats
-    """Orthonormal columns."""
+    """The directions across the ridge, as orthonormal columns."""
     gain: Floats
-    """From a change of the packed outputs to the move that undoes it."""
+    """Maps a change of the encoded outputs to the shift across the ridge that undoes it."""
 
     @classmethod
-    def of(cls, patch: Patch, u: Floats) -> "Shear":
-        """About the scores `u`."""
-        discrete, none = patch.columns.discrete, np.zeros((len(u), 0))
-        plain = cls(patch, discrete & False, u, none, none, none)
-        flat = patch.columns.bounded & (np.sum(plain._slopes() ** 2, axis=1) > _THIN)
-        shear = replace(plain, flat=flat)
-        shear = replace(shear, centre=shear._charted(np.where(flat, np.clip(u, -3, 3), u)))
+    def of(cls, posterior: RegionPosterior, u: Floats) -> "Shear":
+        """The shear that straightens the posterior about the scores `u`."""
+        discrete, none = posterior.columns.discrete, np.zeros((len(u), 0))
+        plain = cls(posterior, discrete & False, u, none, none, none)
+        by_quantile = posterior.columns.bounded & (np.sum(plain._slopes() ** 2, axis=1) > _THIN)
+        shear = replace(plain, by_quantile=by_quantile)
+        shear = replace(shear, centre=shear._charted(np.where(by_quantile, np.clip(u, -3, 3), u)))
         slopes = shear._slopes()
         axes, sizes, outputs = np.linalg.svd(slopes * ~discrete[:, None], full_matrices=False)
         thin = np.flatnonzero(sizes**2 > _THIN)[: len(u) // 2]
@@ -52,49 +52,51 @@ class Shear:
         return replace(shear, slopes=slopes, thin=axes[:, thin], gain=gain)
 
     def scores(self, points: Floats) -> Floats:
-        """`FARTHEST` for a quantile beyond its bounds."""
-        return self._uncharted(points + self._move(points), FARTHEST)
+        """The scores of straightened points; ±`FARTHEST` for a quantile beyond 0 or 1."""
+        return self._uncharted(points + self._shift(points), FARTHEST)
 
-    def points(self, u: Floats) -> Floats:
+    def straightened(self, u: Floats) -> Floats:
         charted = self._charted(u)
-        return charted - self._move(charted)
+        return charted - self._shift(charted)
 
-    def log_volumes(self, u: Floats) -> Floats:
-        """Of the scores, for a unit volume of points."""
-        each = u[:, self.flat] ** 2 / 2 + math.log(math.sqrt(2 * math.pi) / _WIDTH)
+    def log_jacobian(self, u: Floats) -> Floats:
+        """log |det d scores / d points| at `u`. Only the quantiles change volumes."""
+        each = u[:, self.by_quantile] ** 2 / 2 + math.log(math.sqrt(2 * math.pi) / _WIDTH)
         return np.asarray(each.sum(axis=1))
 
     def laplace(self) -> Mixture:
-        """The straight posterior, roughly."""
-        patch, packing = self.patch, self.patch.emulator.packing
-        output = packing.centre + packing.offsets(self._packed(self.centre[None]))[0]
-        slopes = packing.offsets(self.slopes[patch.columns.solver])
-        linear = Linear(patch.problem, self.centre, patch.columns, packing.scale, output, slopes)
+        """Laplace's approximation of the straightened posterior."""
+        posterior, encoding = self.posterior, self.posterior.emulator.encoding
+        output = encoding.centre + encoding.offsets(self._encoded(self.centre[None]))[0]
+        slopes = encoding.offsets(self.slopes[posterior.columns.solver])
+        linear = Linearisation(
+            posterior.problem, self.centre, posterior.columns, encoding.scale, output, slopes
+        )
         return linear.laplace(stepped=True)
 
-    def _move(self, points: Floats) -> Floats:
-        """It is the same before and after it is made."""
+    def _shift(self, points: Floats) -> Floats:
+        """The shift across the ridge. It depends only on the place along it, so it inverts."""
         along = points - self.centre
         along -= along @ self.thin @ self.thin.T
-        outputs = self._packed(self.centre + np.vstack([0 * self.centre, along]))
+        outputs = self._encoded(self.centre + np.vstack([0 * self.centre, along]))
         found: Floats = (outputs[0] + along @ self.slopes - outputs[1:]) @ self.gain
         return found
 
     def _slopes(self) -> Floats:
-        steps = np.diag(np.where(self.patch.columns.discrete, 0.5, 1e-3))
-        ahead, behind = (self._packed(self.centre + side) for side in (steps, -steps))
+        steps = np.diag(np.where(self.posterior.columns.discrete, 0.5, 1e-3))
+        ahead, behind = (self._encoded(self.centre + side) for side in (steps, -steps))
         return np.asarray((ahead - behind) / (2 * np.diag(steps)[:, None]))
 
-    def _packed(self, charted: Floats) -> Floats:
-        """The outputs, which beyond a bound go on with the slopes of the centre."""
+    def _encoded(self, charted: Floats) -> Floats:
+        """The encoded outputs, extrapolated beyond a bound with the slopes of the centre."""
         u = self._uncharted(charted, 5.0)
-        found = self.patch.emulator.packed(u, self.patch.problem.prior.values(u))
+        found = self.posterior.emulator.encoded(u, self.posterior.problem.prior.values(u))
         return found + (charted - self._charted(u)) @ self.slopes if self.slopes.size else found
 
     def _charted(self, u: Floats) -> Floats:
-        return np.where(self.flat, _WIDTH * (special.ndtr(u) - 0.5), u)
+        return np.where(self.by_quantile, _WIDTH * (special.ndtr(u) - 0.5), u)
 
     def _uncharted(self, charted: Floats, farthest: float) -> Floats:
-        u, quantiles = charted.copy(), np.clip(charted[:, self.flat] / _WIDTH + 0.5, 0, 1)
-        u[:, self.flat] = np.clip(special.ndtri(quantiles), -farthest, farthest)
+        u, quantiles = charted.copy(), np.clip(charted[:, self.by_quantile] / _WIDTH + 0.5, 0, 1)
+        u[:, self.by_quantile] = np.clip(special.ndtri(quantiles), -farthest, farthest)
         return u
