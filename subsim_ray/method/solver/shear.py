@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.method.scores import FARTHEST
 from subsim_ray.method.search.linear import Linearisation
 from subsim_ray.method.solver.regions import RegionPosterior
@@ -61,8 +62,7 @@ class Shear:
 
     def log_jacobian(self, u: Floats) -> Floats:
         """log |det d scores / d points| at `u`. Only the quantiles change volumes."""
-        each = u[:, self.by_quantile] ** 2 / 2 + math.log(math.sqrt(2 * math.pi) / _WIDTH)
-        return np.asarray(each.sum(axis=1))
+        return -log_prior(u[:, self.by_quantile]) - int(self.by_quantile.sum()) * math.log(_WIDTH)
 
     def laplace(self) -> Mixture:
         """Laplace's approximation of the straightened posterior."""
