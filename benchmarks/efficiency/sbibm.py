@@ -15,45 +15,33 @@ from typing import Any
 import numpy as np
 
 import subsim_ray as ss
+from benchmarks.c2st import c2st
 from benchmarks.problems.sbibm import TASKS
 from subsim_ray.model.types import Floats
 
 SIMULATIONS = 10_000
 MARGIN = 0.03
+PUBLISHED = {
+    "two_moons": (0.707, 0.554),
+    "gaussian_mixture": (0.722, 0.551),
+    "gaussian_linear": (0.829, 0.536),
+    "sir": (0.626, 0.561),
+    "slcp": (0.969, 0.713),
+    "lotka_volterra": (0.996, 0.738),
+}
+"""The mean C2ST at 10,000 simulations of SMC-ABC, and of the best neural method."""
 
 
-def c2st(reference: Floats, draws: Floats, jobs: int) -> float:
-    """A classifier's five-fold accuracy at telling the two apart, with sbibm's settings."""
-    from sklearn.model_selection import KFold, cross_val_score
-    from sklearn.neural_network import MLPClassifier
-
-    data = (np.vstack([reference, draws]) - reference.mean(axis=0)) / reference.std(axis=0, ddof=1)
-    labels = np.repeat([0, 1], [len(reference), len(draws)])
-    width = 10 * reference.shape[1]
-    classifier = MLPClassifier((width, width), max_iter=10_000, random_state=1)
-    folds = KFold(5, shuffle=True, random_state=1)
-    scores = cross_val_score(classifier, data.astype(np.float32), labels, cv=folds, n_jobs=jobs)
-    return float(scores.mean())
-
-
-def read(data: Path, task: str, observation: int) -> tuple[Floats, Floats]:
-    """The observed data and the reference draws."""
-    folder = data / task / "files" / f"num_observation_{observation}"
-    if not folder.is_dir():
-        folder = data / task / str(observation)
-    if not folder.is_dir():
-        raise SystemExit(f"There is no folder {folder}. See --help for what --data must hold.")
-    observed, reference = (
-        np.loadtxt(folder / name, delimiter=",", skiprows=1)
-        for name in ("observation.csv", "reference_posterior_samples.csv.bz2")
-    )
-    return observed, reference
+def read(data: Path, name: str, observation: int) -> tuple[ss.Problem, Floats]:
+    """The problem as ABC is given it, and the reference draws."""
+    problem = TASKS[name].problem(data, observation)
+    if name == "lotka_volterra":
+        problem.summary = np.log
+    return problem, TASKS[name].reference(data, observation)
 
 
 def measure(name: str, observation: int, options: argparse.Namespace) -> dict[str, Any]:
-    task = TASKS[name]
-    observed, reference = read(options.data, name, observation)
-    problem = ss.Problem({"theta": task.prior}, task.simulator, observed, summary=task.summary)
+    problem, reference = read(options.data, name, observation)
     seed = options.seed + observation
     result = ss.sample(
         problem,
@@ -82,7 +70,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--data", type=Path, required=True, metavar="FOLDER")
-    parser.add_argument("--tasks", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--tasks", nargs="+", choices=list(PUBLISHED), default=list(PUBLISHED))
     parser.add_argument("--observations", nargs="+", type=int, default=[1, 2, 3])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1, help="folds of the C2ST to run at once")
@@ -99,10 +87,11 @@ def main() -> None:
     print(f"\n| task | C2ST | SMC-ABC | best neural | below SMC-ABC | neural + {MARGIN} or less |")
     print("|---|---|---|---|---|---|")
     for name in options.tasks:
-        task, mean = TASKS[name], np.mean([row["c2st"] for row in rows if row["task"] == name])
+        smc_abc, best_neural = PUBLISHED[name]
+        mean = np.mean([row["c2st"] for row in rows if row["task"] == name])
         print(
-            f"| {name} | {mean:.3f} | {task.smc_abc} | {task.best_neural} "
-            f"| {mean < task.smc_abc} | {mean <= task.best_neural + MARGIN} |"
+            f"| {name} | {mean:.3f} | {smc_abc} | {best_neural} "
+            f"| {mean < smc_abc} | {mean <= best_neural + MARGIN} |"
         )
 
 

@@ -17,9 +17,8 @@ import numpy as np
 from scipy import stats
 
 import subsim_ray as ss
-from benchmarks.efficiency.sbibm import SIMULATIONS, read
+from benchmarks.efficiency.sbibm import PUBLISHED, SIMULATIONS, read
 from benchmarks.error_bars.adjustment_errors import CASES
-from benchmarks.problems.sbibm import TASKS
 from subsim_ray.adjust import choice
 from subsim_ray.model.types import Floats, Params
 from subsim_ray.stats.moments import moments
@@ -62,10 +61,8 @@ def exact_trials(name: str, runs: int) -> Iterator[Trial]:
 
 
 def sbibm_trials(name: str, data: Path) -> Iterator[Trial]:
-    task = TASKS[name]
     for number in (1, 2, 3):
-        observed, draws = read(data, name, number)
-        problem = ss.Problem({"theta": task.prior}, task.simulator, observed, summary=task.summary)
+        problem, draws = read(data, name, number)
         yield problem, SIMULATIONS, number, (draws.mean(axis=0), draws.std(axis=0))
 
 
@@ -114,7 +111,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     cases = {name: exact_trials(name, options.runs) for name in CASES}
     cases["integer"] = integer_trials(options.runs)
-    cases |= {name: sbibm_trials(name, options.data) for name in TASKS if options.data}
+    cases |= {name: sbibm_trials(name, options.data) for name in PUBLISHED if options.data}
     print("Root-mean-square errors, in exact posterior sds\n")
     for name, trials in cases.items():
         runs: dict[str, list[tuple[choice.Draws, Any]]] = {}
