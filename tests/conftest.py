@@ -5,7 +5,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 import subsim_ray as ss
 
@@ -14,14 +14,28 @@ os.environ.pop("RAY_ADDRESS", None)
 # Adjusting takes seconds for each command and report. Its own tests turn it on.
 os.environ["SUBSIM_RAY_ADJUST"] = "0"
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 
+# Those that give a real Slurm, a cluster for jobs, a real solver, and a Ray for a few tests alone.
+SLOW_FIXTURES = {"slurm", "cluster", "need", "two_gpus"}
+# Folders and files with long tests go first, so that no process is left alone with one at the end.
+LONGEST_FIRST = ["jobs", "deploy", "test_on_ray.py", "engine", "test_docs.py", "method", "emulate"]
 
+
+# Before `-m` chooses by the marks.
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    # Files with a few long tests go first, so that no process is left alone with one at the end.
-    long = {"deploy", "jobs", "engine", "test_docs.py", "test_calibration.py"}
-    items.sort(key=lambda item: long.isdisjoint(item.path.parts[-2:]))
+    for item in items:
+        if not SLOW_FIXTURES.isdisjoint(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+    items.sort(key=lambda item: [name not in item.path.parts[-2:] for name in LONGEST_FIRST])
 
 
 def pytest_collection_finish():

@@ -243,7 +243,7 @@ class Chaos:
 
     def _left(self) -> int:
         solvers = {p for p in psutil.process_iter() if str(self._log) in _command(p)}
-        _, alive = psutil.wait_procs(self._family | solvers, timeout=20)
+        _, alive = psutil.wait_procs(self._family | solvers, timeout=120)
         return sum(bool(_command(process)) for process in alive)
 
 

@@ -1,7 +1,7 @@
 """The real method, loop and dispatcher on a simulated clock, for more workers than are at hand.
 
 Simulations are really made, at once, and booked when their simulated time is up. Plans and
-checkpoints take the processor time that they really take.
+checkpoints take the processor time that they really take, unless `Times` says otherwise.
 """
 
 import heapq
@@ -36,6 +36,8 @@ class Times:
     """And between two simulations."""
     driver: float = 0.0026
     """The driver's time for each task. It sends one at a time."""
+    planning: float | None = None
+    """For each plan or checkpoint, in place of its real time. A run then repeats exactly."""
 
 
 class Clock(Dispatcher):
@@ -53,7 +55,7 @@ class Clock(Dispatcher):
     def meanwhile(self, work: Callable[[], T], loop: Loop) -> T:
         start = time.process_time()
         found = work()
-        self._until = self.now + time.process_time() - start
+        self._until = self.now + (self._times.planning or time.process_time() - start)
         while self.now < self._until:
             self._step(loop)
         self._until = np.inf
@@ -114,4 +116,5 @@ def clocked(
 
     with mock.patch("subsim_ray.api.execute.run_serial", run):
         result = ss.sample(problem, backend="serial", **options)
-    return result, clocks[0].now, clocks[0].worked / (workers * clocks[0].now)
+    now, worked = clocks[0].now, clocks[0].worked
+    return result, now, worked / (workers * now) if now else 0.0  # A finished run takes no time.

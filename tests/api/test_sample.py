@@ -272,7 +272,8 @@ def test_raw_outputs_are_kept_on_request(tmp_path):
     assert (np.array(result.outputs())[:, 1, 2] == result.simulations["params"]["m"]).all()
 
 
-def test_progress_comes_as_plain_lines_or_not_at_all(capsys):
+def test_progress_comes_as_plain_lines_or_not_at_all(capsys, monkeypatch):
+    monkeypatch.setattr("subsim_ray.api.progress._PLAIN_EVERY", float("inf"))
     serial(problem_with(), max_levels=1)
     assert capsys.readouterr() == ("", "")
     serial(problem_with(), max_levels=1, progress=True)

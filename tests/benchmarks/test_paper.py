@@ -17,6 +17,7 @@ from subsim_ray.study.loading import load_study
 FOLDER = ROOT / "examples" / "oscillator"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", [MA2, OSCILLATOR], ids=["ma2", "oscillator"])
 def test_evidence_agrees_with_rejection_at_each_level(example):
     results = [replace(example, n_samples=250).run(seed) for seed in range(8)]
@@ -27,6 +28,7 @@ def test_evidence_agrees_with_rejection_at_each_level(example):
     assert np.any(abs(wrong.ratio - 1) > 4 * wrong.ratio_se)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p0", "printed"), [(0.2, MA2.tolerances), (0.5, MA2.halvings)])
 def test_ma2_tolerances_are_the_papers(p0, printed):
     results = [MA2.run(seed, p0, len(printed)) for seed in range(3)]

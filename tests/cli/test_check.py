@@ -1,3 +1,4 @@
+import itertools
 import json
 import warnings
 
@@ -33,6 +34,7 @@ def broken(params, rng):
 @pytest.fixture
 def check(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("time.perf_counter", itertools.count(step=0.01).__next__)
     (tmp_path / "deck").write_bytes(b"# \x1b[31m [bold]\n0 {{k}}\n4 10\n")
     (tmp_path / "data.csv").write_text("t,y\n1,4.25\n2,6.5\n")
     (tmp_path / "model.py").write_text(MODEL)
@@ -75,10 +77,11 @@ def test_it_advises_parallel_and_foretells_the_time_of_the_real_dispatcher(check
     assert "parallel" not in check(study, "--workers", "2")
     found = check(study, "--json", "--workers", "60")
     goal = {"refine": True, "max_simulations": 3000, "tolerance": 0.002, "seed": 1}
+    times = Times(60, 0.5, planning=0.2)
     for parallel, cost in {1: found["cost"], 60: found["cost_if_parallel"]}.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            wall = clocked(Times(60, 0.5), 60, problem_with(), parallel=parallel, **goal)[1] / 60
+            wall = clocked(times, 60, problem_with(), parallel=parallel, **goal)[1] / 60
         assert cost["seconds"][0] / cost["seconds_each"] == pytest.approx(wall, rel=0.2)
 
 

@@ -16,6 +16,7 @@ import subsim_ray as ss
 from benchmarks.faults import chaos
 from subsim_ray.engine.ray.cpus import usable_cpus
 from tests.support import assert_identical, problem_with, serial
+from tests.waiting import wait_for
 
 ROOT = Path(__file__).parents[2]
 
@@ -25,6 +26,7 @@ import json, os, signal, sys, psutil
 from pathlib import Path
 import subsim_ray as ss
 from tests.support import *
+from tests.waiting import wait_for
 
 folder, (sigint, options) = Path(sys.argv[1]), json.loads(sys.argv[2])
 signal.signal(signal.SIGINT, getattr(signal, sigint))
@@ -42,6 +44,7 @@ def simulate(params, rng):
     with open(folder / "calls", "a") as calls:
         calls.write("x")
     if os.path.getsize(folder / "calls") == 30:
+        wait_for(lambda: options["backend"] == "serial" or (folder / "looked").exists())
         ss.Command(["sh", "-c", f"echo $$ > '{folder}/solver'; exec sleep 600"])({}, rng)
     time.sleep(0.01)
     return noisy(params, rng)
@@ -49,6 +52,7 @@ def simulate(params, rng):
 def look(progress):
     if progress.workers and "cpus" not in seen and options["backend"] == "ray":
         seen["cpus"] = ray.cluster_resources()["CPU"]
+        (folder / "looked").touch()
 
 try:
     serial(problem_with(simulate), tolerance=0.01, run_dir=folder / "run", progress=look, **options)
@@ -96,11 +100,9 @@ def stop_a_run(folder, number, sigint, one_cpu=False, **options):
             if client.poll() is None:
                 (os.killpg if number == signal.SIGINT else os.kill)(client.pid, number)
         seen = json.loads(client.communicate()[0])
-    deadline = time.monotonic() + 60
-    while (left := list(filter(runs, family))) and time.monotonic() < deadline:
-        time.sleep(0.05)
+    wait_for(lambda: not any(map(runs, family)))  # No process is left.
     hosts = {end.ip for link in links for end in (link.laddr, link.raddr) if end}
-    return seen | {"commands": commands, "hosts": hosts, "left": left + list(home.iterdir())}
+    return seen | {"commands": commands, "hosts": hosts, "left": list(home.iterdir())}
 
 
 @pytest.mark.parametrize(
@@ -159,6 +161,7 @@ def test_cpus_follow_the_tightest_limit(tmp_path, monkeypatch, groups, files, ex
     assert usable_cpus(tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_a_killed_client_loses_only_what_was_in_flight_and_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT)
     found = chaos.trial(tmp_path, seed=0, budget=40, faults=["kill client"], workers=1)

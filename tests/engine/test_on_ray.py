@@ -19,6 +19,7 @@ from subsim_ray.model.errors import SimulatorError
 from tests import linear
 from tests.store import test_long_outputs as long
 from tests.support import assert_identical, noisy, problem_with, serial
+from tests.waiting import meet, seem_to_take, wait_for
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 RAY_SLOTS = 4
@@ -47,6 +48,7 @@ def test_each_chain_is_a_task_of_its_own_in_a_worker_process(tmp_path):
     def simulate(params, rng):
         context = ray.get_runtime_context()
         note(tmp_path / "log", f"{params['m']!r} {context.get_task_id()} {context.get_actor_id()}")
+        meet(tmp_path / "workers", 2)
         time.sleep(0.005)
         return noisy(params, rng)
 
@@ -69,13 +71,20 @@ def test_each_chain_is_a_task_of_its_own_in_a_worker_process(tmp_path):
 @pytest.mark.parametrize(
     ("options", "most"), [({"workers": 2}, 2), ({"resources": {"cpus": 2}}, 2)]
 )
-def test_no_more_simulations_run_at_once_than_allowed(options, most):
+def test_no_more_simulations_run_at_once_than_allowed(options, most, tmp_path):
     def simulate(params, rng):
+        meet(tmp_path / "workers", most)
+        wait_for((tmp_path / "seen busy").exists)
         time.sleep(0.05)
         return noisy(params, rng)
 
+    def watch(progress):
+        seen.append(progress)
+        if progress.busy >= most:
+            (tmp_path / "seen busy").touch()
+
     seen, options = [], {"n_samples": 30, "max_levels": 1, **options}
-    found = on_ray(problem_with(simulate), progress=seen.append, **options).simulations
+    found = on_ray(problem_with(simulate), progress=watch, **options).simulations
     assert (seen[-1].nodes, seen[-1].workers, max(each.busy for each in seen)) == (1, most, most)
     start, end = found["started"], found["started"] + found["seconds"]
     assert 1 < max(np.sum((start <= t) & (t + 1e-3 < end)) for t in start) <= most
@@ -125,17 +134,27 @@ def test_an_exception_comes_back_with_the_users_traceback(tmp_path):
 
 
 def test_slow_simulations_under_way_are_kept_when_another_raises(tmp_path):
-    fifth = float(serial(problem_with(), max_levels=0).simulations["params"]["m"][5])
+    draws = serial(problem_with(), max_levels=0).simulations["params"]["m"].tolist()
+
+    def started():
+        return len((tmp_path / "started").read_text().split())
 
     def simulate(params, rng):
         note(tmp_path / "started", params["m"])
-        time.sleep(0.5 if params["m"] == fifth else 2)
-        return 1 / (params["m"] != fifth)
+        index = draws.index(params["m"])
+        if index == 5:
+            wait_for(lambda: started() >= 6)
+            (tmp_path / "raised").touch()
+            return 1 / 0
+        if index >= 4:
+            wait_for((tmp_path / "raised").exists)
+            time.sleep(1)  # A run that did not wait would end now, and lose this one.
+        seem_to_take(100)
+        return noisy(params, rng)
 
     with pytest.raises(SimulatorError, match="ZeroDivisionError"):
         on_ray(problem_with(simulate), run_dir=tmp_path / "run", workers=2, progress=True)
-    started = len((tmp_path / "started").read_text().split())
-    assert 5 <= ss.load(tmp_path / "run").n_simulations == started - 1 < 20
+    assert 5 <= ss.load(tmp_path / "run").n_simulations == started() - 1 < 20
 
 
 def chosen_call(stage, step):
@@ -166,7 +185,7 @@ def test_a_kill_in_mid_chain_changes_nothing_and_the_chain_is_replayed(tmp_path,
         if params["m"] == chosen and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
             (psutil.Process() if victim == "worker" else driver_of(psutil.Process())).kill()
-            time.sleep(60)
+            time.sleep(600)
         return noisy(params, rng)
 
     seen = []
@@ -177,6 +196,7 @@ def test_a_kill_in_mid_chain_changes_nothing_and_the_chain_is_replayed(tmp_path,
     assert any(f"{victim} died" in notice for each in seen for notice in each.notices)
 
 
+@pytest.mark.slow
 def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_batches(tmp_path):
     reference = linear.emulated(linear.problem_with())
     at = reference.simulations["params"]["a"]
@@ -186,7 +206,7 @@ def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_ba
         if (victim := victims.get(params["a"])) and not (tmp_path / victim).exists():
             (tmp_path / victim).touch()
             (psutil.Process() if victim == "worker" else driver_of(psutil.Process())).kill()
-            time.sleep(60)
+            time.sleep(600)
         return linear.line(params, rng)
 
     with pytest.warns(ss.InputWarning, match="died"):
@@ -195,6 +215,7 @@ def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_ba
     assert (tmp_path / "worker").exists() and (tmp_path / "driver").exists()
 
 
+@pytest.mark.slow
 def test_a_signalled_worker_is_lost_however_often_and_whatever_the_simulator_catches(tmp_path):
     reference, chosen = chosen_call(stage=1, step=2)
     numbers = [signal.SIGTERM, signal.SIGTERM, signal.SIGUSR2]  # nohup would mute SIGHUP.
@@ -204,7 +225,7 @@ def test_a_signalled_worker_is_lost_however_often_and_whatever_the_simulator_cat
             (tmp_path / str(sent)).touch()
             try:
                 os.kill(os.getpid(), numbers[sent])
-                time.sleep(60)
+                time.sleep(600)
             except BaseException:
                 if not sent:
                     raise
@@ -232,6 +253,7 @@ def test_in_serial_the_users_own_exit_on_a_signal_is_no_failed_simulation(tmp_pa
     assert (ss.load(tmp_path).stop_reason, ss.load(tmp_path).n_failed) == ("interrupted", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stage", "step"), [(0, 0), (1, 2)])
 def test_a_segfault_that_repeats_is_one_failed_simulation(stage, step):
     _, chosen = chosen_call(stage, step)
@@ -258,14 +280,21 @@ def test_more_workers_than_chains_is_said_with_a_size_to_use():
 def test_a_request_that_no_node_meets_is_explained_and_shown_whole_until_max_time():
     from ray.autoscaler.v2.sdk import get_cluster_status
 
+    def an_hour_later(driver):
+        real = time.time
+        time.time = lambda: real() + 3600
+
     def watch(progress):
         status = get_cluster_status(ray.get_runtime_context().gcs_address)
         wanted = status.resource_demands.ray_task_actor_demand
         demand.append(sum(each.count for kind in wanted for each in kind.bundles_by_count))
+        if demand[-1] >= 200 > max(demand[:-1], default=0):
+            for name in ray.util.list_named_actors():
+                ray.get_actor(name).__ray_call__.remote(an_hour_later)
 
     demand = []
     with pytest.warns(UserWarning, match=r"No Ray node has .*licence 1"):
-        options = {"resources": {"licence": 1}, "max_time": 6, "progress": watch}
+        options = {"resources": {"licence": 1}, "max_time": 3600, "progress": watch}
         result = on_ray(problem_with(), n_samples=200, **options)
     assert (result.stop_reason, result.n_simulations, max(demand)) == ("time", 0, 200)
 

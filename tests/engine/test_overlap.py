@@ -19,7 +19,7 @@ from tests.engine.test_outages import Licensed
 from tests.support import Counted, assert_identical, noisy, problem_with, serial
 
 GOAL = {"tolerance": 0.002, "refine": True, "max_simulations": 500, "parallel": 8, "seed": 1}
-TIMES = Times(0.05, 1.0)
+TIMES, MINUTES = Times(0.05, 1.0, planning=0.02), Times(60, 0.5, planning=0.2)
 
 
 def constrained(simulator=noisy):
@@ -64,8 +64,8 @@ def test_no_timing_and_no_number_of_workers_changes_the_result(workers, whole):
 def test_overlap_keeps_the_workers_busy_and_barriers_do_not():
     busy, settings = {}, {"refine": True, "max_simulations": 3000, "tolerance": 0.002, "seed": 1}
     with pytest.warns(ss.InputWarning, match=r"of the 30 workers have work.*parallel=30"):
-        busy[1] = clocked(Times(60, 0.5), 30, problem_with(), **settings)[2]
-    busy[30] = clocked(Times(60, 0.5), 30, problem_with(), parallel=30, **settings)[2]
+        busy[1] = clocked(MINUTES, 30, problem_with(), **settings)[2]
+    busy[30] = clocked(MINUTES, 30, problem_with(), parallel=30, **settings)[2]
     assert busy[1] < 0.85 and busy[30] > 0.9
 
 

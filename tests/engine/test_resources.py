@@ -12,6 +12,7 @@ from tests.support import assert_identical, noisy, problem_with, serial
 MARGIN = 1.5e9
 
 
+@pytest.mark.slow
 def test_an_out_of_memory_kill_is_retried_with_the_same_seed(tmp_path, monkeypatch):
     from ray._common.utils import get_system_memory
     from ray._private.utils import get_used_memory
@@ -28,7 +29,7 @@ def test_an_out_of_memory_kill_is_retried_with_the_same_seed(tmp_path, monkeypat
             while len(hoard) < 6 * MARGIN / 1e8:  # Well past the limit: others may free memory.
                 hoard.append(np.ones(10**8, dtype=np.uint8))
                 time.sleep(0.05)
-            time.sleep(30)
+            time.sleep(600)
         return noisy(params, rng)
 
     seen = []

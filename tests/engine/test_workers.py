@@ -118,7 +118,9 @@ def test_a_worker_process_never_gets_a_second_gpu(two_gpus):
             ray.get(holders[-1].gpu.remote())
     assert {int(each) % 10 for each in found} == {0, 1}
     assert len({int(each) // 10 for each in found}) == len(set(found))
-    assert not seen[-1].retries and not seen[-1].notices
+    assert not seen[-1].retries
+    # That notice is about the machine's speed.
+    assert [each for each in seen[-1].notices if "slow to start workers" not in each] == []
 
 
 def test_an_installed_module_of_any_class_travels_by_name(monkeypatch):

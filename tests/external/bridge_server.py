@@ -26,6 +26,8 @@ class Line(umbridge.Model):
         if "note" in config:
             with Path(config["note"]).open("a") as file:
                 print(config["seed"], file=file)
+            if len(Path(config["note"]).read_text().split()) == 1:
+                time.sleep(600)  # The first call lasts until the server is killed.
         time.sleep(config.get("sleep", 0))
         last = float(config.get("last", config.get("seed", a + 2 * b)))
         return [[a, a + b], [last]]

@@ -3,12 +3,13 @@ import shutil
 import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
+
+from tests.waiting import wait_for
 
 
 @pytest.fixture
@@ -49,17 +50,6 @@ def need():
     return check
 
 
-@pytest.fixture(scope="session")
-def eventually():
-    def wait(condition):
-        deadline = time.monotonic() + 90
-        while not condition():
-            assert time.monotonic() < deadline, "the condition never came true"
-            time.sleep(0.02)
-
-    return wait
-
-
 @pytest.fixture
 def pids(tmp_path):
     """A file to which programs add their process ids, one a line."""
@@ -88,7 +78,7 @@ def examples():
 
 
 @pytest.fixture(scope="session")
-def bridge(eventually):
+def bridge():
     """A real UM-Bridge server on loopback, which a test may stop and start."""
 
     class Server:
@@ -100,7 +90,7 @@ def bridge(eventually):
         def start(self):
             script = Path(__file__).with_name("bridge_server.py")
             self.process = subprocess.Popen([sys.executable, script, str(self.port)])
-            eventually(self._listens)
+            wait_for(self._listens)
 
         def stop(self):
             self.process.kill()
@@ -123,6 +113,6 @@ def bridge(eventually):
 def stubborn(script, pids):
     """A solver with a child, a detached grandchild, and no respect for SIGTERM."""
     return script(
-        f"trap '' TERM; echo $$ >> {pids.path}; sleep 600 & echo $! >> {pids.path}\n"
-        f"(setsid sleep 600 & echo $! >> {pids.path}); echo started; wait"
+        f"trap '' TERM; echo started; echo $$ >> {pids.path}; sleep 600 & echo $! >> {pids.path}\n"
+        f"(setsid sleep 600 & echo $! >> {pids.path}); wait"
     )

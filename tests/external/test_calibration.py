@@ -13,6 +13,7 @@ import subsim_ray as ss
 from subsim_ray.external import Command, PythonSimulator
 from subsim_ray.model.errors import SimulatorUnavailable
 from subsim_ray.study.loading import load_study
+from tests.waiting import wait_for
 
 STUDY = """
 observed = [1.0, 1.6, 2.0]
@@ -54,6 +55,7 @@ def wrappers(here, script, bridge):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["umbridge", "dakota", "aprepro", "pest"])
 def test_a_wrapped_model_gives_the_posterior_of_the_model_itself(ray_cluster, here, wrappers, form):
     stated = study(here, wrappers[form])
@@ -92,6 +94,7 @@ def test_a_run_stopped_by_a_missing_program_resumes_with_no_failure(here, script
     assert result.n_failed == 0 and len(pids.all()) == result.n_simulations + 1
 
 
+@pytest.mark.slow
 def test_a_python_simulator_with_a_time_limit_on_ray(ray_cluster):
     def noisy(params, rng):
         while params["a"] > 1.9:
@@ -101,9 +104,14 @@ def test_a_python_simulator_with_a_time_limit_on_ray(ray_cluster):
     def refusing(params, rng):
         return np.nan if params["a"] > 1.9 else noisy(params, rng)
 
+    class Limited(PythonSimulator):
+        def __call__(self, params, rng):
+            self._timeout = 0.2 if params["a"] > 1.9 else 600  # Only a hang may run out of time.
+            return super().__call__(params, rng)
+
     prior = {"a": stats.uniform(0, 2), "b": stats.uniform(-1, 3)}
     options = {"n_samples": 30, "max_levels": 1, "seed": 1}
-    limited = ss.sample(ss.Problem(prior, PythonSimulator(noisy, timeout=2), [1, 2, 3]), **options)
+    limited = ss.sample(ss.Problem(prior, Limited(noisy, timeout=600), [1, 2, 3]), **options)
     direct = ss.sample(ss.Problem(prior, refusing, [1, 2, 3]), **options, backend="serial")
     assert limited.n_failed == direct.n_failed > 0
     np.testing.assert_array_equal(limited.distances, direct.distances)
@@ -130,8 +138,9 @@ def test_the_examples_recover_their_parameters(
         assert abs(mean - value) < 4 * sd < 4 * precision.get(name, 0.3) * value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["kill", "cancel"])
-def test_the_end_of_a_ray_worker_ends_the_tree(ray_cluster, stubborn, pids, eventually, how):
+def test_the_end_of_a_ray_worker_ends_the_tree(ray_cluster, stubborn, pids, how):
     import ray
 
     command, path = Command([stubborn]), pids.path.with_name("worker")
@@ -142,10 +151,10 @@ def test_the_end_of_a_ray_worker_ends_the_tree(ray_cluster, stubborn, pids, even
         return command({}, np.random.default_rng())
 
     task = simulate.remote()
-    eventually(lambda: len(pids.all()) == 3)
+    wait_for(lambda: len(pids.all()) == 3)
     if how == "kill":
         os.kill(int(path.read_text()), signal.SIGKILL)
     else:
         ray.cancel(task)
-    eventually(lambda: not pids.alive())
+    wait_for(lambda: not pids.alive())
     assert len(pids.all()) == 3

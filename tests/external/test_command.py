@@ -132,6 +132,7 @@ def test_files_keep_their_dates(here, rng):
     assert command({}, rng).tolist() == [3e8, 4e8, 5e8]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("mpirun"), reason="apt-get install openmpi-bin")
 def test_mpirun_pins_no_rank_and_a_missing_solver_stops_the_run(rng):
     env = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}

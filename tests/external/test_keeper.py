@@ -11,13 +11,18 @@ import psutil
 import pytest
 
 from subsim_ray.external import Command
+from subsim_ray.external.child import process
 from subsim_ray.model.errors import SimulationFailed
+from tests.waiting import clock_held, wait_for
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="detached children need /proc")
 
 
 def test_a_time_out_ends_the_whole_tree(stubborn, pids, rng):
-    with pytest.raises(SimulationFailed, match=r"(?s)timed out after 2 s.*started"):
+    with (
+        clock_held(process, until=lambda: len(pids.all()) == 3),
+        pytest.raises(SimulationFailed, match=r"(?s)timed out after 2 s.*started"),
+    ):
         Command([stubborn], timeout=2)({}, rng)
     assert len(pids.all()) == 3 and not pids.alive()
     assert Command(["echo", "1"])({}, rng) == [1]
@@ -34,7 +39,7 @@ def test_what_a_good_run_leaves_running_is_ended(script, pids, rng):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT])
-def test_the_death_of_the_worker_ends_the_tree(stubborn, pids, here, eventually, number):
+def test_the_death_of_the_worker_ends_the_tree(stubborn, pids, here, number):
     code = (
         "import signal, numpy; from subsim_ray.external import Command;"
         "signal.signal(signal.SIGINT, signal.default_int_handler);"
@@ -42,13 +47,13 @@ def test_the_death_of_the_worker_ends_the_tree(stubborn, pids, here, eventually,
     )
     worker = subprocess.Popen([sys.executable, "-c", code], start_new_session=True)
     try:
-        eventually(lambda: len(pids.all()) == 3)
+        wait_for(lambda: len(pids.all()) == 3)
         with pids.path.open("a") as file:
             print(psutil.Process(pids.all()[0]).ppid(), file=file)  # The keeper must go too.
     finally:
         os.killpg(worker.pid, number)
         worker.wait()
-    eventually(lambda: not pids.alive())
+    wait_for(lambda: not pids.alive())
     assert not list((here / "scratch").iterdir())
 
 
@@ -66,14 +71,14 @@ def test_a_kill_that_repeats_is_a_failure(script, pids, rng):
     assert len(pids.all()) == 3 and "command.txt" in caught.value.files
 
 
-def test_a_killed_keeper_is_replaced(script, pids, rng, eventually):
+def test_a_killed_keeper_is_replaced(script, pids, rng):
     body = f"echo $$ >> {pids.path}; [ $(wc -l < {pids.path}) = 1 ] && sleep 600; echo 1"
     with ThreadPoolExecutor(1) as pool:
         output = pool.submit(Command([script(body)], timeout=120), {}, rng)
-        eventually(pids.all)
+        wait_for(pids.all)
         psutil.Process(pids.all()[0]).parent().kill()
         assert output.result() == [1]
-    eventually(lambda: not pids.alive())
+    wait_for(lambda: not pids.alive())
 
 
 def test_exit_codes_survive_a_parent_that_ignores_its_children(script, rng):

@@ -10,10 +10,11 @@ import traceback
 import numpy as np
 import pytest
 
-from subsim_ray.external import PythonSimulator
+from subsim_ray.external import PythonSimulator, python
 from subsim_ray.identity.format1 import digest
 from subsim_ray.model.errors import InputError, SimulationFailed
 from subsim_ray.shipping import pack, unpack
+from tests.waiting import clock_held, wait_for
 
 
 class Model:
@@ -27,6 +28,7 @@ class Model:
     def __call__(self, params, rng):
         if params["do"] == "hang":
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
+            params["hanging"].touch()
             ctypes.PyDLL(None).sleep(600)  # In C, and holding the interpreter's lock.
         if params["do"] == "die":
             os._exit(9)
@@ -64,12 +66,14 @@ def test_built_once_and_the_same_with_and_without_a_child(pids):
     assert len(pids.all()) == 3  # Errors cost no new set-up.
 
 
-def test_a_hang_in_c_is_ended(pids, rng):
-    simulator = PythonSimulator(Model, [pids.path], timeout=1.5)
-    with pytest.raises(SimulationFailed, match=r"timed out after 1\.5 s"):
-        simulator({"do": "hang"}, rng)
-    assert len(pids.all()) == 1 and not pids.alive()
-    assert simulator({"do": "draw"}, rng)[0] == 1
+def test_a_hang_in_c_is_ended(pids, rng, tmp_path):
+    simulator, hanging = PythonSimulator(Model, [pids.path], timeout=1.5), tmp_path / "hanging"
+    with clock_held(python, until=hanging.exists):
+        with pytest.raises(SimulationFailed, match=r"timed out after 1\.5 s"):
+            simulator({"do": "hang", "hanging": hanging}, rng)
+        assert len(pids.all()) == 1 and not pids.alive()
+        hanging.unlink()
+        assert simulator({"do": "draw"}, rng)[0] == 1
 
 
 def test_a_crash_fails_only_if_it_repeats(pids, rng):
@@ -78,7 +82,7 @@ def test_a_crash_fails_only_if_it_repeats(pids, rng):
     assert len(pids.all()) == 3
 
 
-def test_no_child_outlives_a_killed_worker(pids, eventually):
+def test_no_child_outlives_a_killed_worker(pids):
     code = f"""
 import os, time, numpy
 from subsim_ray.external import PythonSimulator
@@ -89,10 +93,10 @@ PythonSimulator(simulate, timeout=600)({{}}, numpy.random.default_rng())
 """
     with subprocess.Popen([sys.executable, "-c", code]) as worker:
         try:
-            eventually(pids.all)
+            wait_for(pids.all)
         finally:
             worker.kill()
-    eventually(lambda: not pids.alive())
+    wait_for(lambda: not pids.alive())
 
 
 def test_a_function_with_arguments(rng):

@@ -11,6 +11,7 @@ import pytest
 from subsim_ray.external import UMBridge
 from subsim_ray.identity.format1 import digest
 from subsim_ray.model.errors import InputError, SimulationFailed, SimulatorUnavailable
+from tests.waiting import wait_for
 
 PARAMS = {"a": 1.0, "b": 0.5}
 
@@ -48,7 +49,7 @@ def test_a_bad_address(url):
         ({"last": "nan"}, "Value 3 of 3 is nan"),
         ({"last": "-inf"}, "Value 3 of 3 is -inf"),
         ({"last": "makes the model raise"}, "status 500"),
-        ({"sleep": 60}, "timed out after 2 s"),
+        ({"sleep": 600}, "timed out after 2 s"),
     ],
 )
 def test_what_the_model_does_wrong_is_a_failed_simulation(bridge, rng, config, message):
@@ -56,11 +57,11 @@ def test_what_the_model_does_wrong_is_a_failed_simulation(bridge, rng, config, m
         UMBridge(bridge.url, config=config, timeout=2 if "sleep" in config else None)(PARAMS, rng)
 
 
-def test_a_server_that_dies_in_mid_call_is_waited_for(bridge, rng, pids, eventually):
-    config = {"note": str(pids.path), "sleep": 1.5}
+def test_a_server_that_dies_in_mid_call_is_waited_for(bridge, rng, pids):
+    config = {"note": str(pids.path)}
     with ThreadPoolExecutor(1) as pool:
         output = pool.submit(UMBridge(bridge.url, config=config, seed_name="seed"), PARAMS, rng)
-        eventually(pids.all)
+        wait_for(pids.all)
         bridge.stop()
         try:
             with pytest.raises(SimulatorUnavailable, match=r"has been away for 0\.2 s"):
@@ -90,7 +91,7 @@ def test_only_the_point_that_kills_the_server_fails(tmp_path, monkeypatch):
             if "input" not in request:
                 return self.do_GET()
             if not (before := len(deaths)):
-                everyone_in.wait(60)
+                everyone_in.wait()
             if request["input"] == [[0]]:
                 deaths.append(1)
             time.sleep(0.3)

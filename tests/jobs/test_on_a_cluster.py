@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +15,7 @@ import subsim_ray as ss
 from subsim_ray.engine.ray.embedded import quiet_ray, ray_session
 from subsim_ray.jobs.client import Client
 from subsim_ray.model.errors import SimulatorUnavailable
+from tests.waiting import wait_for
 
 SETTINGS = """
 [prior]
@@ -89,13 +89,6 @@ def joining(cluster, tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_TMPDIR", str(cluster.folder))
     with quiet_ray():
         yield
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 240
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
 
 
 def lines(path):
