@@ -10,9 +10,12 @@ from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.weights import summed
 
 _NEIGHBOURHOOD = 0.25
-"""The share of a cloud that gives its local spread, so that up to four modes do not blur it."""
+"""The share of points that gives a local covariance: up to four modes do not blur it."""
 _GAP = 3.0
-"""Means lie 1.7 sums of sd apart for two halves of one even stretch, and further with a gap."""
+"""Two clusters are separate if their means are this many times the sum of their sds apart.
+
+The two halves of a uniform distribution give 1.7.
+"""
 
 
 def nearest_better(u: Floats, distances: Floats) -> Ints:
@@ -26,13 +29,13 @@ def nearest_better(u: Floats, distances: Floats) -> Ints:
 
 
 def local_covariance(cloud: Floats, centre: Floats) -> Floats:
-    """That of the points of `cloud` that are nearest to `centre`."""
+    """The covariance of the points of `cloud` that are nearest to `centre`."""
     count = max(2 * cloud.shape[1] + 4, int(_NEIGHBOURHOOD * len(cloud)))
     return covariance(cloud[np.argsort(np.sum((cloud - centre) ** 2, axis=1))[:count]])
 
 
 def covariance(points: Floats) -> Floats:
-    """With correlations drawn towards zero as far as the points are few, so never singular."""
+    """The sample covariance, shrunk towards its diagonal if the points are few: never singular."""
     count, dimension = points.shape
     centred = points - points.mean(axis=0)
     found = centred.T @ centred / max(count - 1, 1)
@@ -42,7 +45,7 @@ def covariance(points: Floats) -> Floats:
 
 
 def separation(gaps: Floats, spread: Floats) -> Floats:
-    """The Mahalanobis length of each row, less that of a typical draw: in sd beyond the cloud."""
+    """Each row's Mahalanobis length under the covariance `spread`, less the usual one, √d."""
     squares = np.einsum("nd,dn->n", gaps, np.linalg.solve(spread, gaps.T))
     return np.asarray(np.sqrt(np.abs(squares)) - math.sqrt(len(spread)))
 

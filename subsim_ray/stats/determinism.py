@@ -1,4 +1,4 @@
-"""Telling, without a further simulation, that a simulator has no noise to speak of."""
+"""Tests of whether a simulator is deterministic, from the simulations already made."""
 
 import numpy as np
 from scipy.spatial import distance
@@ -13,7 +13,7 @@ _NUGGET = 0.02  # A judgement: noise below this share of the variation nearby is
 
 
 def looks_deterministic(u: Floats, summaries: Floats) -> bool:
-    """Whether nearby simulations' summaries are, but for rounding, a smooth function of `u`."""
+    """Whether a plane or quadratic in `u` explains 99.9% of the variance of most summaries."""
     u, summaries = u[:_MOST_ROWS], summaries[:_MOST_ROWS]
     varied = np.ptp(summaries, axis=0) > 0 if len(u) else np.zeros(0, dtype=bool)
     if not varied.any():

@@ -16,22 +16,26 @@ from subsim_ray.stats.moments import student_factor
 from subsim_ray.stats.weights import kish_ess
 
 ENOUGH_FAMILIES = 4.0
+"""A family is the samples with one ancestor. Fewer effective ones give no usable variance."""
 
 
 class Generation(Protocol):
-    """One level."""
+    """A level of Subset Simulation, as far as its ancestry goes."""
 
     @property
     def states(self) -> Ints:
-        """One line a chain; at level 0, one line a draw."""
+        """The level's samples, one line a chain. At level 0, each draw is a line."""
 
     @property
     def parents(self) -> Ints:
-        """For each chain, its seed's place in the flat states of the level before."""
+        """For each chain, the index of its seed in the flattened states of the level before."""
 
 
 def lineage(levels: Sequence[Generation], places: Ints) -> list[Ints]:
-    """For places in the last level's flat states, the chain that each descends from, by level."""
+    """For each level, the chain that each of `places` descends from.
+
+    `places` are indices into the last level's flattened states.
+    """
     found = []
     for level in reversed(levels):
         chains = places // level.states.shape[1]
@@ -41,12 +45,12 @@ def lineage(levels: Sequence[Generation], places: Ints) -> list[Ints]:
 
 
 def effective_families(groups: Ints) -> float:
-    """How many families of equal size would be as varied as these."""
+    """The effective number of families, 1 / Σ share², given each sample's family."""
     return kish_ess(np.bincount(groups) / len(groups))
 
 
 def oldest_families(line: Sequence[Ints], enough: float = ENOUGH_FAMILIES) -> Ints:
-    """The grouping of the earliest level in a lineage that has enough families."""
+    """Each sample's ancestor at the earliest level of a `lineage` that has enough families."""
     return next((groups for groups in line if effective_families(groups) >= enough), line[-1])
 
 
@@ -61,15 +65,15 @@ def log_evidence_variance(levels: Sequence[Generation], survivors: Ints) -> floa
     # The seeds of each level stand for the survivors of the one before.
     ends = [level.parents for level in levels[1:]] + [survivors]
     lines = [[*lineage(levels[: last + 1], places), places] for last, places in enumerate(ends)]
-    variance = _spread(survivors) + math.log1p(-1 / size) if len(survivors) > 1 else 1.0
+    variance = _coalescence(survivors) + math.log1p(-1 / size) if len(survivors) > 1 else 1.0
     for level in range(len(levels)):
         visible = [
             line for line in lines[level:] if effective_families(line[level]) >= ENOUGH_FAMILIES
         ]
         line = visible[-1] if visible else lines[level]
-        variance += _spread(line[level]) - _spread(line[level + 1])
+        variance += _coalescence(line[level]) - _coalescence(line[level + 1])
     for line in lines[:-1]:  # A survivor that seeds several chains is where their lines meet.
-        variance += _spread(line[-1]) - _spread(np.arange(len(line[-1])))
+        variance += _coalescence(line[-1]) - _coalescence(np.arange(len(line[-1])))
     return max(variance, 0.0)
 
 
@@ -82,15 +86,11 @@ def log_evidence_error(levels: Sequence[Generation], survivors: Ints) -> float:
     """
     variance, ancestors = log_evidence_variance(levels, survivors), lineage(levels, survivors)[0]
     if (families := effective_families(ancestors)) < ENOUGH_FAMILIES:
-        variance = max(variance, _spread(ancestors))
+        variance = max(variance, _coalescence(ancestors))
     return math.sqrt(variance + variance**2 / 4) * student_factor(families)
 
 
-def _coalescence_probability(groups: Ints) -> float:
-    """The chance that two samples drawn at random are of one group."""
+def _coalescence(groups: Ints) -> float:
+    """-log(1 - Σ share²): the variance of the log evidence that this grouping accounts for."""
     shares = np.bincount(groups) / len(groups)
-    return float(shares @ shares)
-
-
-def _spread(groups: Ints) -> float:
-    return -math.log1p(-min(_coalescence_probability(groups), 0.9))
+    return -math.log1p(-min(float(shares @ shares), 0.9))

@@ -44,14 +44,14 @@ class Mixture:
 
     @classmethod
     def of_roots(cls, weights: Floats, means: Floats, roots: Floats) -> "Mixture":
-        """The same from any R whose covariance is R Rᵀ, which keeps a very thin direction."""
+        """Normal components with covariances R Rᵀ. Not forming those keeps very thin directions."""
         factors = np.asarray(np.linalg.qr(roots.transpose(0, 2, 1), mode="r")).transpose(0, 2, 1)
         signs = np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None, :]
         return cls(weights, means, factors * signs)
 
     @classmethod
     def joined(cls, parts: Sequence["Mixture"], shares: Sequence[float] | Floats) -> "Mixture":
-        """A mixture of normal mixtures."""
+        """One mixture of the components of several normal mixtures, which get the given shares."""
         return cls(
             np.concatenate([part.weights * s for part, s in zip(parts, shares, strict=True)]),
             np.concatenate([part.means for part in parts]),
@@ -60,7 +60,7 @@ class Mixture:
 
     @property
     def covariances(self) -> Floats:
-        """Shape (k, d, d). For Student-t components these are the scale matrices."""
+        """The components' covariances, or for Student-t ones their scales, in shape (k, d, d)."""
         return self.factors @ self.factors.transpose(0, 2, 1)
 
     @property
@@ -136,7 +136,7 @@ def fit_mixture(
     spread = np.sqrt(weights @ (points - centre) ** 2)
     spread = np.where(spread > 1e-13 * np.abs(centre), spread, 1.0)
     standard = (points - centre) / spread
-    mixture = _maximise(standard, weights, _first_shares(standard, weights, rng, components))
+    mixture = _maximise(standard, weights, _initial_shares(standard, weights, rng, components))
     score = -math.inf
     for _ in range(_MAX_ITERATIONS):
         if len(mixture.weights) == 1:
@@ -157,17 +157,18 @@ def choose_mixture(
     """Fit mixtures of growing size, and return the best by the Bayesian information criterion."""
     points, weights = _with_weight(points, weights)
     n, d = kish_ess(weights), points.shape[1]
-    price = (1 + d + d * (d + 1) / 2) * math.log(max(n, 2.0)) / 2
+    penalty = (1 + d + d * (d + 1) / 2) * math.log(max(n, 2.0)) / 2
 
-    def merit(mixture: Mixture) -> float:
-        return float(n * weights @ mixture.log_density(points) - price * len(mixture.weights))
+    def penalised(mixture: Mixture) -> float:
+        return float(n * weights @ mixture.log_density(points) - penalty * len(mixture.weights))
 
     best, misses = fit_mixture(points, weights, rng, 1), 0
     for size in _SIZES[1:]:
         if misses == 2 or size > min(max_components, n / (d + 2)):
             break
         candidate = fit_mixture(points, weights, rng, size)
-        best, misses = (candidate, 0) if merit(candidate) > merit(best) else (best, misses + 1)
+        better = penalised(candidate) > penalised(best)
+        best, misses = (candidate, 0) if better else (best, misses + 1)
     return best
 
 
@@ -179,10 +180,10 @@ def _with_weight(points: Floats, weights: Floats | None) -> tuple[Floats, Floats
     return points[kept], weights[kept] / weights[kept].sum()
 
 
-def _first_shares(
+def _initial_shares(
     points: Floats, weights: Floats, rng: np.random.Generator, components: int
 ) -> Floats:
-    """A first split of the points into groups (k-means++), as 0 or 1 in shape (k, n)."""
+    """Responsibilities of 0 or 1 in shape (k, n), by k-means++ (Arthur and Vassilvitskii, 2007)."""
     squares: list[Floats] = []
     chances = weights
     while len(squares) < components and chances.sum() > 0:
@@ -194,7 +195,7 @@ def _first_shares(
 
 
 def _maximise(points: Floats, weights: Floats, shares: Floats) -> Mixture:
-    """The M step: components from each one's share of each point, shape (k, n)."""
+    """The M step of EM. `shares` are the components' responsibilities, in shape (k, n)."""
     d = points.shape[1]
     mass = shares * weights
     totals = mass.sum(axis=1)
@@ -213,7 +214,7 @@ def _maximise(points: Floats, weights: Floats, shares: Floats) -> Mixture:
 
 
 def _shrunk(scatters: Floats, counts: Floats) -> Floats:
-    """Covariances from scatter matrices of `counts` points each."""
+    """Covariances from scatter matrices of `counts` points, with their log eigenvalues shrunk."""
     d, n = scatters.shape[1], counts[:, None]
     values, vectors = np.linalg.eigh(scatters)
     values = np.maximum(values, 0.0)

@@ -1,4 +1,4 @@
-"""Weighted estimates and what they are worth."""
+"""Weighted means, standard deviations and quantiles, and the Monte Carlo errors of the means."""
 
 from dataclasses import dataclass
 
@@ -11,18 +11,22 @@ from subsim_ray.stats.weights import kish_ess, summed
 
 @dataclass(frozen=True)
 class Moments:
-    """One entry for each column of some samples."""
+    """The mean, standard deviation, error and ESS of each column of some samples."""
 
     mean: Floats
     sd: Floats
     error: Floats
     """The Monte Carlo error of the mean: ±1.96 of it is a 95% interval."""
     ess: Floats
-    """How many independent samples would give that error."""
+    """The effective sample size: how many independent samples would give that error."""
 
 
 def moments(values: Floats, weights: Floats, groups: Ints) -> Moments:
-    """Summarise the columns of `values`, taking different groups as independent."""
+    """The moments of each column of `values`, with cluster-robust errors of the means.
+
+    The squared error is Σ (Σ w (x - mean))² / (1 - Σ w). The inner sums run over the samples of one
+    group, and the outer over the groups, which are taken as independent.
+    """
     if not len(values):
         unknown = np.full(values.shape[1], np.nan)
         return Moments(unknown, unknown, unknown, np.zeros(values.shape[1]))
@@ -65,12 +69,12 @@ def unit_of(values: Floats) -> Floats:
 
 
 def student_factor(families: float) -> float:
-    """How much wider a 95% interval is when its variance comes from so many families."""
+    """Student's 97.5% quantile over the normal one, for a variance from so many groups."""
     return float(special.stdtrit(families + 1, 0.975) / special.ndtri(0.975))
 
 
 def quantiles(values: Floats, weights: Floats, probabilities: list[float]) -> Floats:
-    """Weighted quantiles, each one of the samples: a row a probability, a column a column."""
+    """The weighted quantiles of each column, uninterpolated, with a row for each probability."""
     found = np.full((len(probabilities), values.shape[1]), np.nan)
     for index, column in enumerate(values.T if len(values) else ()):
         order = np.argsort(column)
@@ -80,7 +84,10 @@ def quantiles(values: Floats, weights: Floats, probabilities: list[float]) -> Fl
 
 
 def gamma(chains: Floats) -> float:
-    """The paper's autocorrelation factor γ of a quantity, given as one row for each chain."""
+    """The paper's autocorrelation factor γ = 2 Σ (1 - lag / length) ρ(lag), over the lags.
+
+    `chains` holds the values of one quantity, with a row for each chain.
+    """
     length = chains.shape[1]
     centred = chains - chains.mean()
     centred /= unit_of(centred.ravel())

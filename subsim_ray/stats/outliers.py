@@ -17,9 +17,9 @@ _ROUNDING = 1e-4  # of the widest spread
 
 
 def is_remote(simulated: Floats, observed: Floats, floor: float = _ROUNDING) -> bool:
-    """Whether `observed` lies further from some distinct rows than they do from each other.
+    """A nearest-neighbour test: whether `observed` is further from the rows than they are apart.
 
-    It is a nearest-neighbour test. `floor` is that of `whitened`.
+    The rows of `simulated` must be distinct. `floor` is passed to `whitened`.
     """
     if (simulated == observed).all(axis=1).any():
         return False
@@ -56,10 +56,10 @@ def out_of_range(simulated: Floats, observed: Floats) -> Ints:
 
 
 def whitened(summaries: Floats, leading: int, floor: float = _ROUNDING) -> Floats:
-    """All rows along the principal axes of the leading ones, widest first, with unit spread.
+    """All rows, whitened by the principal components of the first `leading` rows, widest first.
 
-    No axis counts as thinner than `floor` times the widest, which keeps rounding errors in
-    summaries that follow from the others from counting.
+    No axis counts as thinner than `floor` times the widest, so that rounding errors in summaries
+    that follow from the others are not magnified.
     """
     centred = summaries - summaries[:leading].mean(axis=0)
     reach = np.abs(centred[:leading]).max(axis=0)
@@ -70,9 +70,10 @@ def whitened(summaries: Floats, leading: int, floor: float = _ROUNDING) -> Float
 
 
 def pooled(summaries: Floats, leading: int, most: int) -> Floats:
-    """At most `most` columns: sums of neighbouring ones, each in units of its leading rows' range.
+    """The summaries reduced to `most` columns or fewer, by summing neighbouring columns.
 
-    Unlike principal components, they cost next to nothing, and keep a misfit that is smooth.
+    Each is first divided by its range over the first `leading` rows. Unlike principal components,
+    the sums cost next to nothing, and keep a misfit that is smooth.
     """
     centred, reach = summaries - summaries[0], np.ptp(summaries[:leading], axis=0)
     centred /= np.where(reach > 0, reach, np.inf)

@@ -29,9 +29,9 @@ def coverage(ranks: Floats, level: float) -> Floats:
 
 
 def p_values(ranks: Floats) -> dict[str, Floats]:
-    """For each fault and column, the chance of so strong a sign of it if there is none.
+    """For each fault, the p-value of each column's ranks against a uniform distribution.
 
-    Each is multiplied by the number of tests in a column, so that the least can be read as it is.
+    Each has Bonferroni's correction for the five one-sided tests of a column.
     """
     count = len(ranks)
     # Both a uniform rank and its distance from the middle have mean 1/2 and variance 1/12.

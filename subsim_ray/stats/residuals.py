@@ -10,20 +10,20 @@ from subsim_ray.model.types import Floats, Ints
 
 @dataclass(frozen=True)
 class Test:
-    """How large a fault looks, and the probability that chance alone makes it look that large."""
+    """The effect size and the p-value of a test."""
 
     effect: float
     p: float
 
 
 def size_test(scores: Floats) -> Test:
-    """The chi-squared test. The effect is the root mean square."""
+    """The chi-squared test of the sum of squares. The effect is the root mean square."""
     total = float(scores @ scores)
     return Test((total / len(scores)) ** 0.5, float(special.chdtrc(len(scores), total)))
 
 
 def outlier_test(scores: Floats) -> Test:
-    """The effect is the largest size, and `p` allows for their number."""
+    """A test of the largest absolute score, which is the effect, with Bonferroni's correction."""
     largest = float(np.abs(scores).max())
     return Test(largest, min(2 * len(scores) * float(special.ndtr(-largest)), 1.0))
 

@@ -16,5 +16,5 @@ def shrinkage(logs: Floats, chance: Floats | float) -> Floats:
 
 
 def least_eigenvalue(count: Floats | int, dimension: int, steepness: int) -> Floats:
-    """A floor, as a share of their mean: with few more points than dimensions, less is chance."""
+    """A floor for eigenvalues from n points, as a share of their mean: (d / (n + d))^steepness."""
     return np.asarray((dimension / (count + dimension)) ** steepness)

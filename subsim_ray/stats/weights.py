@@ -1,4 +1,4 @@
-"""Weights: their effective size, their tail, and resampling by them."""
+"""Importance weights: their effective sample size, their tail, and resampling by them."""
 
 import math
 
@@ -12,12 +12,12 @@ def equal_weights(count: int) -> Floats:
 
 
 def kish_ess(weights: Floats) -> float:
-    """Kish's effective sample size of weights that sum to 1; 0 if all are 0."""
+    """Kish's effective sample size, 1 / Σ w², of weights that sum to 1; 0 if all are 0."""
     return 1 / float(weights @ weights) if weights.any() else 0.0
 
 
 def summed(places: Ints, weights: Floats, size: int = 0) -> Floats:
-    """The total weight at each place, for at least `size` places."""
+    """The total weight of each index in `places`, in an array of at least `size` entries."""
     return np.asarray(np.bincount(places, weights, size), dtype=float)
 
 
@@ -31,14 +31,14 @@ def log_sum_exp(values: Floats, axis: int = 0) -> Floats:
 
 
 def pick(log_weights: Floats, uniforms: Floats) -> Ints:
-    """For each uniform number, a place along the first axis, with chances as the weights."""
+    """Categorical draws along the first axis, by inverting the weights' CDF at `uniforms`."""
     edges = np.cumsum(np.exp(log_weights - log_sum_exp(log_weights)), axis=0)
     places: Ints = (edges[:-1] <= uniforms).sum(axis=0)
     return places
 
 
 def resample(weights: Floats, n: int, rng: np.random.Generator) -> Ints:
-    """Systematic resampling: `n` places in order, each as near to its share as can be."""
+    """Systematic resampling: `n` indices in rising order, each about n × its weight times."""
     edges = np.cumsum(weights)
     marks: Floats = (np.arange(n) + rng.random()) / n * edges[-1]
     return np.searchsorted(edges[:-1], marks, "right")

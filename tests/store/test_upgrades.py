@@ -44,7 +44,7 @@ def retune(monkeypatch):
         (pacing, "_SMALLEST_ROUND", 50),
         (importance, "FOLDS", 3),
         (proposal, "_HEAVY_DEGREES", 7.0),
-        (proposal, "_LEAST_STAKE", 0.5),
+        (proposal, "_LEAST_INFLUENCE", 0.5),
         (multistart, "_AGREEING", 30),
         (descent, "_LENGTHS", (2.0, 0.5)),
         (answer, "CONFIRMED", 0.001),

@@ -1,4 +1,7 @@
-"""What a refined run reports: the independent draws and the chains, each for what it is worth."""
+"""The posterior and evidence of a refined run, combined from its two weighted samples.
+
+Those are the independent draws and the chains' states, which count in proportion to their ESS.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -33,7 +36,7 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Reweighting(Plan):
-    """Weigh all simulations anew. Subclasses make some more first."""
+    """A plan that weighs all simulations anew. Its subclasses first make some more."""
 
     kind: ClassVar[str] = "reweighting"
     aim: EssTarget
@@ -43,14 +46,14 @@ class Reweighting(Plan):
         return combine_estimates(history, replace(self.record(history), asked=self.asked), self.aim)
 
     def record(self, history: History) -> RefinedStage:
-        """The stage, still with the population of the one before."""
+        """The stage's record, whose population `finish` then replaces by the new estimate."""
         return RefinedStage(history.stages[-1].population)
 
 
 def combine_estimates(history: History, stage: RefinedStage, aim: EssTarget) -> RefinedStage:
-    """A new stage of the refinement, with the population that the run now amounts to.
+    """`stage` with the posterior and the evidence that all simulations so far give.
 
-    That is of the aim's target if there are samples enough, and otherwise of a wider one.
+    They are those of `aim.target` if it has enough effective samples, and else of a wider target.
     """
     history = History((*history.stages, stage), history.table)
     drawn, chained = drawn_sample(history), chained_sample(history, aim.target)
@@ -80,7 +83,7 @@ def combine_estimates(history: History, stage: RefinedStage, aim: EssTarget) -> 
     if shares[1] and not (shares[0] and _discounted_ess(weights) > _ENOUGH_FOR_EVIDENCE):
         error = _level_evidence_error(history, chained, target)
         evidences.append((chained.log_evidence(target), error))
-    log_evidence, error = _combined(evidences)
+    log_evidence, error = _inverse_variance_mean(evidences)
     if not target.power:  # It is a probability.
         log_evidence = min(log_evidence, 0.0)
         if history.table.distance.max() <= target.tolerance:
@@ -111,6 +114,7 @@ def combine_estimates(history: History, stage: RefinedStage, aim: EssTarget) -> 
 def _level_evidence_error(
     history: History, chained: WeightedSample, target: TemperedPosterior
 ) -> float:
+    """The standard error of the levels' estimate of the log evidence of `target`."""
     # With a likelihood, the error is that of the levels down to the posterior's bulk.
     bound = chained.median_distance(target) if target.power else target.tolerance
     nearest = history.table.distance[enclosing_levels(history, bound)[-1].states].min()
@@ -118,7 +122,7 @@ def _level_evidence_error(
 
 
 def _chain_ess(history: History, chained: WeightedSample, target: TemperedPosterior) -> float:
-    """The effective size of the chains' states, for a typical parameter."""
+    """The ESS of the chains' states under `target`, as a harmonic mean over the parameters."""
     weights = chained.weights(target)
     kept = np.flatnonzero(weights > _NEGLIGIBLE)
     # Without a level they are the draws of level 0, which the drawn sample holds already.
@@ -129,7 +133,7 @@ def _chain_ess(history: History, chained: WeightedSample, target: TemperedPoster
 
 
 def _discounted_ess(weights: Floats) -> float:
-    """Kish's size flatters weights that rest on a few of many draws: worse ones are yet unseen."""
+    """Kish's ESS, reduced where a few of many draws hold the weight, since it is then too high."""
     size = kish_ess(weights)
     return (
         size * min(1.0, size / min(_TRUSTED_ESS, np.count_nonzero(weights) / 2)) ** 2
@@ -138,8 +142,8 @@ def _discounted_ess(weights: Floats) -> float:
     )
 
 
-def _combined(estimates: list[tuple[float, float]]) -> tuple[float, float]:
-    """Independent estimates with their errors, weighted by their precision."""
+def _inverse_variance_mean(estimates: list[tuple[float, float]]) -> tuple[float, float]:
+    """The inverse-variance weighted mean of independent (value, error) pairs, and its error."""
     values, errors = np.array(estimates).T
     if not errors.all():
         return float(values[np.argmin(errors)]), 0.0

@@ -1,4 +1,4 @@
-"""Longer chains on the posterior itself, for where importance weights degenerate."""
+"""The final chains: Markov chains on the posterior, for where importance weights degenerate."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -24,7 +24,7 @@ _COMMON_STEP, _ACCEPTANCE, _GAIN = 0.3, 0.2, 3.0
 
 @dataclass(frozen=True, eq=False)
 class ChainExtension(ChainPlan, Reweighting):
-    """Some more moves of every final chain."""
+    """A plan of further moves for every final chain."""
 
     kind: ClassVar[str] = "chains"
     families: Ints

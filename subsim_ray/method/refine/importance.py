@@ -1,6 +1,7 @@
 """Rounds of importance sampling, with deterministic-mixture weights (Owen and Zhou, 2000).
 
-Each draw is weighted against the mixture of all proposals, and not only against its own.
+A draw u has the weight prior(u) / Σ nᵣ qᵣ(u), where round r made nᵣ attempts from the proposal qᵣ.
+The draws from the prior at level 0 count as one such round.
 """
 
 import math
@@ -38,16 +39,16 @@ _HIGHER_PEAK = 100  # A likelihood may be this much higher out there than any se
 
 @dataclass(frozen=True, eq=False)
 class Round(Draws, Reweighting):
-    """Independent draws, from one proposal for each fold. `RoundStage` explains the fields."""
+    """A plan of independent draws, from a proposal for each fold. See `RoundStage` for the rest."""
 
     kind: ClassVar[str] = "round"
     makes: ClassVar[type[RoundStage]] = RoundStage
     target: TemperedPosterior
-    """What the proposals were fitted to."""
+    """The posterior that the proposals were fitted to."""
     proposals: tuple[Proposal, ...]
     attempts: tuple[int, ...]
     constraint_trials: tuple[int, int]
-    """Its own. The stage adds those of earlier rounds."""
+    """How many of this round's trial draws from the prior met the constraint, and of how many."""
 
     def record(self, history: History) -> RoundStage:
         before, new = drawn_sample(history).rows, history.latest_rows()
@@ -59,7 +60,7 @@ class Round(Draws, Reweighting):
         met, tried = rounds[-1].constraint_trials if rounds else (0, 0)
         trials = met + self.constraint_trials[0], tried + self.constraint_trials[1]
         mass, folds = _constraint_mass(trials), len(self.proposals)
-        log_mass = -_log_covered(history, rows, proposed, mass, folds)
+        log_mass = -_log_inverse_weights(history, rows, proposed, mass, folds)
         own = WeightedSample(new, history.table.distance[new], log_mass[len(before) :], new)
         hits = int(np.isfinite(self.target.log_likelihood(own.distances)).sum())
         return self.makes(
@@ -100,7 +101,8 @@ def fit_round(
     folds = len(rounds[0].proposals) if rounds else FOLDS
 
     def assess(rows: Ints) -> tuple[Floats, Floats]:
-        covered = _log_covered(history, rows, _log_proposed(history, rounds, rows), mass, folds)
+        proposed = _log_proposed(history, rounds, rows)
+        covered = _log_inverse_weights(history, rows, proposed, mass, folds)
         return target.log_likelihood(table.distance[rows]), covered + math.log(mass)
 
     points = table.u[rows] if basis is None else table.u[rows] @ basis
@@ -119,7 +121,7 @@ def fit_round(
 def _reach(
     history: History, chained: WeightedSample, target: TemperedPosterior, mass: float
 ) -> float:
-    """The score beyond which the prior holds next to nothing beside the posterior's own share."""
+    """The normal score beyond which the prior's tails hold a negligible share of the posterior."""
     table = history.table
     known = max(sample.log_evidence(target) for sample in (chained, drawn_sample(history)))
     share = known + target.power * float(table.distance.min()) + math.log(mass)
@@ -149,11 +151,12 @@ def draw_round(
 
 
 def _constraint_mass(trials: tuple[int, int]) -> float:
+    """The estimated share of the prior that meets the constraint."""
     return max(trials[0], 1) / trials[1]
 
 
 def _log_proposed(history: History, rounds: Sequence[RoundStage | Round], rows: Ints) -> Floats:
-    """The density at `rows` of the draws of some rounds, as each row's own fold saw it."""
+    """log Σ nᵣ qᵣ(u) over `rounds` at each of `rows`, with the proposals of the row's own fold."""
     total, u, chains = np.full(len(rows), -np.inf), history.table.u[rows], history.table.chain[rows]
     for each in rounds:
         folds = len(each.proposals)
@@ -165,13 +168,13 @@ def _log_proposed(history: History, rounds: Sequence[RoundStage | Round], rows: 
     return total
 
 
-def _log_covered(
+def _log_inverse_weights(
     history: History, rows: Ints, log_proposed: Floats, mass: float, folds: int
 ) -> Floats:
-    """The density of all independent draws at `rows`, over that of the constrained prior."""
+    """Minus the log importance weight at `rows`: the density of all draws over the prior's."""
     table = history.table
     total = log_proposed + math.log(mass) - log_prior(table.u[rows])
-    # Level 0 is the defence: thanks to it, no draw stands for more than about 1/N of the prior.
+    # Level 0 makes it a defensive mixture (Hesterberg, 1995): no weight is above about 1/N.
     from_prior = np.bincount(table.chain[table.stage == 0] % folds)
     covered: Floats = np.logaddexp(total, np.log(folds * from_prior[table.chain[rows] % folds]))
     return covered

@@ -1,7 +1,10 @@
-"""The phases of a refined run: descent, then rounds or longer chains, and reweighting.
+"""The phases of a refined run: levels, a search for lost modes, then rounds or longer chains.
 
-With `parallel`, stages overlap. Each step of the descent and of the search for modes has a side
-round for the workers that it leaves idle, and a later round is planned while the one before runs.
+The levels (the descent) stop once they are near the posterior. Rounds of importance sampling then
+sample it, or longer chains do where the importance weights degenerate.
+
+With `parallel`, stages overlap. Each level and each step of the search has a side round for the
+workers that it leaves idle, and a later round is planned while the one before runs.
 """
 
 import math
@@ -62,7 +65,7 @@ class Refinement(Method):
     name: ClassVar[str] = SubSim.name
     levels: SubSim
     set_aside: int = 0
-    """Simulations that were spent otherwise, and that the descent's share leaves out."""
+    """The simulations spent before the levels. The levels get their share of the rest."""
 
     @classmethod
     def suits(cls, problem: Problem | None, settings: Settings) -> bool:
@@ -107,14 +110,19 @@ class Refinement(Method):
             return self.levels.plan(history, limits)
         if history.table.distance.min() == np.inf:
             return Stop("stalled")
-        last, begun = history.stages[-1], _has_begun(history)
+        last, begun = history.stages[-1], _is_sampling(history)
         if begun and (ending := self._ending(history, limits)):
             return ending
 
-        basis, by_rounds = self._way(history, limits)
-        if not (by_rounds and begun) and (level := self._descent(history, limits, by_rounds)):
+        basis, by_rounds = self._choose_sampler(history, limits)
+        if not (by_rounds and begun) and (level := self._next_level(history, limits, by_rounds)):
             return level
-        if by_rounds and basis is None and not begun and (plan := self._scouting(history, limits)):
+        if (
+            by_rounds
+            and basis is None
+            and not begun
+            and (plan := self._mode_search(history, limits))
+        ):
             return plan
         if not begun and not other_modes(history) and (ending := self._ending(history, limits)):
             return ending  # Side rounds have done all that was asked.
@@ -127,7 +135,7 @@ class Refinement(Method):
         if history.under_way and (not by_rounds or pacing.will_suffice(history, limits)):
             return Stop("waiting")
         plan = self._round(history, limits, basis) if by_rounds else self._chains(history, limits)
-        return _shown(plan or self._reweighting(history, limits), history, limits)
+        return _for_display(plan or self._reweighting(history, limits), history, limits)
 
     def plan_ahead(self, history: History, limits: Limits) -> Plan | None:
         if not limits.refine or not history.stages or pacing.left(history, limits) < 1:
@@ -136,11 +144,11 @@ class Refinement(Method):
             more = pacing.wants_more_rounds(history, limits, self.parallel)
             plan = self.plan(history, limits) if more and is_round(history.under_way[0]) else None
             return plan if isinstance(plan, Plan) and plan.jobs() else None
-        if _has_begun(history) or not last.jobs or pacing.will_suffice(history, limits):
+        if _is_sampling(history) or not last.jobs or pacing.will_suffice(history, limits):
             return None
-        basis, by_rounds = self._way(history, limits)
+        basis, by_rounds = self._choose_sampler(history, limits)
         side = self._round(history, limits, basis, beside=True) if by_rounds else None
-        return side and _shown(SideRound(**vars(side)), history, limits)
+        return side and _for_display(SideRound(**vars(side)), history, limits)
 
     def expected_simulations(self, history: History, limits: Limits) -> int | None:
         if not limits.refine:
@@ -149,23 +157,23 @@ class Refinement(Method):
         return None if math.isinf(more) else history.n_planned + max(int(more), 0)
 
     def _ending(self, history: History, limits: Limits) -> Plan | Stop | None:
-        """If the last stage has given an answer that will do, or will once it is weighed anew."""
+        """The stop or last reweighting that ends the run, or None if it has to go on."""
         if not isinstance(last := history.stages[-1], RefinedStage):
             return None
         if last.asked != limits.tolerance:
             return self._reweighting(history, limits)
         return Stop(reason) if (reason := _reason_to_end(history, last, limits)) else None
 
-    def _way(self, history: History, limits: Limits) -> tuple[Floats | None, bool]:
-        """The directions that rounds would be fitted in, if not all, and whether rounds pay."""
+    def _choose_sampler(self, history: History, limits: Limits) -> tuple[Floats | None, bool]:
+        """The subspace to fit proposals in (None for all), and whether rounds beat chains."""
         dimension, basis = self.problem.prior.dimension, None
         if pacing.MANY_DIMENSIONS < dimension <= pacing.MOST_DIMENSIONS:
             basis = informed_directions(history.table)
         dimension = dimension if basis is None else basis.shape[1]
         return basis, pacing.rounds_pay(history, limits, dimension)
 
-    def _descent(self, history: History, limits: Limits, by_rounds: bool) -> Plan | None:
-        """The next level, while that pays."""
+    def _next_level(self, history: History, limits: Limits, by_rounds: bool) -> Plan | None:
+        """The next level, or None once the levels are near the posterior or out of budget."""
         distances, exact = last_distances(history), self.problem.noise is not None
         share = _DESCENT_SHARE if by_rounds else _DESCENT_SHARE_FOR_CHAINS
         most: int | None = _MOST_LEVELS
@@ -196,8 +204,8 @@ class Refinement(Method):
         plan = replace(self.levels, step_aim=EXPLORING_RATE).descend(history, rule)
         return None if isinstance(plan, Stop) else plan
 
-    def _scouting(self, history: History, limits: Limits) -> Plan | None:
-        """The next step of the search for modes that the descent has lost, while it can be paid."""
+    def _mode_search(self, history: History, limits: Limits) -> Plan | None:
+        """The next step of the search for lost modes, or None if it is over or out of budget."""
         levels = history.of(LevelStage)
         if len(levels) < _LEVELS_TO_LOSE_A_MODE:
             return None
@@ -211,10 +219,10 @@ class Refinement(Method):
     def _round(
         self, history: History, limits: Limits, basis: Floats | None, *, beside: bool = False
     ) -> Round | None:
-        """None only for a side round that the budget cannot spare."""
+        """The next round, or with `beside` a side round, which is None if it is too dear."""
         dimension = self.problem.prior.dimension if basis is None else basis.shape[1]
         spent, left = pacing.spent(history, RoundStage), pacing.left(history, limits)
-        final = self._aim(history, limits, limits.max_simulations or 0)
+        final = self._ess_target(history, limits, limits.max_simulations or 0)
         to_fit = pacing.samples_to_fit(limits, dimension)
         chained = chained_sample(history, final.target)
         unseen = left + history.n_planned - len(history.table)
@@ -231,11 +239,11 @@ class Refinement(Method):
         to_come = int(min(left, needed, _HORIZON * (spent + size)))
         rng = stream(self.seed, history.next_number)
         proposals = fit_round(history, chained, target, basis, to_come, rng)
-        aim, asked = self._aim(history, limits, history.n_planned + size), limits.tolerance
+        aim, asked = self._ess_target(history, limits, history.n_planned + size), limits.tolerance
         return draw_round(self.problem, history, target, proposals, size, aim, asked, rng)
 
     def _chains(self, history: History, limits: Limits) -> Plan:
-        target = self._aim(history, limits, len(history.table)).target
+        target = self._ess_target(history, limits, len(history.table)).target
         unsettled = limits.tolerance is None and not target.power
         if unsettled or not level_sample(history, target).weights(target).any():
             target = TemperedPosterior(level_stages(history)[-1].population.tolerance)
@@ -246,11 +254,13 @@ class Refinement(Method):
         return extend_chains(history, target, shape, floor, self.seed, limits.tolerance)
 
     def _reweighting(self, history: History, limits: Limits) -> Plan:
-        aim = self._aim(history, limits, len(history.table))
-        return _shown(Reweighting("reweighting", None, aim, limits.tolerance), history, limits)
+        aim = self._ess_target(history, limits, len(history.table))
+        return _for_display(
+            Reweighting("reweighting", None, aim, limits.tolerance), history, limits
+        )
 
-    def _aim(self, history: History, limits: Limits, total: int) -> EssTarget:
-        """What to report after `total` simulations."""
+    def _ess_target(self, history: History, limits: Limits, total: int) -> EssTarget:
+        """The posterior to report after `total` simulations, and the least ESS that it needs."""
         if self.problem.noise is not None:
             return EssTarget(EXACT, 0.0)
         if limits.tolerance is not None:
@@ -261,13 +271,13 @@ class Refinement(Method):
         return EssTarget(TemperedPosterior(-math.inf), _ESS_PER_ROOT_CALL * math.sqrt(total))
 
 
-def _has_begun(history: History) -> bool:
-    """Whether the refinement proper has. Side rounds belong to the descent."""
+def _is_sampling(history: History) -> bool:
+    """Whether a main round, a reweighting or the final chains have been planned yet."""
     refined = len(history.of(RefinedStage)) > len(history.of(SideRoundStage))
     return refined or any(s.kind in (Round.kind, ChainsStage.kind) for s in history.under_way)
 
 
-def _shown(plan: Plan, history: History, limits: Limits) -> Plan:
+def _for_display(plan: Plan, history: History, limits: Limits) -> Plan:
     """The plan with the tolerance that the progress display should give."""
     if limits.tolerance is not None and history.stages[-1].population.tolerance <= limits.tolerance:
         return replace(plan, tolerance=limits.tolerance)
@@ -275,6 +285,7 @@ def _shown(plan: Plan, history: History, limits: Limits) -> Plan:
 
 
 def _reason_to_end(history: History, last: RefinedStage, limits: Limits) -> str | None:
+    """The stop reason: "ess" at `target_ess`, or "stalled" if the ESS grows too slowly."""
     spent = pacing.spent(history, RefinedStage)
     reached = limits.tolerance is None or last.population.tolerance <= limits.tolerance
     ess = last.ess if reached else 0.0

@@ -1,4 +1,7 @@
-"""How a refinement shares out its simulations. It goes by `parallel`, never by the workers."""
+"""How a refinement divides its budget: the size of each level, round and batch of moves.
+
+Sizes depend on the user's `parallel`, never on the workers at hand, so one seed gives one result.
+"""
 
 import math
 
@@ -18,13 +21,13 @@ from subsim_ray.method.refine.records import (
 )
 
 DEFAULT_ESS = 400.0
-"""Means are then good to a twentieth of the posterior's standard deviation."""
+"""The ESS aimed for by default. It gives each mean to a twentieth of the posterior's sd."""
 MANY_DIMENSIONS = 20
-"""Beyond it, a full covariance takes more simulations than the usual budget has."""
+"""With more parameters, fitting a full covariance takes more than the usual budget."""
 MOST_DIMENSIONS = 1000
-"""Beyond it, not even the directions that matter are looked for."""
+"""With more parameters, no subspace of informed directions is looked for."""
 GROWTH = 0.7
-"""What a stage adds to those before it, once it is on target: few barriers, little overshoot."""
+"""A stage's size as a share of all before it, once the proposal has reached the posterior."""
 
 _CALLS_PER_SAMPLE = 25  # About the cost of an effective sample on MA(2), for want of a budget.
 # N is the budget over this many levels, or half as many if chains may have to do all the work.
@@ -37,7 +40,7 @@ _TRIAL_PER_DIMENSION = 150  # Draws in rounds, before their weights are held aga
 _CHAINS_PER_RETRY = 4  # Rounds are tried again once chains have spent this many times as much.
 _SCOUTS_SHARE = 0.4  # of what the descent has left of the budget, at most
 _SMALLEST_ROUND, _ROUNDS_PER_BUDGET = 200, 30  # A small budget still gets this many fits.
-# The way to a likelihood's peak is long, while that to a tolerance only waits for hits.
+# Growth on the way to the posterior. Tempering a likelihood takes more fits than a tolerance does.
 _GROWTH_TO_PEAK, _GROWTH_TO_TOLERANCE = 0.12, 0.35
 
 # Overlapping rounds are planned one round late, and have no barrier to spare. Two of these add
@@ -61,26 +64,28 @@ def level_size(limits: Limits, dimension: int, chain_length: int, parallel: int 
 
 
 def final_chains(n_chains: int, parallel: int) -> int:
-    """Fewer than a level has, so that they grow long enough to forget their common ancestors."""
+    """The number of final chains: few, so that they grow long enough to forget their ancestors."""
     return max(min(n_chains, max(_FINAL_CHAINS, parallel)), n_chains // 4)
 
 
 def spent(history: History, *kinds: type[Stage]) -> int:
+    """The number of simulations that finished stages of these kinds made."""
     return len(history.rows_of(*kinds))
 
 
 def in_main_rounds(history: History) -> int:
-    """The draws of those that are finished or under way."""
+    """The number of draws in rounds that are finished or under way, without the side rounds."""
     finished = spent(history, RoundStage) - spent(history, SideRoundStage)
     return finished + sum(each.cost for each in history.under_way if each.kind == RoundStage.kind)
 
 
 def left(history: History, limits: Limits) -> float:
+    """The simulations that the budget has left after the stages under way; infinite without one."""
     return (limits.max_simulations or math.inf) - history.n_planned
 
 
 def left_to_scout(history: History, limits: Limits) -> float:
-    """Scouts may spend as much as the descent did, and as much again for each mode they find."""
+    """What the mode search may still spend. It gets the levels' cost, and that again for a mode."""
     scouted = spent(history, ScoutStage)
     descent = len(history.table) - scouted - spent(history, SideRoundStage)
     earned = descent * (1 + len(other_modes(history)))
@@ -95,7 +100,7 @@ def still_needed(history: History, limits: Limits) -> float:
     ess = last.ess if isinstance(last := history.stages[-1], RefinedStage) else math.inf
     if ess >= limits.target_ess:
         return math.inf
-    return so_far * (limits.target_ess / ess - 1) - _drawing(history)
+    return so_far * (limits.target_ess / ess - 1) - _draws_under_way(history)
 
 
 def will_suffice(history: History, limits: Limits) -> bool:
@@ -105,7 +110,8 @@ def will_suffice(history: History, limits: Limits) -> bool:
     if limits.tolerance is not None and rounds[-1].population.tolerance > limits.tolerance:
         return False
     return (
-        rounds[-1].ess * (1 + _drawing(history) / spent(history, RoundStage)) >= limits.target_ess
+        rounds[-1].ess * (1 + _draws_under_way(history) / spent(history, RoundStage))
+        >= limits.target_ess
     )
 
 
@@ -138,7 +144,7 @@ def round_size(
     arrived: bool,
     parallel: int,
 ) -> int:
-    """Rounds stay small while the proposal is on its way, and then grow, to spare the workers."""
+    """The next round's size: small until the proposal has `arrived` at the posterior."""
     growth = GROWTH if arrived else _GROWTH_TO_PEAK if target.power else _GROWTH_TO_TOLERANCE
     return grown(history, limits, _smallest_round(limits, to_fit), growth, parallel)
 
@@ -146,34 +152,36 @@ def round_size(
 def grown(history: History, limits: Limits, least: float, growth: float, parallel: int) -> int:
     """The size of a round that adds the share `growth` to those before it."""
     if parallel > 1:
-        growth, least = min(growth, _OVERLAPPED_GROWTH), max(least, _cover(limits, parallel))
+        growth, least = (
+            min(growth, _OVERLAPPED_GROWTH),
+            max(least, _draws_to_overlap(limits, parallel)),
+        )
     return stage_size(history, limits, max(least, growth * in_main_rounds(history)))
 
 
 def wants_more_rounds(history: History, limits: Limits, parallel: int) -> bool:
     """Whether a straggler in the oldest of the rounds under way could outlast the others."""
     behind = history.under_way[1:]
-    return all(map(is_round, behind)) and sum(each.cost for each in behind) < _reserve(
-        limits, parallel
-    )
+    drawn = sum(each.cost for each in behind)
+    return all(map(is_round, behind)) and drawn < _draws_to_outlast(limits, parallel)
 
 
 def side_round_size(
     history: History, limits: Limits, to_fit: float, arrived: bool, parallel: int
 ) -> int:
-    """Enough for the workers that the last stage under way leaves idle; 0 if it is too dear."""
+    """The draws that fill the workers which the last stage leaves idle; 0 if they are too dear."""
     beside = history.under_way[-1]
     idle = schedule.idle_time(beside.jobs, beside.cost / beside.jobs, parallel)
-    wanted = max(idle, _smallest_round(limits, to_fit), _cover(limits, parallel))
+    wanted = max(idle, _smallest_round(limits, to_fit), _draws_to_overlap(limits, parallel))
     if beside.cost > beside.jobs:  # A chain's other calls come on top of its straggler.
-        wanted = max(wanted, _reserve(limits, parallel, beside.cost / beside.jobs))
+        wanted = max(wanted, _draws_to_outlast(limits, parallel, beside.cost / beside.jobs))
     kept = (limits.max_simulations or 0) * (_KEPT_ON_TARGET if arrived else _KEPT_OFF_TARGET)
     size = min(wanted, left(history, limits) - kept)
     return int(size) if size >= max(parallel, to_fit) else 0
 
 
 def stage_size(history: History, limits: Limits, wanted: float) -> int:
-    """`wanted`, but no more than is needed, and with a remainder of under half taken in."""
+    """`wanted`, cut to what `target_ess` needs, or the whole budget left if that is little more."""
     size = min(wanted, max(still_needed(history, limits), _SMALLEST_ROUND / 2))
     rest = left(history, limits)
     return max(int(rest if rest < 1.5 * size else size), 1)
@@ -184,22 +192,22 @@ def _smallest_round(limits: Limits, to_fit: float) -> float:
     return max(min(_SMALLEST_ROUND, affordable), 3 * to_fit)
 
 
-def _cover(limits: Limits, parallel: int) -> float:
-    """The draws that keep the workers busy until the round before has its slowest in."""
+def _draws_to_overlap(limits: Limits, parallel: int) -> float:
+    """The number of draws that keep the workers busy until the round before has finished."""
     affordable = (limits.max_simulations or math.inf) / _FEWEST_ROUNDS
     return min(parallel * schedule.slowest(parallel), max(affordable, parallel))
 
 
-def _reserve(limits: Limits, parallel: int, length: float = 1) -> float:
-    """The draws that outlast a job with a straggler in it, as far as the budget can spare them."""
+def _draws_to_outlast(limits: Limits, parallel: int, length: float = 1) -> float:
+    """The number of draws that outlast a straggling job of `length` calls, within the budget."""
     budget = limits.max_simulations or _CALLS_PER_SAMPLE * (limits.target_ess or DEFAULT_ESS)
     return min(parallel * (schedule.straggler(parallel) + 2 * length), _UNSEEN_SHARE * budget)
 
 
-def _drawing(history: History) -> int:
+def _draws_under_way(history: History) -> int:
     return sum(stage.cost for stage in history.under_way if is_round(stage))
 
 
 def _is_degenerate(stage: RoundStage) -> bool:
-    """Whether its hits are worth under 5% of their number, or of many hits, about 1%."""
+    """Whether a round's ESS is under 5% of its weighted draws, or about 1% if those are many."""
     return not stage.hits or stage.hits_ess < min(0.05 * stage.hits, 10 + 0.01 * stage.hits)

@@ -1,4 +1,4 @@
-"""The proposals of importance sampling, in standard normal space."""
+"""The proposal distributions of importance sampling, and their fit, in standard normal space."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ from subsim_ray.stats.mixture import Mixture, fit_mixture
 from subsim_ray.stats.weights import kish_ess, log_sum_exp
 
 FOLDS = 4
-"""Cross-fitting: a draw is weighted only against proposals that were fitted to the other folds.
+"""Cross-fitting splits the draws into this many folds, and fits each one's proposal to the others.
 
 A proposal is too high at the points that it was fitted to, which would bias the evidence down.
 """
@@ -24,8 +24,8 @@ _HEAVY_DEGREES = 4.0  # Student-t tails that are heavy, and still have a varianc
 _SCORING_DEGREES = 10  # Tails for scoring a fit, so that a stray point does not settle the choice.
 _FLATTENING = 0.8  # Weights to this power or less lift faint components: no mode is lost by chance.
 _CAUTION = 0.1  # The samples seldom show the tails, where a narrow proposal would do harm.
-# The stake at the centre stands for the evidence and the median. The largest is that at 3 sd.
-_LEAST_STAKE, _MOST_STAKE = 0.08, 9.0
+# The influence at the centre serves the evidence and the median. The largest is that at 3 sd.
+_LEAST_INFLUENCE, _MOST_INFLUENCE = 0.08, 9.0
 
 
 def log_prior(u: Floats) -> Floats:
@@ -36,15 +36,18 @@ def log_prior(u: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Thinning:
-    """How much a sample matters: for the means, by its squared distance from them."""
+    """Rejection of draws near the posterior's centre, which tell least about its means.
+
+    The proposal that estimates a mean best is proportional to |u - mean| × posterior(u).
+    """
 
     centre: Floats
     spread: Floats
     least: float
     most: float
 
-    def stakes(self, u: Floats) -> Floats:
-        """From a little at the centre up to 1."""
+    def influences(self, u: Floats) -> Floats:
+        """min(least + z², most) / most, where z² is a row's mean squared score about `centre`."""
         squares = np.mean(((u - self.centre) / self.spread) ** 2, axis=1)
         found: Floats = np.minimum(self.least + squares, self.most) / self.most
         return found
@@ -54,7 +57,7 @@ class Thinning:
 class Proposal:
     """A Gaussian mixture, with the share `heavy` of its draws given Student-t tails.
 
-    A draw is simulated with a chance of the root of its stake, and is dropped otherwise.
+    A draw is simulated with probability √influence, as `thinning` gives it, and else dropped.
     """
 
     core: Mixture
@@ -62,19 +65,19 @@ class Proposal:
     degrees: float
     thinning: Thinning
     basis: Floats | None = None
-    """Orthonormal columns that the rest is stated in. Across them, draws follow the prior."""
+    """Orthonormal columns that span the mixture's space. In other directions it is the prior."""
     reach: float = math.inf
-    """No draw with a score beyond it is simulated, since its weight could only be negligible."""
+    """No draw with a normal score beyond this is simulated: its weight would be negligible."""
 
     @property
     def tails(self) -> Mixture:
         return self.core.widened(1.0, self.degrees)
 
     def log_density(self, u: Floats) -> Floats:
-        """Of the draws that are kept, for each attempt: it integrates to less than 1."""
+        """The log density of making and keeping each row of `u`. It integrates to less than 1."""
         z = u if self.basis is None else u @ self.basis
         found = _blend(self.core.log_density(z), self.tails.log_density(z), self.heavy)
-        found += np.log(self.thinning.stakes(z)) / 2
+        found += np.log(self.thinning.influences(z)) / 2
         found[np.abs(u).max(axis=1) > self.reach] = -np.inf
         return found if self.basis is None else found + log_prior(u) - log_prior(z)
 
@@ -82,17 +85,15 @@ class Proposal:
         """`count` draws, and which of them to keep."""
         z, heavy = self.core.sample(count, rng), rng.random(count) < self.heavy
         z[heavy] = self.tails.sample(int(heavy.sum()), rng)
-        kept = rng.random(count) ** 2 < self.thinning.stakes(z)
+        kept = rng.random(count) ** 2 < self.thinning.influences(z)
         if self.basis is not None:
             u = rng.standard_normal((count, len(self.basis)))
             z = u + (z - u @ self.basis) @ self.basis.T
         return z, kept & (np.abs(z).max(axis=1) <= self.reach)
 
     def with_modes(self, modes: Mixture, share: float) -> "Proposal":
-        """The proposal with that share of its draws from some further components."""
-        weights = np.append((1 - share) * self.core.weights, share * modes.weights)
-        means = np.vstack([self.core.means, modes.means])
-        core = Mixture(weights, means, np.vstack([self.core.factors, modes.factors]))
+        """The proposal with the given `share` of its draws taken from the mixture `modes`."""
+        core = Mixture.joined([self.core, modes], [1 - share, share])
         return replace(self, core=core, thinning=_thinning(core))
 
 
@@ -105,10 +106,10 @@ class TrainingSample:
     weights: Floats
     folds: Ints
     per_component: int
-    """The effective samples that it takes to try a component of the mixture."""
+    """The effective samples that are needed for each component of the mixture."""
 
     def thinned(self, count: int, rng: np.random.Generator) -> "TrainingSample":
-        """About `count` of the samples at most. Light ones are kept by chance, and gain weight."""
+        """At most about `count` samples. Light ones are kept by chance, and then weigh more."""
         chances = np.minimum(self.weights * count, 1.0)
         kept = np.flatnonzero(rng.random(len(chances)) < chances)
         weights = self.weights[kept] / chances[kept]
@@ -135,9 +136,9 @@ def fit_proposals(
 
 
 def tempered(mixture: Mixture, power: float) -> Mixture:
-    """Each component to the given power, times the prior to the rest.
+    """The mixture with each component q replaced by q^power × prior^(1 - power).
 
-    That widens the directions that the data pin down by 1/power, and leaves the others alone.
+    That multiplies the variance by 1/power where the data pin it down, and leaves it elsewhere.
     """
     axes, spreads, _ = np.linalg.svd(mixture.factors)
     gain = 1 / (power + (1 - power) * np.minimum(spreads**2, 1.0))
@@ -157,9 +158,8 @@ def _cross_fitted(training: TrainingSample, folds: int, rng: np.random.Generator
             own = training.folds == fold
             others = ~own if np.count_nonzero(~own) >= 3 else np.ones_like(own)
             fits.append(fit_mixture(training.u[others], training.weights[others], rng, size))
-            score += training.weights[own] @ fits[-1].widened(1.0, _SCORING_DEGREES).log_density(
-                training.u[own]
-            )
+            scored = fits[-1].widened(1.0, _SCORING_DEGREES)
+            score += training.weights[own] @ scored.log_density(training.u[own])
         return fits, score
 
     best, top = fitted(1)
@@ -183,14 +183,14 @@ def _best_shape(
 ) -> tuple[float, float]:
     """The power and heavy share that promise the least variance, judged on held-out samples.
 
-    That variance is the posterior mean of stake × likelihood × prior / the density of all draws.
-    A noisy simulator hits least often in the tails, so it comes out best with a proposal about
-    three times as wide as the posterior; an exact likelihood does not.
+    That variance is the posterior mean of influence × likelihood × prior / the density of all
+    draws. A noisy simulator hits least often in the tails, so it comes out best with a proposal
+    about three times as wide as the posterior; an exact likelihood does not.
     """
-    stakes, seed = _thinning(fits[0]).stakes, rng.integers(2**32)
-    log_stakes = np.log(stakes(training.u))
-    scale = math.log(to_come) - log_prior(training.u) + log_stakes / 2
-    numerators = np.log(training.weights) + log_stakes + log_likelihood
+    influences, seed = _thinning(fits[0]).influences, rng.integers(2**32)
+    log_influences = np.log(influences(training.u))
+    scale = math.log(to_come) - log_prior(training.u) + log_influences / 2
+    numerators = np.log(training.weights) + log_influences + log_likelihood
     variances: dict[tuple[float, float], float] = {}
     for power in _POWERS:
         densities, wide = np.empty((2, len(scale))), [tempered(fit, power) for fit in fits]
@@ -198,7 +198,7 @@ def _best_shape(
             own = training.folds == fold
             densities[:, own] = [part.log_density(training.u[own]) for part in (core, _tails(core))]
         kept = [
-            np.sqrt(stakes(part.sample(_DRAWS_TO_ASSESS, np.random.default_rng(seed)))).mean()
+            np.sqrt(influences(part.sample(_DRAWS_TO_ASSESS, np.random.default_rng(seed)))).mean()
             for part in (wide[0], _tails(wide[0]))
         ]
         for heavy in _HEAVY_SHARES:
@@ -210,7 +210,7 @@ def _best_shape(
 
 
 def _thinning(fit: Mixture) -> Thinning:
-    return Thinning(fit.weights @ fit.means, fit.spread, _LEAST_STAKE, _MOST_STAKE)
+    return Thinning(fit.weights @ fit.means, fit.spread, _LEAST_INFLUENCE, _MOST_INFLUENCE)
 
 
 def _tails(core: Mixture) -> Mixture:
@@ -218,5 +218,6 @@ def _tails(core: Mixture) -> Mixture:
 
 
 def _blend(core: Floats, tails: Floats, heavy: float) -> Floats:
+    """log((1 - heavy) exp(core) + heavy exp(tails)), the log density of the two parts together."""
     found: Floats = np.logaddexp(core + math.log1p(-heavy), tails + math.log(heavy))
     return found

@@ -1,4 +1,4 @@
-"""What the stages of a refinement found."""
+"""The stored record of each kind of stage in a refinement, and queries on those records."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -11,7 +11,10 @@ from subsim_ray.model.types import Floats, Ints
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RefinedStage(Stage):
-    """The answer of all simulations so far. A stage of this very class only weighed them anew."""
+    """A stage whose population is the posterior estimated from all simulations so far.
+
+    A stage of this very class made no simulations, and only weighed the earlier ones anew.
+    """
 
     kind: ClassVar[str] = "reweighting"
     asked: float | None = None
@@ -19,34 +22,34 @@ class RefinedStage(Stage):
     ess: float = 0.0
     """The least of the parameters' effective sample sizes."""
     drawn_share: float = 0.0
-    """How much of the answer is from independent draws. The rest is from chains."""
+    """The share of the weight that is on independent draws. The rest is on states of chains."""
     tail_shape: float | None = None
     """The Pareto shape of the largest importance weights."""
 
 
 @dataclass(frozen=True, eq=False)
 class RoundStage(RefinedStage):
-    """A round of importance sampling."""
+    """A round: one batch of importance sampling. Its draws are split into cross-fitting folds."""
 
     kind: ClassVar[str] = "round"
     proposals: tuple[Proposal, ...]
-    """One for each fold."""
+    """The proposal distribution of each fold."""
     attempts: tuple[int, ...]
-    """For each fold, its draws and those that were dropped, or excluded, at no cost."""
+    """For each fold, the number of points proposed, with those that were dropped unsimulated."""
     constraint_trials: tuple[int, int]
     """How many draws from the prior met the constraint, and of how many, in all rounds."""
     rows: Ints
-    """The independent draws of all stages so far."""
+    """The table's rows of all independent draws so far: those of level 0 and of every round."""
     log_proposed: Floats
-    """At each of `rows`, the log density of the draws of all rounds."""
+    """At each of `rows`, log Σ nᵣ qᵣ(u) over the rounds r, with nᵣ attempts from proposal qᵣ."""
     log_mass: Floats
-    """The log of the share of the prior that each of `rows` stands for."""
+    """The log importance weight of each of `rows`: the share of the prior that it stands for."""
     power: float
-    """That of the likelihood in the target that the proposals were fitted to."""
+    """The exponent of the likelihood in the target that the proposals were fitted to."""
     hits: int
-    """How many of the round's own draws met that target."""
+    """How many of the round's own draws have a positive weight under that target."""
     hits_ess: float
-    """Kish's effective size of those."""
+    """Kish's effective sample size of those draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,28 +61,28 @@ class SideRoundStage(RoundStage):
 
 @dataclass(frozen=True, eq=False)
 class ChainsStage(RefinedStage, ChainStage):
-    """Some more moves of the final chains."""
+    """A batch of further moves of the final chains, the Markov chains on the posterior itself."""
 
     kind: ClassVar[str] = "chains"
     target: TemperedPosterior
     states: Ints
-    """Rows of the table: one line a chain, from the last state of the stage before."""
+    """The table's rows, one line a chain. Each begins with its last state of the stage before."""
     families: Ints
     factor: float
 
 
 @dataclass(frozen=True, eq=False)
 class Scout:
-    """A small search in one basin."""
+    """The state of an evolution strategy that searches one basin of the distance for a mode."""
 
     start: int
     """The row of the table at which it began."""
     gap: Floats
-    """The step to there from the nearest better place. It stays on its own side of halfway."""
+    """The vector to `start` from the nearest better point. The search stays on its own half."""
     rows: Ints
-    """The best that it has found, in order."""
+    """Its population: the rows of the best simulations that it has found, the best first."""
     spread: Floats
-    """The covariance of its steps."""
+    """The covariance of its mutations."""
     generation: int
 
 
@@ -89,9 +92,9 @@ class ScoutStage(Stage):
 
     kind: ClassVar[str] = "scouts"
     scouts: tuple[Scout, ...]
-    """Those that are still under way."""
+    """The searches that are still under way."""
     modes: tuple[Scout, ...]
-    """Those that have arrived, each in a basin of its own."""
+    """The searches that have found a mode, each in a basin of its own."""
     starts: Ints
     """The rows at which all scouts so far began."""
 
@@ -101,17 +104,18 @@ def is_round(stage: OpenStage) -> bool:
 
 
 def main_rounds(history: History) -> list[RoundStage]:
-    """Those after the descent and the search for modes."""
+    """The rounds that followed the levels and the search for modes, without the side rounds."""
     return [stage for stage in history.of(RoundStage) if not isinstance(stage, SideRoundStage)]
 
 
 def other_modes(history: History) -> tuple[Scout, ...]:
+    """The scouts that have found a mode besides the one that the levels led to."""
     stages = history.of(ScoutStage)
     return stages[-1].modes if stages else ()
 
 
 def hills_found(history: History) -> list[int]:
-    """For each batch of places that was tested, how many lay beyond a hill."""
+    """For each batch of hill-valley tests, how many of its points lay in a separate basin."""
     firsts = {len(stage.starts): stage for stage in reversed(history.of(ScoutStage))}
     return [len(firsts[count].scouts) for count in sorted(firsts)]
 

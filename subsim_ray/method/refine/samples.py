@@ -1,4 +1,8 @@
-"""Simulations as weighted stand-ins for the prior, from which any posterior can be read."""
+"""Simulations as importance samples of the prior, from which any posterior can be estimated.
+
+A target is a posterior at some tolerance, or with its likelihood tempered by a power. A row's
+weight under it is the row's prior mass times the target's likelihood at the row's distance.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -16,11 +20,11 @@ from subsim_ray.stats import genealogy
 from subsim_ray.stats.weights import kish_ess, log_sum_exp, summed
 
 EXACT = TemperedPosterior(power=1.0)
-"""With a noise model, the distance is the negative log-likelihood."""
+"""The exact posterior under a noise model, where the distance is minus the log-likelihood."""
 
 _POWER_STEP, _RANK_STEP = 0.8, 1.05  # From one wider target to the next: small beside their errors.
 _CLEAR_GAIN = 1.5  # in effective samples, for which a wider target is preferred
-_WORTH_STAYING = 0.2  # of the samples needed: a rough answer to the data beats a fine one to none
+_WORTH_STAYING = 0.2  # With this share of the ESS needed, a target is not given up for a poorer.
 _FEWEST_MOVES_TO_MIX = 20  # A shorter chain's mean is too rough to test.
 _MOST_F_RATIO = 1.2  # on average over the parameters; chains that have mixed give 1
 
@@ -35,7 +39,7 @@ class EssTarget:
     def nearest(
         self, distances: Floats, size_of: Callable[[TemperedPosterior], float]
     ) -> TemperedPosterior:
-        """The first of the ever wider targets that has samples enough, or else the best."""
+        """The narrowest target, from this one on, whose ESS by `size_of` is enough, or the best."""
         best, most = self.target, -1.0
         for target in self._wider(distances):
             size = size_of(target)
@@ -50,6 +54,7 @@ class EssTarget:
         return best
 
     def _wider(self, distances: Floats) -> Iterator[TemperedPosterior]:
+        """This target, then ever wider ones: with lower powers, or larger tolerances."""
         yield self.target
         ranked = np.sort(distances[distances < np.inf])
         tolerance, power = self.target.tolerance, self.target.power
@@ -80,7 +85,7 @@ class WeightedSample:
         return float(log_sum_exp(self.log_mass + target.log_likelihood(self.distances)))
 
     def weights(self, target: TemperedPosterior) -> Floats:
-        """They sum to 1, or are all 0 if no row meets the target."""
+        """The normalised weights under `target`; all 0 if no row meets it."""
         logs = self.log_mass + target.log_likelihood(self.distances)
         if logs.max() == -np.inf:
             return np.zeros(len(logs))
@@ -101,7 +106,10 @@ class WeightedSample:
 def chain_discount(
     chained: WeightedSample, drawn: WeightedSample, target: TemperedPosterior
 ) -> float:
-    """From 1 down to 0, as the draws find more of the posterior than the chains know of."""
+    """A factor on the chains' ESS: min(1, e × their evidence / that of the independent draws).
+
+    It falls below 1 where the draws have found posterior mass that the chains have missed.
+    """
     known, found = chained.log_evidence(target), drawn.log_evidence(target)
     return 1.0 if found <= known + 1 else math.exp(known + 1 - found)
 
@@ -117,7 +125,10 @@ def drawn_sample(history: History) -> WeightedSample:
 
 
 def level_sample(history: History, target: TemperedPosterior) -> WeightedSample:
-    """Each level's states outside the next level, grouped in families that suit `target`."""
+    """The levels as a stratified sample: of each, the states that lie outside the next level.
+
+    States are grouped by ancestor, at the earliest level that leaves `target` enough families.
+    """
     levels, distances = level_stages(history), history.table.distance
     size = levels[0].states.size
     shells, lines = [], []
@@ -166,7 +177,7 @@ def chained_sample(history: History, target: TemperedPosterior) -> WeightedSampl
 
 
 def current_chains(history: History) -> list[ChainsStage]:
-    """The stages of the final chains: those since the last level that share one target."""
+    """The latest stages of the final chains: those since the last level that share one target."""
     found: list[ChainsStage] = []
     for stage in history.stages:
         if isinstance(stage, ChainsStage):

@@ -1,9 +1,9 @@
-"""Looking for modes that the descent has lost, before importance sampling begins.
+"""The search for modes that the levels have lost, before importance sampling begins.
 
-A small descent drops a mode by chance, and leaves its trace in the table: a point whose nearest
-better one lies far off. If a hill lies between the two (the hill-valley test of Ursem, 1999), a
-scout sets out from there. That is a small evolution strategy, which goes downhill until it joins a
-known basin, comes to rest too high, or arrives. None of these simulations carries any weight: the
+Small levels drop a mode by chance, which leaves a trace in the table: a point whose nearest better
+one lies far off. If the distance rises between the two (the hill-valley test of Ursem, 1999), a
+scout starts there. A scout is a small evolution strategy, which goes downhill until it joins a
+known basin, stalls too high, or finds a mode. None of these simulations carries any weight: the
 proposals gain a component for each mode, and the importance weights then say what it holds.
 """
 
@@ -34,14 +34,14 @@ from subsim_ray.stats import basins
 from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import equal_weights, summed
 
-_APART = 1.5  # Standard deviations beyond a cloud, at which a point is worth a test.
-_JOINED = 1.5  # And those within which a scout has reached a known basin.
-_TESTS = 10  # places at a time
+_APART = 1.5  # A point is tested if it lies this many sd beyond a level's local spread.
+_JOINED = 1.5  # A scout within this many sd of a known point has joined that point's basin.
+_TESTS = 10  # points in one batch of hill-valley tests
 # Three calls on the way, against three repeats at the start: noise alone passes one time in 20.
 _ALONG = (0.4, 0.5, 0.6, 0.0, 0.0, 0.0)
 _REDRAWN = 0.25  # The share of children with one score drawn afresh, which leads off a plateau.
-_POINTS_PER_LEVEL = 80  # They bound the search's time.
-_AT_ONCE = 3
+_POINTS_PER_LEVEL = 80  # This bounds the search's time.
+_AT_ONCE = 3  # scouts
 _CHILDREN = 4  # for each point that is kept, as a level has with P0 = 0.2
 _MEMORY = 0.25  # The share of a scout's covariance that is carried over, against collapse.
 _FEWEST_GENERATIONS = 4  # before it is given up: redrawn scores take some dozen tries to tell
@@ -54,14 +54,14 @@ _FIRST_SHARE, _FADING, _LASTING_SHARE = 0.6, 0.7, 0.3
 
 @dataclass(frozen=True, eq=False)
 class HillTests(Draws):
-    """Calls between each of some places and the nearest better one, as many for each."""
+    """A plan of hill-valley tests, each between a point and its nearest better one."""
 
     kind: ClassVar[str] = "hill tests"
     lasting: ClassVar[bool] = False
     scouts: tuple[Scout, ...]
-    """Each sets out if its place lies beyond a hill."""
+    """A scout for each point, which starts only if the test finds a hill."""
     on_the_way: int
-    """How many of a place's calls lie between the two. The others repeat its own."""
+    """How many of a test's simulations lie between the two points. The rest repeat its start."""
 
     def finish(self, history: History) -> ScoutStage:
         table, new = history.table, history.latest_rows()
@@ -73,21 +73,21 @@ class HillTests(Draws):
             if own[: self.on_the_way].min()
             > own[self.on_the_way :].max(initial=table.distance[scout.start])
         )
-        starts = np.append(_tried(history), [scout.start for scout in self.scouts])
+        starts = np.append(_tested_rows(history), [scout.start for scout in self.scouts])
         return ScoutStage(history.stages[-1].population, going, other_modes(history), starts)
 
 
 @dataclass(frozen=True, eq=False)
 class Scouting(Draws):
-    """One generation of the first few scouts."""
+    """A plan of one generation for each of the first few scouts."""
 
     kind: ClassVar[str] = "scouts"
     lasting: ClassVar[bool] = False
     owners: Ints
-    """The scout of each draw."""
+    """For each draw, the index of its scout."""
     scouts: tuple[Scout, ...]
     needed: float
-    """The distance that a scout has to reach."""
+    """The distance that a scout has to reach for its basin to count as a mode."""
     exact: bool
     """Whether distances are negative log-likelihoods."""
 
@@ -95,7 +95,7 @@ class Scouting(Draws):
         table, new = history.table, history.latest_rows()
         count, modes = int(self.owners.max()) + 1, list(other_modes(history))
         moved = [
-            _moved(scout, new[self.owners[table.chain[new]] == number], table)
+            _selected(scout, new[self.owners[table.chain[new]] == number], table)
             for number, scout in enumerate(self.scouts[:count])
         ]
         levels, going = _level_rows(history), []
@@ -106,7 +106,8 @@ class Scouting(Draws):
             if _has_joined(scout, np.append(known, better), table):
                 continue
             known, found = np.append(known, scout.rows), table.distance[scout.rows]
-            full, depth = len(found) == _size(table) and scout.generation > 1, np.ptp(found)
+            full = len(found) == _population_size(table) and scout.generation > 1
+            depth = np.ptp(found)
             # In a bowl, the points kept span the top 2/d of its depth or more.
             hopeless = full and found[0] - 2 * table.u.shape[1] * depth > self.needed
             ended = scout.generation >= (_FEWEST_GENERATIONS if hopeless else most)
@@ -116,20 +117,20 @@ class Scouting(Draws):
             elif not ended:
                 going.append(scout)
         scouts, before = (*going, *self.scouts[count:]), history.stages[-1].population
-        return ScoutStage(before, scouts, tuple(modes), _tried(history))
+        return ScoutStage(before, scouts, tuple(modes), _tested_rows(history))
 
 
 def next_scouting(
     problem: Problem, history: History, bulk: float, rng: np.random.Generator
 ) -> Draws | None:
-    """The next step, or None if no place is left to look into.
+    """The next batch of tests or generation of scouts, or None if the search is over.
 
     `bulk` is the distance within which the known posterior lies.
     """
     table, stages, exact = history.table, history.of(ScoutStage), problem.noise is not None
     label = f"search for other modes {len(stages) + 1}"
     if stages and (scouts := stages[-1].scouts):
-        draws = [_children(problem, scout, table, rng) for scout in scouts[:_AT_ONCE]]
+        draws = [_offspring(problem, scout, table, rng) for scout in scouts[:_AT_ONCE]]
         owners = np.repeat(np.arange(len(draws)), [len(each) for each in draws])
         needed = bulk + _NEGLIGIBLE * exact
         return Scouting(label, None, np.vstack(draws), owners, scouts, needed, exact)
@@ -137,7 +138,7 @@ def next_scouting(
     hills = hills_found(history)
     if hills and not (hills[-1] and is_rugged(history)):
         return None
-    if not (places := _places_apart(history)):
+    if not (places := _isolated_points(history)):
         return None
     along = np.array([share for share in _ALONG if share or not exact])[:, None]
     u = np.vstack([table.u[scout.start] - along * scout.gap for scout in places])
@@ -145,14 +146,14 @@ def next_scouting(
 
 
 def mode_centres(history: History) -> Ints:
-    """The row of the levels' best state, and that of each scout that has arrived."""
+    """The row of the best simulation of each known mode, beginning with the levels' own."""
     levels = _level_rows(history)
     best = levels[history.table.distance[levels].argmin()]
     return np.array([best, *(mode.rows[0] for mode in other_modes(history))])
 
 
 def mode_mixture(history: History, target: TemperedPosterior) -> tuple[Mixture, float] | None:
-    """A component for each mode, fitted to the best simulations around it, and their share."""
+    """A normal fitted to the best simulations of each mode, and their share of the next round."""
     if not other_modes(history):
         return None
     table, centres, drawn = history.table, mode_centres(history), drawn_sample(history)
@@ -173,14 +174,14 @@ def mode_mixture(history: History, target: TemperedPosterior) -> tuple[Mixture, 
     return Mixture.of(weights / weights.sum(), np.array(means), np.array(spreads)), weights.sum()
 
 
-def _places_apart(history: History) -> list[Scout]:
-    """A scout for each of the places that lie furthest from any better one, the best first."""
-    table, seen = history.table, set(_tried(history).tolist())
+def _isolated_points(history: History) -> list[Scout]:
+    """A scout for each of the points that lie furthest from any better one, the best first."""
+    table, seen = history.table, set(_tested_rows(history).tolist())
     # What earlier scouts have found accounts for the places around it.
     rows = np.union1d(_level_rows(history), _thinned(history.rows_of(ScoutStage), table, 500))
     better = rows[basins.nearest_better(table.u[rows], table.distance[rows])]
     found = []
-    for level in reversed(_clouds(history)):
+    for level in reversed(_level_states(history)):
         for row in _thinned(level, table, _POINTS_PER_LEVEL).tolist():
             if row not in seen:
                 seen.add(row)
@@ -196,7 +197,7 @@ def _places_apart(history: History) -> list[Scout]:
 
 
 def _scout_at(row: int, level: Ints, gap: Floats, table: SimulationTable) -> Scout:
-    """It begins with the level's points around it, and with steps that stay on its own side."""
+    """A new scout, with the level's points near `row`, and steps of about a fifth of `gap`."""
     reach = float(np.linalg.norm(gap))
     near = level[np.linalg.norm(table.u[level] - table.u[row], axis=1) < reach / 2]
     spread = np.eye(len(gap)) * reach**2 / (25 * len(gap))
@@ -205,10 +206,11 @@ def _scout_at(row: int, level: Ints, gap: Floats, table: SimulationTable) -> Sco
     return Scout(row, gap, _best(near, table), spread, 0)
 
 
-def _children(
+def _offspring(
     problem: Problem, scout: Scout, table: SimulationTable, rng: np.random.Generator
 ) -> Floats:
-    count, root = _CHILDREN * _size(table), np.linalg.cholesky(scout.spread)
+    """The next points for a scout to simulate: normal mutations of its population."""
+    count, root = _CHILDREN * _population_size(table), np.linalg.cholesky(scout.spread)
     parents = table.u[rng.choice(scout.rows, 20 * count)]
     u = parents + rng.standard_normal(parents.shape) @ root.T
     # Metropolis on the prior costs no simulation, and holds what the data do not.
@@ -220,7 +222,8 @@ def _children(
     return found if len(found) else parents[:1]
 
 
-def _moved(scout: Scout, new: Ints, table: SimulationTable) -> Scout:
+def _selected(scout: Scout, new: Ints, table: SimulationTable) -> Scout:
+    """The scout after selection among its old and `new` rows, with its covariance adapted."""
     rows = _best(np.append(scout.rows, new), table)
     spread = _MEMORY * scout.spread
     if len(rows) > 1:
@@ -233,32 +236,34 @@ def _has_joined(scout: Scout, known: Ints, table: SimulationTable) -> bool:
     return bool(basins.separation(gaps, scout.spread).min(initial=math.inf) < _JOINED)
 
 
-def _size(table: SimulationTable) -> int:
-    """How many points a scout keeps: enough for a covariance."""
+def _population_size(table: SimulationTable) -> int:
+    """The size of a scout's population, 2d + 2, which is enough for a covariance."""
     return int(2 * table.u.shape[1] + 2)
 
 
 def _best(rows: Ints, table: SimulationTable) -> Ints:
     rows = rows[table.distance[rows] < np.inf]
-    return rows[np.argsort(table.distance[rows], kind="stable")[: _size(table)]]
+    return rows[np.argsort(table.distance[rows], kind="stable")[: _population_size(table)]]
 
 
-def _tried(history: History) -> Ints:
+def _tested_rows(history: History) -> Ints:
     stages = history.of(ScoutStage)
     return stages[-1].starts if stages else np.zeros(0, dtype=np.int64)
 
 
-def _clouds(history: History) -> list[Ints]:
+def _level_states(history: History) -> list[Ints]:
     """The distinct states of each conditional level."""
     return [np.unique(level.states) for level in history.of(LevelStage)]
 
 
 def _level_rows(history: History) -> Ints:
-    thinned = [_thinned(cloud, history.table, _POINTS_PER_LEVEL) for cloud in _clouds(history)]
+    thinned = [
+        _thinned(cloud, history.table, _POINTS_PER_LEVEL) for cloud in _level_states(history)
+    ]
     return np.unique(np.concatenate(thinned))
 
 
 def _thinned(rows: Ints, table: SimulationTable, count: int) -> Ints:
-    """At most `count` of them, evenly by rank from the best on."""
+    """At most `count` of `rows`, evenly spaced in rank of distance from the best on."""
     rows = rows[table.distance[rows] < np.inf]
     return rows[np.argsort(table.distance[rows], kind="stable")[:: len(rows) // count + 1]]

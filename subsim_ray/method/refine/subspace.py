@@ -13,10 +13,10 @@ _ABOVE_CHANCE = 1.5  # A margin, since chance's largest singular value is only a
 
 
 def informed_directions(table: SimulationTable) -> Floats | None:
-    """Orthonormal columns, across which the posterior is close to the prior.
+    """Orthonormal columns that span the directions in which the data inform the parameters.
 
-    They come from a linear regression of the summaries on the normal scores. None if there are
-    too few simulations for that, or if it leaves some summary unexplained.
+    They are the leading singular vectors of the slopes of a linear regression of the summaries on
+    the normal scores. None if the simulations are too few, or if some summary is left unexplained.
     """
     rows = np.flatnonzero(~table.failed)
     dimension = table.u.shape[1]

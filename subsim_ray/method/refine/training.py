@@ -1,4 +1,4 @@
-"""Which samples the next proposal is fitted to."""
+"""The target that the next proposal is fitted to, and each simulation's weight in that fit."""
 
 import math
 
@@ -19,7 +19,7 @@ _MOST_NEAR_MISSES = 2.3  # the evidence at the fit's tolerance, over that at the
 def fitting_target(
     history: History, chained: WeightedSample, aim: EssTarget
 ) -> tuple[TemperedPosterior, bool]:
-    """The posterior to fit a proposal to, and whether the aim's own has enough samples for it."""
+    """The narrowest posterior with enough samples to fit to, and whether it is `aim.target`."""
     drawn = drawn_sample(history)
     target = aim.nearest(
         np.append(drawn.distances, chained.distances),
@@ -37,23 +37,21 @@ def fitting_target(
     order = np.argsort(drawn.distances, kind="stable")
     place = np.searchsorted(np.logaddexp.accumulate(drawn.log_mass[order]), bound + np.log(ratio))
     nearer = drawn.distances < drawn.distances[order[min(int(place), len(order) - 1)]]
-    return TemperedPosterior(
-        float(drawn.distances.max(where=nearer, initial=target.tolerance))
-    ), arrived
+    tolerance = float(drawn.distances.max(where=nearer, initial=target.tolerance))
+    return TemperedPosterior(tolerance), arrived
 
 
 def training_weights(
     drawn: WeightedSample, chained: WeightedSample, target: TemperedPosterior
 ) -> Floats:
-    """A weight for each row of the table up to the last in use, in effective samples."""
+    """Each row's weight in the fit, from both samples. The weights sum to their joint ESS."""
     weights = drawn.weights(target)
     # Truncated (Ionides, 2008), so that one heavy draw cannot take the fit over.
     weights = np.minimum(weights, 1 / math.sqrt(max(int(np.sum(weights > 1e-9)), 1)))
     weights /= weights.sum() or 1.0
     size = max(drawn.rows.max(), chained.rows.max()) + 1
     states = summed(chained.rows, chained.weights(target), size)
-    total: Floats = (
-        states * kish_ess(states) * _DRAWS_PER_STATE * chain_discount(chained, drawn, target)
-    )
+    discount = chain_discount(chained, drawn, target)
+    total: Floats = states * kish_ess(states) * _DRAWS_PER_STATE * discount
     total[drawn.rows] += weights * kish_ess(weights)
     return total
