@@ -30,6 +30,7 @@ PHRASES = {
     "bound": "is pressed against",
     "units": "nearly all of the distance",
     "seed": "seeds a generator",
+    "unused": "little of what the data tell",
 }
 U, N, NOISE = stats.uniform, stats.norm, ss.noise
 X = np.linspace(0, 1, 30)
@@ -95,6 +96,17 @@ def counts(params: Params, rng: np.random.Generator) -> Floats:
     return rng.poisson(decay(params, rng))
 
 
+def epidemic(params: Params, rng: np.random.Generator) -> Floats:
+    """The susceptible and the ill on each of 30 days, in a chain-binomial model."""
+    susceptible, ill, days = 490, 10, []
+    for _ in range(30):
+        new = rng.binomial(susceptible, -np.expm1(-params["beta"] * ill / 500))
+        susceptible -= new
+        ill += new - rng.binomial(ill, -np.expm1(-params["gamma"]))
+        days.append((susceptible, ill))
+    return np.array(days)
+
+
 def mixed_units(params: Params, rng: np.random.Generator) -> Floats:
     return rng.normal([params["a"], params["b"]], 0.03) * [1e8, 1e-6]
 
@@ -130,6 +142,12 @@ def cases() -> dict[str, Case]:
 
     gauss, unknown = noisy(NOISE.Gaussian(0.1)), noisy(NOISE.Gaussian("s"), prior=scaled)
     bent = 1 + X + 0.3 * np.sin(3 * np.pi * X)
+    wide = {"beta": stats.loguniform(0.05, 5), "gamma": stats.loguniform(0.02, 2)}
+    raw = {
+        "fault": "unused",
+        "truth": {"beta": 0.5, "gamma": 0.2},
+        "options": {"refine": True, "max_simulations": 1000},
+    }
     return {
         "one summary": Case(one),
         "normal prior": Case(normal),
@@ -157,6 +175,10 @@ def cases() -> dict[str, Case]:
         "data beyond a bound": Case(series, "bound", around(0.4 + 1.8 * X)),
         "data in the prior's tail": Case(normal, "tail", around(1.6), options={"n_samples": 250}),
         "mixed units": Case(ss.Problem(ab, mixed_units, [0, 0]), "units"),
+        "raw series": Case(ss.Problem(wide, epidemic, np.ones((30, 2))), **raw),
+        "raw series, learned": Case(
+            ss.Problem(wide, epidemic, np.ones((30, 2)), distance="learned"), **raw
+        ),
         "fixed seed": Case(ss.Problem(x, fixed_seed, 0), "seed"),
         "noise understated": Case(gauss, "fit", around(1 + X, 0.25)),
         "an outlier": Case(gauss, "fit", around(1 + X + 0.8 * (X[9] == X))),

@@ -77,7 +77,6 @@ def adjust(
     prior: Prior,
     allowed: Allowed | None,
     rng: np.random.Generator,
-    is_late: Callable[[], bool] | None = None,
 ) -> Adjustment:
     """Adjust the posterior that is made of the distinct `rows` of `table`, with their `weights`."""
     if len(rows) < MIN_SAMPLES:
@@ -102,7 +101,7 @@ def adjust(
     edge = table.distance[nearest[int(_NEAR_SHARE * len(nearest))]]
     near = distances <= max(edge, np.sort(distances)[:_NEAR_COUNT][-1])
     tested = unadjusted.tested[near]
-    validator = CrossValidator(table.u, rows[tested], weights[tested], allowed, rng, is_late)
+    validator = CrossValidator(table.u, rows[tested], weights[tested], allowed, rng)
     flat = flat_columns(prior, rng)
     tried = validator.search(nested_windows(summaries, nearest, table, validator.rows, flat, rng))
     finalists = _near_best(validator, tried)

@@ -5,7 +5,7 @@ it gives the samples in the other half, each at its own summary.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -98,8 +98,6 @@ class CrossValidator:
     weights: Floats
     allowed: Allowed | None
     rng: np.random.Generator
-    is_late: Callable[[], bool] | None = None
-    """Once it says so, the next fit or draw raises `TimeoutError`."""
 
     def search(self, windows: Iterator[list[Window]]) -> list[Fit]:
         """Try more components and narrower windows while they help. The best fit comes first."""
@@ -129,7 +127,6 @@ class CrossValidator:
 
     def draw(self, fit: Fit) -> Floats:
         """Draws from one fit's posterior at the observed summary, by importance resampling."""
-        self._check_time()
         draws, log_weights = fit.regression.propose(
             fit.window.z[-1:] @ fit.matrix, _OVERSAMPLING * _DRAWS, self.rng
         )
@@ -147,10 +144,6 @@ class CrossValidator:
         z = fit.window.z[self.rows] @ fit.matrix
         draws, log_weights = fit.regression.propose(z, _PROPOSALS, self.rng)
         return draws[np.arange(len(z)), pick(np.nan_to_num(log_weights.T), self.rng.random(len(z)))]
-
-    def _check_time(self) -> None:
-        if self.is_late is not None and self.is_late():
-            raise TimeoutError
 
     def _half(self) -> Bools:
         """Half of the simulations at random, and half of the tested samples."""
@@ -173,7 +166,6 @@ class CrossValidator:
 
     def _fit(self, window: Window, size: int, train: Bools) -> Fit | None:
         """Fit and score one regression, if there are simulations enough and it can be sampled."""
-        self._check_time()
         own = np.flatnonzero(window.inside & train)
         matrix = projection(window.z[own], self.u[own])
         if not matrix.size or len(own) < _ROWS_EACH * size * (

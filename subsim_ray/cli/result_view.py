@@ -13,8 +13,8 @@ import click
 from subsim_ray.cli.output import command_line, show_table
 from subsim_ray.engine.progress import duration
 from subsim_ray.findings.record import Findings
-from subsim_ray.findings.summary import ADJUSTED_HEADING, Summary
-from subsim_ray.report.sections import adjusted_legend, level_cells, unadjusted_because
+from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND, Summary
+from subsim_ray.report.sections import level_cells, unadjusted_because
 from subsim_ray.results.result import Result
 
 _MOST_ROWS = 40
@@ -90,9 +90,7 @@ def show_summary(result: Result, adjusted: Findings | None = None) -> None:
     if adjusted is not None and adjusted.form != "none":
         click.echo()
         _show_estimates(ADJUSTED_HEADING, adjusted.estimates())
-        click.echo(
-            textwrap.fill(f"{adjusted_legend(adjusted)} Form: {adjusted.adjustment}.", width)
-        )
+        click.echo(textwrap.fill(f"{ADJUSTED_LEGEND} Form: {adjusted.adjustment}.", width))
     notes = [("Warning:", "yellow", text) for text in summary.warnings]
     notes += [("Note:", "blue", text) for text in summary.notes]
     for label, colour, text in notes + [("Next:", "cyan", text) for text in summary.advice]:

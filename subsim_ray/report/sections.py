@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from subsim_ray.findings.markup import Html, definitions, tag
-from subsim_ray.findings.record import LOW_ESS, Findings
+from subsim_ray.findings.record import Findings
 from subsim_ray.findings.summary import ADJUSTED_HEADING, ADJUSTED_LEGEND, Summary
 from subsim_ray.findings.verdict import Verdict
 from subsim_ray.model.layout import show_params
@@ -50,14 +50,8 @@ def answer_section(result: Findings, summary: Summary, adjusted: Findings | None
 
 def adjusted_section(adjusted: Findings) -> Html:
     how = definitions({"adjustment": str(adjusted.adjustment)})
-    text = caption(adjusted_legend(adjusted))
+    text = caption(ADJUSTED_LEGEND)
     return section(ADJUSTED_HEADING, text, how, estimates(adjusted.estimates()))
-
-
-def adjusted_legend(adjusted: Findings) -> str:
-    if (ess := adjusted.moments.ess.min()) >= LOW_ESS:
-        return ADJUSTED_LEGEND
-    return f"{ADJUSTED_LEGEND} With an ess as low as {ess:.0f}, it is only a rough guide."
 
 
 def unadjusted_because(adjusted: Findings | None) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -50,19 +50,19 @@ class Kept:
 
     state: str
     choice: Adjustment | None
-    """None if it took too long."""
+    """None where release 0.2.0 gave up on it."""
 
 
-def read_kept(result: Findings) -> Kept | None:
+def read_kept(result: Findings) -> Adjustment | None:
     if result.run_dir is None:
         return None
     with contextlib.suppress(RunFolderError):
         kept = record_of(read_arrays(result.run_dir / _KEPT), Kept)
-        return kept if kept is not None and kept.state == _state(result) else None
+        return kept.choice if kept is not None and kept.state == _state(result) else None
     return None
 
 
-def keep(result: Findings, choice: Adjustment | None) -> None:
+def keep(result: Findings, choice: Adjustment) -> None:
     """It only saves time, and the need for the user's code, so a failure to write is none."""
     if result.run_dir is not None and (result.run_dir / MANIFEST).exists():
         with contextlib.suppress(RunFolderError, OSError):
@@ -84,21 +84,21 @@ def adjusted(result: _F) -> _F:
     return applied(result, choice)
 
 
-def chosen(result: Findings, is_late: Callable[[], bool] | None = None) -> Adjustment:
+def chosen(result: Findings) -> Adjustment:
     """The adjustment that suits `result`, from its run folder if that has it."""
     description, table = result.run.manifest.problem, result.run.history.table
     if result.has_noise:
         return Adjustment("none", "a noise model leaves no gap")
     if not result.is_abc:
         return Adjustment("none", "there is no tolerance to correct for")
-    if (kept := read_kept(result)) is not None and kept.choice is not None:
-        return kept.choice
+    if (kept := read_kept(result)) is not None:
+        return kept
     if result.prior is None or _lacks_constraint(result):
         raise InputError(f"{_NEEDS_PROBLEM} to adjust it.")
     places, weights = distinct(result)
     rows, constraint = result.sampled.population.rows[places], _constraint(result)
     rng, observed = stream(result.seed, NO_STAGE, ADJUSTING), description.observed_summary
-    return adjust(table, observed, rows, weights, result.prior, constraint, rng, is_late)
+    return adjust(table, observed, rows, weights, result.prior, constraint, rng)
 
 
 def applied(result: _F, choice: Adjustment) -> _F:

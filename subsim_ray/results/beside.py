@@ -1,22 +1,23 @@
 """The adjusted posterior that the command and the report show beside the ABC one.
 
-Nobody has asked for it, so it may neither fail nor take long.
+Nobody has asked for it, so it may neither fail nor take long. Whether it is shown depends on the
+run alone, never on the clock.
 """
 
 import os
-import time
 import warnings
 
 from subsim_ray.adjust.choice import Adjustment
 from subsim_ray.findings.diagnostics import misfit
-from subsim_ray.findings.record import Findings
+from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.model.errors import InputError
 from subsim_ray.results import adjust
 
-# These are judgements. The sizes bound what is done between two looks at the clock.
-_SECONDS = 20.0
+# At these limits it took about 10 s of CPU on random linear models. A fit uses at most half of
+# `_FITTED_ROWS`, so further simulations add little.
 _MOST_VALUES, _MOST_ROWS, _MOST_DIMENSIONS = 5_000_000, 200_000, 50
-_BY_HAND = "in Python, result.adjusted() has no such limit"
+_FITTED_ROWS, _MOST_SCORES = 20_000, 400_000
+_SLOW = "it would take too long; in Python, result.adjusted() has no such limit"
 
 
 def beside(result: Findings, *, keep: bool = False) -> Findings | None:
@@ -26,27 +27,30 @@ def beside(result: Findings, *, keep: bool = False) -> Findings | None:
     """
     if os.environ.get("SUBSIM_RAY_ADJUST") == "0":
         return None
-    table, kept = result.run.history.table, adjust.read_kept(result)
-    slow = Adjustment("none", f"it would take too long; {_BY_HAND}")
-    if kept is not None:
-        return adjust.applied(result, kept.choice or slow)
+    choice = adjust.read_kept(result) or _choice(result, keep)
+    found = adjust.applied(result, choice)
+    if choice.draws is not None and (ess := found.moments.ess.min()) < LOW_ESS:
+        why = f"it is too uncertain to show, with an ESS of {ess:.0f}; result.adjusted() gives it"
+        return adjust.applied(result, Adjustment("none", why))
+    return found
+
+
+def _choice(result: Findings, keep: bool) -> Adjustment:
+    table, dimension = result.run.history.table, result.layout.dimension
     large = table.summary.size > _MOST_VALUES or len(table) > _MOST_ROWS
-    if large or result.layout.dimension > _MOST_DIMENSIONS:
-        return adjust.applied(result, slow)
+    if large or dimension > min(_MOST_DIMENSIONS, _MOST_SCORES / min(len(table), _FITTED_ROWS)):
+        return Adjustment("none", _SLOW)
     if any(misfit.unreached(result)):
-        return adjust.applied(result, Adjustment("none", "the model does not reach the data"))
+        return Adjustment("none", "the model does not reach the data")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            deadline = time.monotonic() + _SECONDS
-            choice = adjust.chosen(result, lambda: time.monotonic() > deadline)
-    except TimeoutError:
-        choice = slow
+            choice = adjust.chosen(result)
     except Exception as error:  # The user's constraint and priors are called at new places.
         why = f"it failed with {error!r:.200}"
         if result.problem is None and isinstance(error, InputError):
             why = "it needs your code: run the study again, which repeats no simulation"
-        return adjust.applied(result, Adjustment("none", why))
+        return Adjustment("none", why)
     if keep:
-        adjust.keep(result, None if choice is slow else choice)
-    return adjust.applied(result, choice)
+        adjust.keep(result, choice)
+    return choice

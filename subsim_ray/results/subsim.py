@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from subsim_ray.findings.checks import AMPLE_ESS, counted, is_collapsing
+from subsim_ray.findings.diagnostics.information import left_unused
 from subsim_ray.findings.stops import in_words
 from subsim_ray.findings.view import View
 from subsim_ray.method.chains import TemperedPosterior
@@ -136,7 +137,13 @@ class SubsimResult(Result):
         yield from _refinement_warnings(self)
         yield from _search_warnings(self)
         yield from _mode_warnings(self)
+        yield from self._unused_information
         yield from super()._doubts()
+
+    @cached_property
+    def _unused_information(self) -> list[str]:
+        """Unlike the other doubts about the problem, this is one that adjusting may lift."""
+        return list(left_unused(self)) if self.is_abc and self._is_answer else []
 
 
 def _level_warnings(result: SubsimResult) -> Iterator[str]:

@@ -1,11 +1,12 @@
 """What the commands say of a problem, and the adjusted posterior beside the ABC one."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 import subsim_ray as ss
-from subsim_ray.results import beside
+from subsim_ray.results import adjust, beside
 from tests.cli.test_other_methods import call
 from tests.support import problem_with
 
@@ -72,8 +73,20 @@ def test_an_adjustment_that_is_slow_or_fails_is_left_out(write, monkeypatch):
     result = ss.rejection(problem, tolerance=0.5, n_samples=100, seed=1, backend="serial")
     broken.append(True)
     assert "ZeroDivisionError" in result.shown_adjusted().adjustment
-    monkeypatch.setattr(beside, "_SECONDS", 0.0)
+    monkeypatch.setattr(beside, "_MOST_SCORES", 100)
     assert "too long" in call("run", "--json")["adjusted"]["adjustment"]
+
+
+@pytest.mark.parametrize(("ess", "is_shown"), [(3, False), (30, True)])
+def test_an_adjustment_with_few_effective_samples_is_withheld(write, monkeypatch, ess, is_shown):
+    result = ss.rejection(problem_with(), tolerance=2, n_samples=300, seed=1, backend="serial")
+    choice = adjust.chosen(result)
+    errors = adjust.applied(result, choice).moments.sd / ess**0.5
+    choice = replace(choice, draws=replace(choice.draws, errors=errors))
+    monkeypatch.setattr(adjust, "chosen", lambda result: choice)
+    shown = result.shown_adjusted()
+    assert (shown.form != "none") == is_shown == ("ESS of 3" not in shown.adjustment)
+    assert result.adjusted().form != "none"
 
 
 def test_adjusted_chains_keep_their_warnings_and_are_no_chains():

@@ -47,6 +47,15 @@ def test_what_only_resembles_a_fault_passes(name):
     assert not any(fired(CASES[name].run(seed)) for seed in range(2))
 
 
+@pytest.mark.parametrize(
+    ("name", "counts"), [("raw series", (5, 6)), ("raw series, learned", (5, 6)), ("MA(2)", (0,))]
+)
+def test_a_distance_that_tells_little_is_named_over_repeated_seeds(name, counts):
+    results = [CASES[name].run(seed) for seed in range(6)]
+    assert sum("unused" in fired(result) for result in results) in counts
+    assert any("emulate=True" in text for r in results for text in r.warnings) == any(counts)
+
+
 def test_chains_are_checked_too():
     options = {"tolerance": 1.2, "n_samples": 400, "seed": 1, "backend": "serial"}
     assert {"reach", "bound"} <= fired(ss.mcmc(problem_with(observed=2.0), **options))
