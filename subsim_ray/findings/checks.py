@@ -121,6 +121,14 @@ def affordable(result: Findings, rows: int) -> int:
     return min(rows, max(_MOST_VALUES // len(result.run.manifest.problem.observed), _FEWEST_ROWS))
 
 
+def nearest_rows(result: Findings, fewest: int, most: int) -> Ints:
+    """The simulations within the tolerance, topped up to `fewest` or evenly thinned to `most`."""
+    distances = result.run.history.table.distance
+    within = max(int(np.sum(distances <= result.tolerance)), fewest)
+    rows = np.argsort(distances, kind="stable")[:within]
+    return rows[distances[rows] < np.inf][:: within // affordable(result, most) + 1]
+
+
 def listed(names: Sequence[str], total: int | None = None) -> str:
     """The first few of `total` names."""
     more = (len(names) if total is None else total) - _MOST_NAMES

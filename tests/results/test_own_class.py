@@ -40,7 +40,7 @@ class Surrogate(ss.Result):
 def test_a_result_with_samples_of_its_own(monkeypatch, tmp_path):
     problem = ss.Problem({"a": stats.norm()}, lambda p, rng: 2 * p["a"], 2.0)
     run = ss.rejection(problem, tolerance=1, max_simulations=50, backend="serial", seed=1).run
-    monkeypatch.setitem(loading._CLASSES, "surrogate", Surrogate)
+    monkeypatch.setitem(loading.METHODS, type("Method", (), {"name": "surrogate"}), Surrogate)
     result = loading.result_of(replace(run, manifest=replace(run.manifest, method="surrogate")))
 
     assert (result.n_simulations, result.levels) == (50, [])

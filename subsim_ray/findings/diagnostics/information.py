@@ -9,15 +9,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import distance
 
-from subsim_ray.findings.checks import affordable, nearest_look_deterministic
+from subsim_ray.findings.checks import nearest_look_deterministic, nearest_rows
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.columns import thinned
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.moments import quantiles
 from subsim_ray.stats.weights import equal_weights
 
-# The examples and the easy problems of the verdict benchmark gave up to 2.5, and the raw series of
-# a stochastic epidemic 3.5 to 9.
+# The examples and the easy problems of the verdict benchmark gave up to 2.9, and the raw series of
+# a stochastic epidemic nearly always 3.4 to 9.
 _TOO_WIDE = 3.0
 _FEWEST_ROWS, _TOPPED_UP, _MOST_ROWS, _MOST_COLUMNS = 50, 200, 300, 2000  # These bound its time.
 _RIDGES = np.geomspace(1e-6, 0.1, 6)  # as shares of the kernel's largest eigenvalue
@@ -42,13 +42,11 @@ def width_ratios(result: Findings) -> Floats:
 
     Both are median absolute deviations, so that a few wild simulations decide nothing.
     """
-    table = result.run.history.table
-    within = max(int(np.sum(table.distance <= result.tolerance)), _TOPPED_UP)
-    rows = np.argsort(table.distance, kind="stable")[:within]
-    every = (within - 1) // affordable(result, _MOST_ROWS) + 1
-    rows = rows[table.distance[rows] < np.inf][::every]
+    table, rows = result.run.history.table, nearest_rows(result, _TOPPED_UP, _MOST_ROWS)
+    if len(rows) < _FEWEST_ROWS:
+        return np.zeros(0)
     summaries = thinned(table.summary, rows)
-    if len(rows) < _FEWEST_ROWS or not (varied := np.ptp(summaries, axis=0) > 0).any():
+    if not (varied := np.ptp(summaries, axis=0) > 0).any():
         return np.zeros(0)
     summaries = summaries[:, varied][:, :: varied.sum() // _MOST_COLUMNS + 1]
     u = table.u[rows]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subsim_ray.findings.checks import affordable, listed, summary_names
+from subsim_ray.findings.checks import listed, nearest_rows, summary_names
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.columns import stride, thinned
 from subsim_ray.model.distances import DISTANCES
@@ -26,10 +26,7 @@ def ignored_summaries(result: Findings) -> Iterator[str]:
     problem, table = result.run.manifest.problem, result.run.history.table
     if problem.distance not in DISTANCES or len(problem.observed) < 2:
         return
-    within = max(int(np.sum(table.distance <= result.tolerance)), _TOPPED_UP)
-    rows = np.argsort(table.distance, kind="stable")[:within]
-    rows = rows[table.distance[rows] < np.inf][:: within // affordable(result, _ROWS) + 1]
-    if len(rows) < _FEWEST_ROWS:
+    if len(rows := nearest_rows(result, _TOPPED_UP, _ROWS)) < _FEWEST_ROWS:
         return
     summaries, every = thinned(table.summary, rows), stride(table.summary, len(rows))
     gaps = summaries - problem.observed_summary[::every]
