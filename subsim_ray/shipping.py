@@ -15,10 +15,10 @@ from typing import Any
 
 import cloudpickle
 
+from subsim_ray.identity.inspection import global_generators
 from subsim_ray.identity.objects import take_apart
 from subsim_ray.identity.ownership import is_users_function, is_users_module
-from subsim_ray.identity.parts import global_generators
-from subsim_ray.identity.scope import variables
+from subsim_ray.identity.variables import variables
 from subsim_ray.model.errors import InputError
 
 _registry_lock = threading.Lock()

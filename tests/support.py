@@ -1,5 +1,7 @@
 """Small problems and checks that several test files share."""
 
+import logging
+
 import numpy as np
 from scipy import stats
 
@@ -27,10 +29,21 @@ def assert_identical(one, other):
         np.testing.assert_array_equal(one.simulations[column], other.simulations[column])
 
 
+def _unchecked(name):
+    """An attribute that tests may set between runs: the check of code looks into no log record."""
+    return property(
+        lambda self: getattr(self.record, name),
+        lambda self, value: setattr(self.record, name, value),
+    )
+
+
 class Counted:
     """A simulator that counts its calls, and can be told to raise at one of them."""
 
+    calls, raises = _unchecked("calls"), _unchecked("raises")
+
     def __init__(self, simulator=noisy):
+        self.record = logging.makeLogRecord({})
         self.simulator, self.calls, self.raises = simulator, 0, {}
 
     def __call__(self, params, rng):

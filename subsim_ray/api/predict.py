@@ -158,7 +158,7 @@ def _check_posterior(result: Result) -> None:
 
 def _warn_of_edits(result: Result, problem: Problem, allowed: Any) -> None:
     """Predicting with edited code mixes nothing stored, and may be meant: so no refusal."""
-    found = changes(result.run.manifest.problem, describe(problem))
+    found = changes(result.run.manifest.problem, describe(problem), problem)
     if edited := [str(change) for change in found if change.allowed_as not in allowed]:
         warnings.warn(
             f"The problem has changed since the posterior was made, in: {'; '.join(edited)}. This "

@@ -11,6 +11,7 @@ import numpy as np
 from subsim_ray.api import reuse_tables
 from subsim_ray.api.options import RunOptions
 from subsim_ray.api.reuse_tables import Columns
+from subsim_ray.identity.fingerprint import differing
 from subsim_ray.method.search.density import read_by_noise
 from subsim_ray.method.solver.guided import Guided
 from subsim_ray.method.solver.records import ignored_columns
@@ -124,7 +125,7 @@ def _from_result(
             "one of sample, rejection or mcmc."
         )
     history, old = result.run.history, result.run.manifest.problem
-    found = {change.part: change for change in changes(old, new)}
+    found = {change.part: change for change in changes(old, new, problem)}
     lacking = old.observed_shape != new.observed_shape or not set(old.missing) <= set(new.missing)
     raw = _raw_outputs(result) if lacking or "summary" in found else None
     if _names_moved(old.names, new.names, history.table.derived is not None):
@@ -186,7 +187,7 @@ def _ties_by_code(old: Description, problem: Problem) -> list[str]:
         part
         for part in [f"prior of {name!r}" for name in sorted(names) if name in problem.prior]
         if part not in problem.code()
-        or (old.code or {}).get(part) != problem.fingerprint_of(part).digests
+        or differing((old.code or {}).get(part, {}), problem.fingerprint_of(part).digests)
     ]
 
 

@@ -123,7 +123,8 @@ def sample(
         Keep raw outputs in the run folder, for `Result.outputs`.
     allow_changed
         Resume although these have changed: any of "simulator", "summary", "distance", "noise",
-        "constraint" and "prior", or True for all. The result says what changed.
+        "constraint" and "prior", or True for all. After a change to one of the first four, two
+        stored simulations are made again. The result has a note if they agree, else a warning.
     allow_changed_simulator
         The same as naming "simulator" there.
     retry_failed

@@ -16,6 +16,7 @@ from subsim_ray.engine.ledger import Ledger
 from subsim_ray.engine.opening import restore_metric, retry_failed
 from subsim_ray.engine.pipeline import Pipeline
 from subsim_ray.engine.progress import Occupancy, Progress
+from subsim_ray.engine.recheck import recheck
 from subsim_ray.engine.request import Request
 from subsim_ray.engine.worker import OutOfTime
 from subsim_ray.method.machine import Draw, Method, Stop
@@ -90,6 +91,7 @@ class Loop:
             work = _work_of(writer) if before.state == "finished" else None
             try:
                 restore_metric(method, writer)
+                recheck(method, request.policy, writer, self._simulate_again)
                 stop = self._settled(before, writer) or self._advance(method, writer)
             except BaseException as error:
                 state = "error" if isinstance(error, Exception) else "interrupted"
@@ -127,10 +129,23 @@ class Loop:
         manifest = Manifest(method.name, method.settings(), request.description)
         if stored is not None:
             breaking = partial(count_breaking, method.problem, request.folder)
+            allowed, problem = request.allow_changed, method.problem
             manifest = stored.resumed_as(
-                manifest, request.folder, request.allow_changed, breaking, reuses=method.reuses
+                manifest, request.folder, allowed, breaking, problem, reuses=method.reuses
             )
         return method, manifest
+
+    def _simulate_again(self, ledgers: list[Ledger]) -> None:
+        """Run jobs that belong to no stage. They count as retries, outside the budget."""
+        try:
+            for ledger in ledgers:
+                self._executor.submit(ledger)
+            for ledger in ledgers:
+                self._executor.wait(ledger, self)
+        except OutOfTime:
+            self._executor.drain(self)
+        finally:
+            self.retries += sum(ledger.count for ledger in ledgers)
 
     def _settled(self, before: Status, writer: Writer) -> Stop | None:
         """A run that its method has ended stays ended, whatever a later release would judge."""

@@ -1,4 +1,8 @@
-"""A function's bytecode, in words that differ little between versions of Python."""
+"""A function's bytecode as a list of steps, without what depends on its lines and layout.
+
+It is only listed and digested, and never interpreted. The spellings below make versions of Python
+more alike, and stored digests of functions without source rest on them.
+"""
 
 import bisect
 import dis
@@ -9,17 +13,16 @@ from typing import Any, NamedTuple
 
 
 class Step(NamedTuple):
-    """One instruction. The argument of a jump is the index of a step."""
+    """One instruction. The argument of a jump is the index of the step that it leads to."""
 
     name: str
     argument: Any = None
-    effect: int = 0
-    """By how much the stack grows."""
-    effect_of_jump: int | None = None
-    """The same where it jumps; None if it never does."""
+    jumps: bool = False
+    has_name: bool = False
+    """Whether the argument is the name of a global, an attribute or a module."""
 
 
-_IDLE = frozenset(
+_WITHOUT_MEANING = frozenset(
     {"NOP", "RESUME", "PRECALL", "PUSH_NULL", "EXTENDED_ARG", "CACHE", "TO_BOOL", "NOT_TAKEN"}
     | {"COPY_FREE_VARS", "MAKE_CELL", "GEN_START"}
 )
@@ -57,12 +60,11 @@ def _translated(code: CodeType) -> tuple[tuple[Step, ...], tuple[tuple[int, ...]
     offsets: list[int] = []
     previous = ""
     for instruction in dis.get_instructions(code):
-        if instruction.opname in _IDLE:
+        if instruction.opname in _WITHOUT_MEANING:
             continue
         new = _steps_of(instruction, previous, code)
         if instruction.opname == "MAKE_FUNCTION" and isinstance(found[-1].argument, str):
             del found[-1], offsets[-1]  # Python 3.10 gives it the function's name.
-            new = [new[0]._replace(effect=new[0].effect + 1)]
         found += new
         offsets += [instruction.offset] * len(new)
         previous = instruction.opname
@@ -70,15 +72,14 @@ def _translated(code: CodeType) -> tuple[tuple[Step, ...], tuple[tuple[int, ...]
     entries = getattr(dis.Bytecode(code), "exception_entries", ())
     return (
         tuple(
-            step if step.effect_of_jump is None else step._replace(argument=index(step.argument))
-            for step in found
+            step._replace(argument=index(step.argument)) if step.jumps else step for step in found
         ),
         tuple((index(entry.start), index(entry.end), index(entry.target)) for entry in entries),
     )
 
 
 def steps(code: CodeType) -> tuple[Step, ...]:
-    """What the code does, without lines, layout or docstring."""
+    """The steps of one code object, without those of the functions inside it."""
     return _translated(code)[0]
 
 
@@ -101,13 +102,13 @@ def _steps_of(instruction: dis.Instruction, previous: str, code: CodeType) -> li
     if name in _EXPANSIONS:
         return _EXPANSIONS[name]
     if name == "RETURN_CONST":
-        return [Step("LOAD_CONST", value), Step("RETURN_VALUE", None, -1)]
+        return [Step("LOAD_CONST", value), Step("RETURN_VALUE")]
     if name == "BINARY_OP":
         symbol = instruction.argrepr
         return [Step("BINARY_SUBSCR") if symbol == "[]" else Step("BINARY_OP", symbol)]
     if family in ("BINARY", "INPLACE") and rest in _OPERATORS:
         return [Step("BINARY_OP", _OPERATORS[rest] + "=" * (family == "INPLACE"))]
-    if name.count("_FAST") == 2:  # Two in one.
+    if name.count("_FAST") == 2:  # One instruction for two variables.
         second = "STORE_FAST" if name.endswith("STORE_FAST") else "LOAD_FAST"
         return [Step(f"{family}_FAST", value[0]), Step(second, value[1])]
     if name == "KW_NAMES":  # Python 3.11 does not look it up.
@@ -116,8 +117,6 @@ def _steps_of(instruction: dis.Instruction, previous: str, code: CodeType) -> li
         return [Step("CALL_KW", value)]
     if name == "CALL" and previous == "GET_ITER" and not value:  # That of a comprehension.
         return [Step("CALL", 1)]
-    effect = functools.partial(dis.stack_effect, instruction.opcode, instruction.arg)
     name = _SPELLINGS.get(name, name).replace("JUMP_FORWARD_IF", "JUMP_IF")
     name = name.replace("JUMP_BACKWARD_IF", "JUMP_IF")
-    jump = effect(jump=True) if instruction.opcode in _JUMPS else None
-    return [Step(name, value, effect(jump=False), jump)]
+    return [Step(name, value, instruction.opcode in _JUMPS, instruction.opcode in dis.hasname)]

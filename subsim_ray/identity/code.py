@@ -1,4 +1,4 @@
-"""Digests of what a function says, which leave out its name, comments, layout and docstring."""
+"""Digests of a function's code, which leave out its name, comments, layout and docstring."""
 
 import __future__
 
@@ -15,52 +15,64 @@ from typing import Any
 from subsim_ray.identity.bytecode import handlers, steps
 
 _Definition = ast.FunctionDef | ast.Lambda
-_UNSAID = frozenset({"ctx", "kind", "type_comment", "annotation", "returns"})
+_IGNORED_FIELDS = frozenset({"ctx", "kind", "type_comment", "annotation", "returns"})
 _TAKES_MORE = 0x0C  # The flags of *args and **kwargs.
 
 
 def short(text: str) -> str:
+    """The first 16 hexadecimal digits of a text's SHA-256."""
     return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:16]
 
 
 def code_digests(function: FunctionType) -> list[str]:
-    """Two functions say the same if they share one of these.
+    """Two functions have the same code if they share one of these digests.
 
-    That of the source holds on every Python. That of the bytecode needs no source.
+    The digest of the source holds on every Python, and that of the bytecode needs no source.
     """
+    compiled = _bytecode_digest(function.__code__)
+    definition = definition_of(function)
+    return [compiled] if definition is None else [_source_digest(definition), compiled]
+
+
+def definition_of(function: FunctionType) -> _Definition | None:
+    """The syntax tree of a function, if its file still holds the source that it was made from."""
     code = function.__code__
-    compiled = _compiled(code)
     # The file may have been edited since it was imported, or since it was last read.
     for _ in range(2):
         source = "".join(linecache.getlines(code.co_filename, function.__globals__))
-        if written := _written(source, code):
-            return [written, compiled]
+        if definition := _definition_in(source, code):
+            return definition
         linecache.checkcache(code.co_filename)
-    return [compiled]
+    return None
 
 
-def _compiled(code: CodeType) -> str:
+@functools.lru_cache(maxsize=1024)
+def _source_digest(definition: _Definition) -> str:
+    names = [argument.arg for argument in ast.walk(definition.args) if type(argument) is ast.arg]
+    return short(repr((names, _as_lists(definition.body))))
+
+
+def _bytecode_digest(code: CodeType) -> str:
     more = code.co_flags & _TAKES_MORE
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + more.bit_count()]
-    said = [(step.name, _constant(step.argument)) for step in steps(code)]
-    return short(repr((arguments, code.co_argcount, more, said, handlers(code))))
+    listed = [(step.name, _constant(step.argument)) for step in steps(code)]
+    return short(repr((arguments, code.co_argcount, more, listed, handlers(code))))
 
 
 def _constant(value: Any) -> Any:
     if isinstance(value, CodeType):
-        return _compiled(value)
+        return _bytecode_digest(value)
     if isinstance(value, frozenset):
         return sorted(map(repr, value))
     return repr(value)
 
 
 @functools.lru_cache(maxsize=1024)
-def _written(source: str, code: CodeType) -> str | None:
-    """The digest of the definition in `source` that compiles to `code`, if there is one."""
+def _definition_in(source: str, code: CodeType) -> _Definition | None:
+    """The definition in `source` that compiles to `code`, if there is one."""
     for node in _definitions(source).get(code.co_name, ()):
-        if _compiled(code) in map(_compiled, _recompiled(node, code)):
-            names = [argument.arg for argument in ast.walk(node.args) if type(argument) is ast.arg]
-            return short(repr((names, _said(node.body))))
+        if _bytecode_digest(code) in map(_bytecode_digest, _recompiled(node, code)):
+            return node
     return None
 
 
@@ -103,17 +115,23 @@ def _inside(code: CodeType) -> list[CodeType]:
     return [constant for constant in code.co_consts if isinstance(constant, CodeType)]
 
 
-def _said(node: Any) -> Any:
+def _as_lists(node: Any) -> Any:
     """A syntax tree as lists. Empty fields are left out, since each Python adds some."""
     if isinstance(node, list):
-        return [_said(item) for item in node if not _is_remark(item)]
+        return [_as_lists(item) for item in node if not _is_docstring(item)]
     if isinstance(node, ast.JoinedStr):
-        return ["f", [_said(part) for part in node.values if getattr(part, "value", None) != ""]]
+        return [
+            "f",
+            [_as_lists(part) for part in node.values if getattr(part, "value", None) != ""],
+        ]
     if not isinstance(node, ast.AST):
         return repr(node)
-    fields = [(name, value) for name, value in ast.iter_fields(node) if name not in _UNSAID]
-    return [type(node).__name__, [(n, _said(v)) for n, v in fields if v is not None and v != []]]
+    fields = [(name, value) for name, value in ast.iter_fields(node) if name not in _IGNORED_FIELDS]
+    return [
+        type(node).__name__,
+        [(n, _as_lists(v)) for n, v in fields if v is not None and v != []],
+    ]
 
 
-def _is_remark(node: Any) -> bool:
+def _is_docstring(node: Any) -> bool:
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)

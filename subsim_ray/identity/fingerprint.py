@@ -1,103 +1,106 @@
-"""The fingerprint of one part of a problem, and how two of them are compared."""
+"""The fingerprint of one part of a problem, and how two fingerprints are compared."""
 
 import contextlib
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from subsim_ray.identity.reading import effects_of
+from subsim_ray.identity.objects import unwrapped
 from subsim_ray.identity.seeding import own_seed
-from subsim_ray.identity.walk import MEMBER, OPTIONAL, Walk
-
-Digests = dict[str, str]
-"""By the path under which the code reaches each thing, such as `SETUP['gain']`."""
+from subsim_ray.identity.walk import WEAKER, Digests, Walk
 
 
 @dataclass(frozen=True)
 class _Drift:
-    """What calls made in this process did to one path. None stands for absent."""
+    """The digests of one path before and after a run in this process. None stands for absent."""
 
-    anchor: Callable[[], Any]
-    found: str | None
-    left: str | None
+    root: Callable[[], Any]
+    """Returns the object at which the path starts, or None once that is gone."""
+    before: str | None
+    after: str | None
 
 
-# Reading code cannot tell every write, least of all a library's. So what a run is seen to change
-# is remembered, and counts as the value that it had before, for as long as it stays as it was left.
 _drifts: dict[tuple[int, str], _Drift] = {}
+"""All that runs were seen to change, by the id of a path's root and the path."""
 
 
 class Fingerprint:
-    """The code of a callable, and the state of all that it can reach.
+    """Digests of a callable's code, and of the state of everything that it can reach.
+
+    A value that an earlier run changed, such as a counter, has the digest that it had before that
+    run, for as long as it stays as the run left it.
 
     Attributes
     ----------
     digests
-        Plain data, for `differing`.
+        Plain data, to be stored and given to `differing`.
+    drifted
+        The paths whose present values are the work of earlier runs.
+    functions
+        The user's functions that the callable can reach.
     unreadable
-        What could not be covered.
+        A description of each thing that the digests cannot cover.
     generators
-        The random generators that it holds, other than the global ones.
+        The paths of the random generators that it holds, other than the global ones.
     """
 
-    def __init__(self, thing: Any, parameters: Sequence[str] = ()) -> None:
-        """`parameters` are the names in its first argument, if that is a dict of them."""
-        self._thing = thing
-        walk = self._walk = Walk(effects_of(thing, parameters), parameters)
-        self._found = walk.digests(thing)
-        self.unreadable = list(dict.fromkeys(walk.unreadable))
-        self.generators = sorted(set(walk.generators))
-        self.digests = dict(self._found)
-        anchors = {id(anchor): anchor for anchor in walk.anchors.values()}
+    def __init__(self, thing: Any) -> None:
+        self._thing, walk = thing, Walk()
+        self._present = walk.digests(thing)
+        self._roots, self.functions = walk.roots, walk.functions
+        self.digests: Digests = dict(self._present)
+        self.drifted: set[str] = set()
+        roots = {id(root): root for root in walk.roots.values()}
         for (key, path), drift in list(_drifts.items()):
-            if (anchor := drift.anchor()) is None:
+            if (root := drift.root()) is None:
                 del _drifts[key, path]
-            elif anchors.get(key) is anchor and self._found.get(path) == drift.left:
+            elif roots.get(key) is root and self._present.get(path) == drift.after:
+                self.drifted.add(path)
                 self.digests.pop(path, None)
-                self.digests |= {path: drift.found} if drift.found else {}
+                self.digests |= {path: drift.before} if drift.before else {}
+        # What a call left behind, such as its own `rng`, is nothing to warn of.
+        self.unreadable = [text for text, at in walk.unreadable.items() if at not in self.drifted]
+        held = (path for path in walk.generators if path not in self.drifted)
+        self.generators = sorted(
+            {p.removesuffix(".random_state").removesuffix(".dist") for p in held}
+        )
 
     @property
     def own_seed(self) -> str | None:
-        """Of a simulator that ignores `rng`: the function in which it seeds a generator."""
-        return own_seed(self._thing, self._walk.functions)
+        """The function in which a simulator that ignores `rng` seeds a generator of its own."""
+        return own_seed(unwrapped(self._thing), self.functions)
 
     def note_drift(self) -> None:
-        """Put down to its own calls whatever has changed since this was taken."""
-        later = Fingerprint(self._thing, self._walk.parameters)
-        for path in self._found.keys() | later._found.keys():
-            if (left := later._found.get(path)) != self._found.get(path):
-                anchor = later._walk.anchors.get(path, self._walk.anchors.get(path))
-                _drifts[id(anchor), path] = _Drift(_held(anchor), self.digests.get(path), left)
+        """Record whatever has changed since this fingerprint was taken as the work of a run."""
+        later = Fingerprint(self._thing)
+        for path in self._present.keys() | later._present.keys():
+            if (after := later._present.get(path)) != self._present.get(path):
+                root = later._roots.get(path, self._roots.get(path))
+                _drifts[id(root), path] = _Drift(_reference(root), self.digests.get(path), after)
 
 
-def _held(anchor: Any) -> Callable[[], Any]:
+def _reference(root: Any) -> Callable[[], Any]:
+    """A weak reference to an object that allows one, and otherwise a strong one."""
     with contextlib.suppress(TypeError):
-        return weakref.ref(anchor)
-    return lambda: anchor
+        return weakref.ref(root)
+    return lambda: root
 
 
 def differing(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
-    """The paths at which two fingerprints differ, in the words of a message."""
-    lacking = [
-        {path.rpartition("[")[0] for path in one.keys() - other.keys() if one[path][0] == MEMBER}
-        for one, other in ((old, new), (new, old))
-    ]
-    # Calls only add to a set, so one of the two must hold the other.
-    paths = [*_changed(old, new), *sorted(lacking[0] & lacking[1])]
-    return list(dict.fromkeys(map(_spoken, paths)))
+    """The paths at which two sets of digests differ, worded for a message."""
+    paths = [path for path in {**old, **new} if not _agree(old.get(path), new.get(path))]
+    return list(dict.fromkeys(map(_worded, paths)))
 
 
-def _changed(old: Mapping[str, str], new: Mapping[str, str]) -> Iterator[str]:
-    both = [path for path in old if path in new]
-    for path in both:
-        if not set(old[path].split("|")) & set(new[path].split("|")):
-            yield path
-    for path, digest in {**old, **new}.items():
-        if (path not in old or path not in new) and digest[0] not in (OPTIONAL, MEMBER):
-            yield path
+def _agree(one: str | None, other: str | None) -> bool:
+    if one is None or other is None:
+        return False
+    ones, others = set(one.split("|")), set(other.split("|"))
+    full = {digest for digest in ones | others if not digest.startswith(WEAKER)}
+    return any({d, WEAKER + d} & ones and {d, WEAKER + d} & others for d in full)
 
 
-def _spoken(path: str) -> str:
+def _worded(path: str) -> str:
     path = path.replace("the place of ", "").replace(".__func__", "").replace(".__class__", "")
     return "its code" if path == "the code of self" else path

@@ -1,7 +1,8 @@
 """The digest of release 0.1.0, by which folders of format 1 know their problem.
 
-It is frozen, holes and all: any change here, or in what a `fingerprint()` method returns, refuses
-those folders. It also names plain data. Code is checked by `fingerprint.py`.
+It misses some edits, but must stay as it is: another digest here, or another value from a
+`fingerprint()` method, refuses those folders. Newer folders use it for plain data, and
+`fingerprint.py` for code.
 """
 
 import ast
@@ -12,12 +13,15 @@ import hashlib
 import inspect
 import textwrap
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from subsim_ray.identity.bulk import array_bytes
 from subsim_ray.identity.ownership import is_users_module
+
+_LITERALS = (float, int, str, bool, complex, type(None))
 
 
 @runtime_checkable
@@ -38,61 +42,70 @@ def digest(thing: Any) -> str:
     Comments, layout and file names do not count. Neither does what the code itself changes, such
     as a counter or a buffer, nor the inside of installed packages.
     """
-    found = hashlib.sha256()
+    state = hashlib.sha256()
     # What defeats this digest stopped 0.1.0 before it wrote a folder, so there is none to match.
     with contextlib.suppress(Exception):
-        for piece in _pieces(thing, {}):
-            found.update(piece.encode() if isinstance(piece, str) else piece)
-            found.update(b"\0")
-    return found.hexdigest()[:16]
+        _add(thing, state.update, {})
+    return state.hexdigest()[:16]
 
 
-def _pieces(thing: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
+def _add(thing: Any, update: Callable[[bytes], None], seen: dict[int, Any]) -> None:
+    """Give a hash the pieces of a thing, each followed by a zero byte."""
     if isinstance(thing, np.generic):
         thing = thing.item()
-    if thing is None or isinstance(thing, bool | int | float | complex | str):
-        yield repr(thing)
-    elif isinstance(thing, bytes):
-        yield thing
-    elif isinstance(thing, np.ndarray):
-        yield str(thing.shape)
-        if thing.dtype.kind in "biuf":
-            yield np.where(np.isnan(thing), np.nan, thing).astype("<f8").tobytes()
-    elif isinstance(thing, Mapping):
-        for key, value in thing.items():
-            yield from _pieces((key, value), seen)
+    if isinstance(thing, _LITERALS):
+        update(f"{thing!r}\0".encode())
     elif isinstance(thing, list | tuple):
-        yield f"{len(thing)} items"
-        for value in thing:
-            yield from _pieces(value, seen)
+        update(b"%d items\0" % len(thing))
+        _add_each(thing, update, seen)
+    elif isinstance(thing, bytes):
+        update(thing + b"\0")
+    elif isinstance(thing, np.ndarray):
+        update(f"{thing.shape}\0".encode())
+        if thing.dtype.kind in "biuf":
+            for block in array_bytes(np.asarray(thing), np.dtype("<f8")):
+                update(block)
+            update(b"\0")
+    elif isinstance(thing, Mapping):
+        for pair in thing.items():
+            update(b"2 items\0")
+            _add_each(pair, update, seen)
     elif id(thing) not in seen:
         seen[id(thing)] = thing  # Held, so that the id stays its own.
         if isinstance(thing, Fingerprinted) and not isinstance(thing, type):
-            yield from _pieces(thing.fingerprint(), seen)
+            _add(thing.fingerprint(), update, seen)
         else:
-            yield from _code_pieces(thing, seen)
+            name, parts = _code_parts(thing)
+            update(b"" if name is None else f"{name}\0".encode())
+            _add_each(parts, update, seen)
 
 
-def _code_pieces(thing: Any, seen: dict[int, Any]) -> Iterator[str | bytes]:
-    changed: set[str] = set()
+def _add_each(things: Iterable[Any], update: Callable[[bytes], None], seen: dict[int, Any]) -> None:
+    for thing in things:
+        if type(thing) in _LITERALS:  # The same as `_add` does, in half the time.
+            update(f"{thing!r}\0".encode())
+        else:
+            _add(thing, update, seen)
+
+
+def _code_parts(thing: Any) -> tuple[str | None, list[Any]]:
+    """The name or source of some code, and what it refers to but does not assign to."""
+    name, changed = None, set()
     if isinstance(thing, types.MethodType):
-        yield thing.__name__
+        name = thing.__name__
     elif isinstance(thing, types.FunctionType) and is_users_module(thing.__module__):
-        yield _text(thing)
-        changed = _changed_names(thing)
+        name, changed = _text(thing), _changed_names(thing)
     elif not is_users_module(getattr(thing, "__module__", type(thing).__module__)):
-        yield str(getattr(thing, "__name__", type(thing).__name__))
+        name = str(getattr(thing, "__name__", type(thing).__name__))
     else:
-        for method in references(thing if isinstance(thing, type) else type(thing)).values():
+        for method in _references(thing if isinstance(thing, type) else type(thing)).values():
             if isinstance(method, types.FunctionType) and method.__name__ != "__init__":
                 changed |= _changed_names(method)
-    for name, value in sorted(references(thing).items()):
-        if name not in changed:
-            yield from _pieces(value, seen)
+    return name, [value for key, value in sorted(_references(thing).items()) if key not in changed]
 
 
 def _tree(function: types.FunctionType) -> ast.AST | None:
-    """None for a lambda, whose line holds more than itself, and where there is no source."""
+    """A function's syntax tree. None without source, or for a lambda, whose line holds more."""
     if function.__code__.co_name != "<lambda>":
         with contextlib.suppress(OSError, TypeError, SyntaxError, IndexError):
             return ast.parse(textwrap.dedent(inspect.getsource(function.__code__))).body[0]
@@ -106,7 +119,7 @@ def _text(function: types.FunctionType) -> str:
         return "\n".join(ast.unparse(statement) for statement in body)
     return " ".join(
         f"{step.opname} {sorted(map(repr, value)) if isinstance(value, frozenset) else value!r}"
-        for step in instructions(function.__code__)
+        for step in _instructions(function.__code__)
         if not isinstance(value := step.argval, types.CodeType)
     )
 
@@ -118,10 +131,10 @@ def _changed_names(function: types.FunctionType) -> set[str]:
     """The variables and attributes that a function assigns to or fills."""
     tree = _tree(function)
     if tree is None:
-        steps = list(instructions(function.__code__))
+        steps = list(_instructions(function.__code__))
         names = {step.argval for step in steps if step.opname.startswith("STORE_")}
         if any(isinstance(step.argval, str) and step.argval in _MUTATORS for step in steps):
-            held = references(function).items()
+            held = _references(function).items()
             names |= {name for name, value in held if isinstance(value, list | dict)}
         return names
     targets: list[ast.AST] = []
@@ -142,15 +155,15 @@ def _changed_names(function: types.FunctionType) -> set[str]:
     return names
 
 
-def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     """The bytecode of a function and of those nested in it."""
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from instructions(constant)
+            yield from _instructions(constant)
 
 
-def references(thing: Any) -> dict[str, Any]:
+def _references(thing: Any) -> dict[str, Any]:
     """What a function, class or object of the user's holds or refers to, by name."""
     if isinstance(thing, functools.partial):
         arguments = {f"args[{i}]": value for i, value in enumerate(thing.args)}
@@ -179,7 +192,7 @@ def references(thing: Any) -> dict[str, Any]:
 
 def _function_references(function: types.FunctionType) -> dict[str, Any]:
     code = function.__code__
-    steps = list(instructions(code))
+    steps = list(_instructions(code))
     found = {
         step.argval: function.__globals__[step.argval]
         for step in steps

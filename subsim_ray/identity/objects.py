@@ -20,22 +20,22 @@ from typing import Any
 
 import numpy as np
 
-from subsim_ray.identity.ownership import is_users_function, is_users_module
-from subsim_ray.identity.parts import (
+from subsim_ray.identity.inspection import (
+    attributes_of,
     compiled_file,
     file_digest,
-    held_by,
     is_ours,
     is_plain,
     name_of,
     package_of,
     wrapped,
 )
+from subsim_ray.identity.ownership import is_users_function, is_users_module
 
 
 @dataclass
 class Parts:
-    """What an object is, and what it holds as attributes, as items, and otherwise."""
+    """An object as the walk sees it: a label for its type, and the things that it holds."""
 
     label: str
     attributes: dict[str, Any] = field(default_factory=dict)
@@ -46,13 +46,15 @@ class Parts:
     unreadable: bool = False
 
 
-# Plumbing, whose state is no setting of a model: by the package, or by the package and the class.
+# Loggers, locks and the like, whose state is no setting of a model: by package, or by class.
 _PLUMBING = frozenset(
     {"logging", "loguru", "tqdm", "rich", "threading", "_thread", "queue", "_queue", "_abc"}
     | {"concurrent", "multiprocessing", "tempfile", "typing", "os._Environ", "itertools.count"}
     | {"_csv.writer"}
 )
+# The attributes that define an object of each of these classes.
 _PUBLIC_STATE = {
+    "scipy.cKDTree": ("data", "leafsize", "boxsize"),
     "scipy.PPoly": ("c", "x", "extrapolate", "axis"),
     "scipy.BSpline": ("t", "c", "k", "extrapolate", "axis"),
     "scipy.RegularGridInterpolator": ("grid", "values", "method", "bounds_error", "fill_value"),
@@ -71,22 +73,37 @@ _PUBLIC_STATE = {
     "subsim_ray.Problem": ("prior", "observed", "summary", "distance", "constraint", "noise"),
     "re.Pattern": ("pattern", "flags"),
 }
+# Python 3.14 makes the last two from annotations, as if the user had written them.
+_IGNORED_METHODS = ("__repr__", "__str__", "__annotate__", "__annotate_func__")
 _MADE_BY_PYTHON = frozenset(
     {"__init__", "__new__", "__eq__", "__hash__", "__setattr__", "__delattr__", "__getnewargs__"}
     | {"__lt__", "__le__", "__gt__", "__ge__"}
 )
 
 
+def unwrapped(thing: Any) -> Any:
+    """The simulator inside a `PythonSimulator` that adds no arguments; anything else as it is."""
+    while is_ours(thing) and name_of(type(thing)) == "subsim_ray.PythonSimulator":
+        if not callable(inner := thing.fingerprint()):
+            break
+        thing = inner
+    return thing
+
+
 def take_apart(thing: Any) -> Parts:
-    """Anything but a plain value, a module, or a function of the user's."""
+    """The parts of anything but a plain value, a module, or a function of the user's."""
     kind = type(thing)
     try:
-        parts = _class(thing) if issubclass(kind, type) else _known(thing) or _reduced(thing)
+        parts = (
+            _of_class(thing)
+            if issubclass(kind, type)
+            else _of_known_type(thing) or _by_pickling(thing)
+        )
     except Exception:
-        parts = Parts(name_of(kind), held_by(thing), unreadable=True)
+        parts = Parts(name_of(kind), attributes_of(thing), unreadable=True)
     if is_users_module(kind.__module__):
         parts.label = ""  # The name of a class is no more part of it than that of a function.
-        parts.attributes = {**held_by(thing), **parts.attributes, "__class__": kind}
+        parts.attributes = {**attributes_of(thing), **parts.attributes, "__class__": kind}
         if is_ours(thing) or isinstance(thing, enum.Enum):
             parts.attributes = {
                 name: value
@@ -96,10 +113,13 @@ def take_apart(thing: Any) -> Parts:
     return parts
 
 
-def _class(kind: type) -> Parts:
+def _of_class(kind: type) -> Parts:
+    """A library's class is known by its name, and the user's by its members and bases."""
     if not is_users_module(kind.__module__):
         return Parts(name_of(kind), inner=compiled_file(kind.__module__))
-    found = {name: value for name, value in vars(kind).items() if _is_stated(kind, name, value)}
+    found = {
+        name: value for name, value in vars(kind).items() if _is_users_member(kind, name, value)
+    }
     if issubclass(kind, enum.Enum):
         found = {name: value for name, value in found.items() if not name.startswith("_")}
         found |= {name: member.value for name, member in kind.__members__.items()}
@@ -114,11 +134,11 @@ def _class(kind: type) -> Parts:
     return Parts("class", found, inner=[b for b in kind.__bases__ if b is not object] or None)
 
 
-def _is_stated(kind: type, name: str, value: Any) -> bool:
+def _is_users_member(kind: type, name: str, value: Any) -> bool:
     """Whether the user wrote this member of a class, and it can bear on an answer."""
     if name.startswith("__") and name.endswith("__"):
         function = value.__func__ if isinstance(value, staticmethod | classmethod) else value
-        if name in ("__repr__", "__str__") or not is_users_function(inspect.unwrap(function)):
+        if name in _IGNORED_METHODS or not is_users_function(inspect.unwrap(function)):
             return False
         made = "__dataclass_fields__" in vars(kind) or "_fields" in vars(kind)
         generated = name in _MADE_BY_PYTHON and inspect.unwrap(function).__code__.co_filename
@@ -127,7 +147,8 @@ def _is_stated(kind: type, name: str, value: Any) -> bool:
     return type(value).__name__ not in slots and name not in ("_make", "_replace", "_asdict")
 
 
-def _known(thing: Any) -> Parts | None:
+def _of_known_type(thing: Any) -> Parts | None:
+    """The parts of an array, a container or another common type. None for any other type."""
     kind = type(thing)
     label = name_of(kind)
     if is_ours(thing):
@@ -139,7 +160,7 @@ def _known(thing: Any) -> Parts | None:
             "masked", {"mask": np.ma.getmaskarray(thing)}, thing.filled(thing.dtype.type())
         )
     if isinstance(thing, np.ndarray):
-        return Parts(label, held_by(thing), np.asarray(thing))
+        return Parts(label, attributes_of(thing), np.asarray(thing))
     if isinstance(thing, np.generic):
         return Parts("number", items=np.asarray(thing))
     if isinstance(thing, np.dtype | range | slice | types.EllipsisType):
@@ -201,10 +222,11 @@ def _of_library(thing: Any, label: str) -> Parts | None:
             values = values.astype(f"{values.dtype.kind}8[ns]")
         order = getattr(thing, "categories", None)
         return Parts("column", items=values, inner=(list(getattr(thing, "names", ())), order))
-    return _callable(thing)
+    return _of_callable(thing)
 
 
-def _callable(thing: Any) -> Parts | None:
+def _of_callable(thing: Any) -> Parts | None:
+    """The parts of a method, a wrapper or a library's function. None for anything else."""
     if isinstance(thing, types.MethodType):
         return Parts("method", {"__func__": thing.__func__}, inner=thing.__self__)
     closure = (thing.__closure__ or ()) if isinstance(thing, types.FunctionType) else ()
@@ -214,7 +236,7 @@ def _callable(thing: Any) -> Parts | None:
             inspect.unwrap(inner)
         ):
             return Parts(name_of(thing))
-        registry = held_by(thing).get("registry")  # Of functools.singledispatch.
+        registry = attributes_of(thing).get("registry")  # Of functools.singledispatch.
         settings = {"arguments": plain} if (plain := list(filter(is_plain, made_from))) else {}
         return Parts("", settings, inner=registry or inner)
     if isinstance(thing, types.FunctionType) and "<" in thing.__qualname__:
@@ -230,7 +252,8 @@ def _callable(thing: Any) -> Parts | None:
     return None
 
 
-def _reduced(thing: Any) -> Parts:
+def _by_pickling(thing: Any) -> Parts:
+    """The parts that pickle would store of an object."""
     kind = type(thing)
     bases = [owner for owner in kind.__mro__ if not is_users_module(owner.__module__)]
     if all(owner is object or package_of(owner) in ("abc", "typing") for owner in bases):

@@ -7,6 +7,7 @@ import site
 import sys
 import sysconfig
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 
@@ -36,6 +37,7 @@ def is_users_file(file: str) -> bool:
 
 @functools.cache
 def is_installed(file: str) -> bool:
+    """Whether a file belongs to Python itself or to an installed package."""
     if "site-packages" in file or os.path.realpath(file).startswith(_installed_folders()):
         return True
     folders = (entry for entry in sys.path if entry and file.startswith(f"{entry}{os.sep}"))
@@ -44,11 +46,25 @@ def is_installed(file: str) -> bool:
 
 @functools.cache
 def _recorded_files(folder: str) -> frozenset[str]:
-    """What an installer has put in a folder of the user's choice, as `pip --target` does."""
+    """The files that an installer has put in a folder, as `pip --target` does."""
     records = (path.read_text(errors="replace") for path in Path(folder).glob("*.dist-info/RECORD"))
     return frozenset(line.partition(",")[0] for text in records for line in text.splitlines())
 
 
 def is_users_function(thing: Any) -> bool:
-    """Told by where its code was written, since a wrapper takes the name of what it wraps."""
+    """Whether the user wrote it. Its globals tell, since a wrapper copies `__module__`."""
     return inspect.isfunction(thing) and is_users_module(thing.__globals__.get("__name__"))
+
+
+def is_users_namespace(thing: Any) -> bool:
+    """Whether it is a module of the user's, or a folder of them with no `__init__.py`."""
+    if not isinstance(thing, ModuleType):
+        return False
+    own = vars(thing)
+    if own.get("__file__") is None and "__path__" in own:
+        return not any(map(is_installed, own["__path__"]))
+    registered = sys.modules.get(own.get("__name__", "")) is thing
+    if isinstance(file := own.get("__file__"), str) and not registered:
+        return file.endswith(".py") and not is_installed(file)
+    made = own.get("__spec__") is None and own.get("__file__") is None  # As by exec.
+    return is_users_module(own.get("__name__")) or (made and "." not in own.get("__name__", ""))

@@ -7,17 +7,17 @@ from collections.abc import Iterator, Sequence
 from types import CodeType, FunctionType
 from typing import Any
 
-_MAKERS = {"default_rng", "RandomState", "Random", "PCG64", "manual_seed", "PRNGKey"}
+_GENERATOR_MAKERS = {"default_rng", "RandomState", "Random", "PCG64", "manual_seed", "PRNGKey"}
 
 
 def own_seed(simulator: Any, functions: Sequence[FunctionType]) -> str | None:
-    """The name of the first of the `functions` that a simulator reaches to seed a generator.
+    """The name of the first function that seeds a generator, among those a simulator reaches.
 
     None if the simulator reads its `rng`, since the seed may then come from there.
     """
     if not _ignores_rng(simulator):
         return None
-    seeding = (f for f in functions if any(map(_seeds, _with_inner(f.__code__))))
+    seeding = (f for f in functions if any(map(_seeds, _with_nested(f.__code__))))
     return next(
         (f.__qualname__.rpartition("<locals>.")[2] for f in seeding if f.__name__ != "__init__"),
         None,
@@ -54,13 +54,16 @@ def _may_skip(code: CodeType, offset: int) -> bool:
 
 
 def _seeds(code: CodeType) -> bool:
+    """Whether the code names one of the usual ways to make or seed a generator."""
     names = set(code.co_names)
     keywords = {word for c in code.co_consts if isinstance(c, tuple) for word in c}
-    return bool(names & _MAKERS) or {"random", "seed"} <= names or "random_state" in keywords
+    return (
+        bool(names & _GENERATOR_MAKERS) or {"random", "seed"} <= names or "random_state" in keywords
+    )
 
 
-def _with_inner(code: CodeType) -> Iterator[CodeType]:
+def _with_nested(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _with_inner(constant)
+            yield from _with_nested(constant)

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from subsim_ray.identity.fingerprint import Digests, Fingerprint, differing
+from subsim_ray.identity.fingerprint import Fingerprint, differing
+from subsim_ray.identity.walk import Digests
 from subsim_ray.model.checks import CHANGEABLE
 from subsim_ray.model.data.along import check_along
 from subsim_ray.model.data.derived import Derived
@@ -208,9 +209,8 @@ class Problem:
         return {name: part for name, part in parts.items() if part is not None}
 
     def fingerprint_of(self, part: str) -> Fingerprint:
-        """That of one part of `code()`."""
-        takes_params = part not in ("summary", "distance", "noise")
-        return Fingerprint(self.code()[part], list(self.prior) if takes_params else ())
+        """The fingerprint of one part of `code()`."""
+        return Fingerprint(self.code()[part])
 
     def with_observed(self, observed: Any) -> "Problem":
         """The same problem on other data, which may lie elsewhere: so without `along`."""

@@ -83,7 +83,7 @@ def load(
     problem.refresh()
     manifest, breaking = run.manifest, partial(problem.count_breaking, run.history.table.values)
     with described(problem) as description:
-        found = manifest.changes_to(description, breaking)
+        found = manifest.changes_to(description, breaking, problem)
     if refused := [change for change in found if change.allowed_as not in allowed]:
         override = override_for(refused)
         raise InputError(

@@ -124,7 +124,7 @@ class Result(UserNames, Findings):
     @property
     def notes(self) -> list[str]:
         """What is worth knowing about this result, and no reason to doubt it."""
-        return list(self._notes)
+        return [*self.run.manifest.change_notes(), *self._notes]
 
     @property
     def unadjusted(self) -> "Result":

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from subsim_ray.identity.code import short
-from subsim_ray.identity.fingerprint import Digests, Fingerprint
+from subsim_ray.identity.fingerprint import Fingerprint
 from subsim_ray.identity.format1 import digest
+from subsim_ray.identity.objects import unwrapped
 from subsim_ray.identity.ownership import is_users_module
+from subsim_ray.identity.walk import VERSION, WEAKER, Digests
 from subsim_ray.model.account import Account
 from subsim_ray.model.data.containers import names_in
 from subsim_ray.model.data.experiments import Experiments
@@ -68,6 +70,8 @@ class Description:
     """The `observed_shape`, `noise` and `noise_settings` of each, where there are several."""
     shown: dict[str, Any] | None = None
     """The `presentation`. Older folders have none."""
+    code_version: int = 2
+    """The format of run folder by whose rule the digests in `code` were made."""
 
     @cached_property
     def presentation(self) -> Presentation:
@@ -167,7 +171,7 @@ def _uncovered(part: str, code: Any, fingerprint: Fingerprint) -> list[str]:
     if part != "simulator":  # Whose generators have a warning of their own.
         return [*fingerprint.unreadable, *(f"{n} (a generator)" for n in fingerprint.generators)]
     # A library that the simulator calls is taken on trust, but not the simulator itself.
-    while isinstance(code, functools.partial):
+    while isinstance(code := unwrapped(code), functools.partial):
         code = code.func
     module = str(getattr(code, "__module__", None) or type(code).__module__)
     installed = not is_users_module(module) and module.partition(".")[0] != "subsim_ray"
@@ -217,11 +221,18 @@ def _describe(problem: Problem, code: dict[str, Digests]) -> Description:
         noise=noise,
         noise_settings=problem.noise_model.recipe() if problem.noise_model else None,
         code=code,
-        data=short(repr(Fingerprint(problem.observed).digests)),
+        code_version=VERSION,
+        data=_data_digest(problem.observed),
         names=names_in(problem.observed) or None,
         experiments=_experiments(problem.data) if isinstance(problem.data, Experiments) else None,
         shown=asdict(presentation_of(problem.subject)),
     )
+
+
+def _data_digest(observed: Any) -> str:
+    """It leaves out the order of dicts, as in format 2, since data are matched by name."""
+    digests = Fingerprint(observed).digests
+    return short(repr({path: d.rpartition(WEAKER)[2] for path, d in digests.items()}))
 
 
 def _experiments(data: Experiments) -> dict[str, dict[str, Any]]:

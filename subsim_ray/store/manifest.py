@@ -13,6 +13,7 @@ from typing import Any
 from subsim_ray._version import __version__
 from subsim_ray.method.machine import Limits
 from subsim_ray.model.errors import InputError, RunFolderError
+from subsim_ray.model.problem import Problem
 from subsim_ray.store.changes import Change, changes, override_for
 from subsim_ray.store.description import Description
 from subsim_ray.store.files import from_json, write_json
@@ -61,6 +62,7 @@ class Manifest:
         folder: Path,
         allowed: Collection[str],
         breaking: Callable[[], int],
+        problem: Problem,
         *,
         reuses: bool,
     ) -> "Manifest":
@@ -69,7 +71,7 @@ class Manifest:
         `breaking` counts the stored simulations that the new constraint rules out. `reuses` says
         whether the new run could learn from this one's simulations.
         """
-        found = self._other_settings(new) + self.changes_to(new.problem, breaking)
+        found = self._other_settings(new) + self.changes_to(new.problem, breaking, problem)
         if refused := [change for change in found if change.allowed_as not in allowed]:
             cure = "Undo the change, or choose another run folder."
             alike = not {"simulator", "summary"} & {change.part for change in refused}
@@ -83,23 +85,26 @@ class Manifest:
                 f"The run in {folder} cannot be resumed, since it differs in: "
                 f"{'; '.join(map(str, refused))}. {cure}"
             )
-        if not found and self.problem.code is not None:
+        current = self.problem.code_version == new.problem.code_version
+        if not found and current and self.problem.code is not None:
             return self.shown_as(new.problem)
         moments = [now()] * any(change.part == "simulator" for change in found)
         return replace(
             self,
             problem=new.problem,
             simulator_changes=[*self.simulator_changes, *moments],
-            changes=[*self.changes, *(replace(change, when=now()) for change in found)],
+            changes=[*self.changes, *(change.vouched_for(now()) for change in found)],
         )
 
     def shown_as(self, problem: Description) -> "Manifest":
         """With the labels, units and files of the same problem as it is stated now."""
         return replace(self, problem=replace(self.problem, shown=problem.shown))
 
-    def changes_to(self, problem: Description, breaking: Callable[[], int]) -> list[Change]:
-        """How `problem` differs from the run's, in itself or on the stored simulations."""
-        found = {change.part: change for change in changes(self.problem, problem)}
+    def changes_to(
+        self, new: Description, breaking: Callable[[], int], problem: Problem
+    ) -> list[Change]:
+        """How `problem`, described by `new`, differs from the run's or from its simulations."""
+        found = {change.part: change for change in changes(self.problem, new, problem)}
         if all(change.allowed_as for change in found.values()):  # Or the parameters may be others.
             known = [change.breaking for change in self.changes if change.part == "constraint"]
             count = breaking()
@@ -113,7 +118,12 @@ class Manifest:
         # Format 1 kept only the times.
         untold = len(self.simulator_changes) > sum(c.part == "simulator" for c in self.changes)
         found = [Change("simulator", when=self.simulator_changes[0])] if untold else []
-        return list(dict.fromkeys(change.warning() for change in [*found, *self.changes]))
+        found += [change for change in self.changes if change.recheck != "agreed"]
+        return list(dict.fromkeys(change.remark() for change in found))
+
+    def change_notes(self) -> list[str]:
+        """What it has to say of those after which stored simulations came out the same."""
+        return list(dict.fromkeys(c.remark() for c in self.changes if c.recheck == "agreed"))
 
     def _other_settings(self, new: "Manifest") -> list[Change]:
         if self.method != new.method:
@@ -141,7 +151,7 @@ class Status:
     seconds: float = 0.0
     """Wall time over all attempts, up to `updated`."""
     retries: int = 0
-    """Jobs sent again because their worker was lost, and calls made to test for an outage."""
+    """Jobs sent again because their worker was lost, and calls that test an outage or an edit."""
     repeated: int = 0
     """Failed calls that were struck out to be made again, after an outage or on request."""
     final: bool | None = None

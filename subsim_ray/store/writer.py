@@ -107,6 +107,10 @@ class Writer:
     def store_plan(self, stored: StoredPlan) -> None:
         write_record(runs.plan_path(self.folder, stored.number), stored, durable=self._durable)
 
+    def store_manifest(self, manifest: Manifest) -> None:
+        write_manifest(self.folder, manifest, durable=self._durable)
+        self.run = replace(self.run, manifest=manifest)
+
     def store_metric(self, metric: FittedMetric) -> None:
         write_record(self.folder / runs.METRIC, metric, durable=self._durable)
         self.run = replace(self.run, metric=metric)

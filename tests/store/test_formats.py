@@ -6,7 +6,20 @@ from pathlib import Path
 import pytest
 
 import subsim_ray as ss
-from tests.support import Counted, problem_with, serial
+from tests.support import noisy, problem_with, serial
+
+
+class Counted:
+    """The simulator that wrote the folder, which stores the digest of this code."""
+
+    def __init__(self, simulator=noisy):
+        self.simulator, self.calls, self.raises = simulator, 0, {}
+
+    def __call__(self, params, rng):
+        if self.calls in self.raises:
+            raise self.raises.pop(self.calls)
+        self.calls += 1
+        return self.simulator(params, rng)
 
 
 def test_format_1(tmp_path):

@@ -1,5 +1,6 @@
 """A run folder is served only to the code that made it, unless the user vouches for a change."""
 
+import functools
 import json
 import operator
 import os
@@ -12,7 +13,8 @@ import pytest
 from scipy import stats
 
 import subsim_ray as ss
-from tests.model.edits import ONLY_A_RUN_SHOWS, loaded, model, random_model
+from subsim_ray.external import PythonSimulator
+from tests.identity.edits import CALLS_CHANGE, loaded, model, random_model
 from tests.support import assert_identical, noisy, problem_with, serial
 
 pytestmark = pytest.mark.filterwarnings("ignore::subsim_ray.ResultWarning")
@@ -45,12 +47,16 @@ def test_each_part_is_refused_by_name_and_can_be_vouched_for(tmp_path, part):
         ss.load(tmp_path, edited)
 
     def told(result):
-        return [text for text in result.warnings if part in text and "held.args" in text]
+        """How many warnings, and how many notes, speak of the change."""
+        remarks = result.warnings, result.notes
+        return [sum(part in text and "held.args" in text for text in own) for own in remarks]
 
-    assert told(ss.load(tmp_path, edited, allow_changed=part))
-    assert not told(ss.load(tmp_path))
-    assert told(serial(edited, **options, allow_changed=[part]))
-    assert len(told(serial(edited, **options))) == len(told(ss.load(tmp_path, edited))) == 1
+    assert told(ss.load(tmp_path, edited, allow_changed=part)) == [1, 0]
+    assert told(ss.load(tmp_path)) == [0, 0]
+    # No stored simulation can show that a prior or a constraint is the same elsewhere.
+    expected = [1, 0] if part in ("prior", "constraint") else [0, 1]
+    assert told(serial(edited, **options, allow_changed=[part])) == expected
+    assert told(serial(edited, **options)) == told(ss.load(tmp_path, edited)) == expected
 
 
 @pytest.mark.parametrize(
@@ -109,7 +115,7 @@ def test_random_edits_are_refused_and_unedited_runs_are_not(tmp_path):
 
 
 def test_a_library_object_that_one_run_changed_still_suits_the_next_and_a_fresh_process(tmp_path):
-    text = ONLY_A_RUN_SHOWS["cell of a table"].replace("VALUE", "0.1")
+    text = CALLS_CHANGE["cell of a table"].replace("VALUE", "0.1")
     used, fresh = (problem_with(loaded(text), prior={"x": stats.uniform()}) for _ in range(2))
     runs = {name: serial(used, run_dir=tmp_path / name, **SMALL) for name in "ab"}
     for name, whole in runs.items():
@@ -129,12 +135,16 @@ def test_a_simulator_from_an_installed_package_is_warned_of():
 
 
 SCRIPT = """
-import sys, pathlib, subsim_ray as ss
-from scipy import stats
+import sys, pathlib, tempfile, subsim_ray as ss
+from scipy import spatial, stats
 HERE, KINDS = pathlib.Path(sys.argv[0]).absolute().parent, {"a", "b", "c", "d"}
-WEIGHTS = {kind: 1.0 for kind in KINDS}
+WEIGHTS = {kind: 1.0 for kind in sorted(KINDS)}
+TREE = spatial.cKDTree(stats.norm.rvs(size=(500, 2), random_state=0))
+SCRATCH = tempfile.TemporaryDirectory(prefix="solver_")
+DECK = SCRATCH.name + "/in.dat"
 def simulate(p, rng):
-    return HERE and rng.normal(p["x"] * WEIGHTS["a"], scale=len(KINDS), size=3)[:3]
+    assert HERE and TREE and DECK
+    return rng.normal(p["x"] * WEIGHTS["a"], scale=len(KINDS), size=3)[:3]
 summary = lambda y: [sum(v for v in y) if "a" in {"a", "b"} else 0]
 problem = ss.Problem({"x": stats.norm()}, simulate, [0, 1, 2], summary)
 ss.sample(problem, 20, max_levels=1, seed=1, backend="serial", run_dir=sys.argv[1])
@@ -158,6 +168,7 @@ def as_format_1(folder):
     path = folder / "manifest.json"
     manifest = json.loads(path.read_text())
     del manifest["problem"]["code"], manifest["problem"]["data"], manifest["changes"]
+    del manifest["problem"]["code_version"]
     path.write_text(json.dumps(manifest))
 
 
@@ -196,7 +207,7 @@ def test_predict_and_calibrate_check_their_own_folders(tmp_path):
         with pytest.raises(ss.InputError, match=r"summary \(held\.args"):
             call(edited, run_dir=tmp_path / name)
         result = call(edited, run_dir=tmp_path / name, allow_changed="summary")
-        assert any("summary was changed" in text for text in result.warnings)
+        assert any("summary was changed" in text for text in result.notes)
 
 
 def test_predict_warns_of_an_edit_since_the_posterior():
@@ -205,3 +216,18 @@ def test_predict_warns_of_an_edit_since_the_posterior():
     setup["shift"] = 1.0
     with pytest.warns(ss.InputWarning, match=r"simulator \(setup\['shift'\]\)"):
         ss.predict(result, 5, backend="serial")
+
+
+def test_adding_changing_or_removing_a_timeout_is_no_change(tmp_path):
+    echo = functools.partial(ss.Command, ["echo", "{{m}}"])
+    kinds = {
+        "python": [noisy, *(PythonSimulator(noisy, timeout=t) for t in (60, None, 90)), noisy],
+        "command": [echo(timeout=t) for t in (None, 60, 90, None)],
+    }
+    for name, simulators in kinds.items():
+        first, *later = (
+            serial(problem_with(s), run_dir=tmp_path / name, **SMALL) for s in simulators
+        )
+        for result in later:
+            assert_identical(result, first)
+            assert not result.run.manifest.changes

@@ -1,18 +1,22 @@
-"""Edits that can alter an answer change a fingerprint. Calls, comments and moves do not."""
+"""Edits that can alter an answer change a fingerprint. Runs, comments and moves do not."""
 
 import ctypes
 import functools
 import itertools
+import os
 import sys
+import tempfile
+import tracemalloc
 import types
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from subsim_ray.external import PythonSimulator
+from subsim_ray.identity import format1, variables
 from subsim_ray.identity.fingerprint import Fingerprint, differing
-from subsim_ray.identity.reading import effects_of
-from tests.model.edits import CALLS_CHANGE, ONLY_A_RUN_SHOWS, STATE, loaded, random_model
+from tests.identity.edits import ADDITIONS, CALLS_CHANGE, STATE, loaded, random_model
 
 NAMES = ["x", "y"]
 
@@ -27,9 +31,8 @@ def load(request, tmp_path):
 
 
 def digests(simulator):
-    found = Fingerprint(simulator, NAMES)
+    found = Fingerprint(simulator)
     assert not found.unreadable
-    assert effects_of(simulator, NAMES).known
     return found.digests
 
 
@@ -39,42 +42,104 @@ def call(simulator, times=3):
         simulator(dict(zip(NAMES, rng.random(2).tolist(), strict=True)), rng)
 
 
+def run(simulator):
+    """Call it as a run does, which notes what the calls change."""
+    taken = Fingerprint(simulator)
+    call(simulator)
+    taken.note_drift()
+
+
 def versions(load, text):
     return [load(text.replace("VALUE", value)) for value in ("2.0", "2.0", "3.0")]
 
 
 @pytest.mark.parametrize("case", STATE | CALLS_CHANGE)
-def test_an_edit_counts_and_calls_do_not(load, case):
+def test_an_edit_counts_and_what_runs_change_does_not(load, case):
     original, again, edited = versions(load, (STATE | CALLS_CHANGE)[case])
-    before = digests(original)
-    assert differing(before, digests(edited))
-    assert not differing(before, digests(again))
-    for simulator in (original, again, edited):
-        call(simulator)
-    for stored in (before, digests(original)):
-        assert not differing(stored, digests(again))
+    stored = digests(again)
+    for _ in range(3):
+        assert not differing(stored, digests(original))
         assert differing(stored, digests(edited))
+        run(original)
+        run(edited)
 
 
-@pytest.mark.parametrize("case", ONLY_A_RUN_SHOWS | CALLS_CHANGE)
-def test_what_a_run_changes_counts_as_it_was_before(load, case):
-    original, again, edited = versions(load, (ONLY_A_RUN_SHOWS | CALLS_CHANGE)[case])
+@pytest.mark.parametrize("case", ADDITIONS)
+def test_adding_or_removing_something_counts(load, case):
+    text, more = ADDITIONS[case]
+    original, again, edited = (load(text.replace("MORE", part)) for part in ("", "", more))
+    stored = digests(again)
     for _ in range(2):
-        for simulator in (original, edited):
-            taken = Fingerprint(simulator, NAMES)
-            call(simulator)
-            taken.note_drift()
-        assert not differing(digests(again), digests(original))
-        assert differing(digests(again), digests(edited))
+        assert not differing(stored, digests(original))
+        assert differing(stored, digests(edited)) and differing(digests(edited), stored)
+        run(original)
+        run(edited)
+
+
+def test_a_call_outside_a_run_counts(load):
+    simulator = load(CALLS_CHANGE["counter"].replace("VALUE", "2.0"))
+    stored = digests(simulator)
+    call(simulator)
+    assert differing(stored, digests(simulator)) == ["N"]
+
+
+def test_the_generator_that_a_run_leaves_behind_is_not_the_simulators_own(load):
+    simulator = load(CALLS_CHANGE["object that keeps the call's generator"].replace("VALUE", "2"))
+    run(simulator)
+    assert Fingerprint(simulator).generators == []
+    simulator.other = np.random.default_rng()
+    assert Fingerprint(simulator).generators == ["self.other"]
+
+
+def test_instructions_of_an_unknown_python_hide_no_variable(load, monkeypatch):
+    listed = variables.nested_steps
+    monkeypatch.setattr(
+        variables, "nested_steps", lambda code: [s._replace(name="NEW") for s in listed(code)]
+    )
+    assert differing(digests(load(MODEL)), digests(load(MODEL.replace("2.0", "3.0")))) == ["GAIN"]
+
+
+def test_a_class_with_annotations_is_covered_and_may_move_down_its_file(load):
+    text = "@dataclasses.dataclass\nclass Beam:\n    gain: float = 2.0\nsimulator = Beam()"
+    assert not differing(digests(load(text)), digests(load(f"# A comment.\n{text}")))
+
+
+@pytest.mark.parametrize("case", ["counter", "counter on the function", "stopwatch"])
+def test_a_time_limit_is_no_change(load, case):
+    simulator = load(CALLS_CHANGE[case].replace("VALUE", "2.0"))
+    stored = digests(simulator)
+    run(simulator)
+    for timeout in (None, 5, 9):
+        assert digests(PythonSimulator(simulator, timeout=timeout)) == stored
+    assert differing(stored, digests(PythonSimulator(simulator, [1])))
+
+
+@pytest.mark.parametrize("inside", ["", "in.dat"])
+@pytest.mark.parametrize("prefix", [None, "solver_"])
+def test_a_fresh_temporary_folder_is_no_change(tmp_path, monkeypatch, prefix, inside):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    one, other = (Path(tempfile.mkdtemp(prefix=prefix)) for _ in range(2))
+    assert not differing(digests(one / inside), digests(other / inside))
+    assert differing(digests(one / inside), digests(other / "out.dat"))
+
+
+@pytest.mark.parametrize(("mode", "times"), [(0o755, None), (0o700, (0, 0))])
+def test_the_users_own_folder_among_the_temporary_ones_counts(tmp_path, monkeypatch, mode, times):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    folders = [tmp_path / f"mesh_0000000{number}" for number in (1, 2)]
+    for folder in folders:
+        folder.mkdir()
+        folder.chmod(mode)
+        os.utime(folder, times)
+    assert differing(*map(digests, folders))
 
 
 def test_an_edit_after_a_run_counts_although_the_run_changed_the_same_object(load):
-    simulator = load(ONLY_A_RUN_SHOWS["array at computed places"].replace("VALUE", "2.0"))
-    taken = Fingerprint(simulator, NAMES)
-    call(simulator)
-    taken.note_drift()
+    simulator = load(CALLS_CHANGE["array at computed places"].replace("VALUE", "2.0"))
+    stored = digests(simulator)
+    run(simulator)
     simulator.__globals__["K"][-1] = 7
-    assert differing(taken.digests, digests(simulator)) == ["K"]
+    assert differing(stored, digests(simulator)) == ["K"]
 
 
 def test_every_edit_in_a_random_nesting_counts(load):
@@ -85,7 +150,7 @@ def test_every_edit_in_a_random_nesting_counts(load):
         edited = values + np.eye(count)[rng.integers(count)]
         original, again, other = (load(text.format(*v)) for v in (values, values, edited))
         before = digests(original)
-        call(again)
+        run(again)
         assert not differing(before, digests(again)), text
         assert differing(before, digests(other)), text
 
@@ -159,7 +224,7 @@ def test_the_users_modules_are_followed(tmp_path, monkeypatch, use):
             patch.syspath_prepend(tmp_path / name)
             simulator = loaded(use)
             found = digests(simulator)
-            call(simulator)
+            run(simulator)
             assert not differing(found, digests(simulator))
         for module in [module for module in sys.modules if module.startswith("own_")]:
             del sys.modules[module]
@@ -222,3 +287,39 @@ def test_an_array_is_known_by_its_values_and_not_by_their_place_in_memory():
     other[0, 0] = -np.nan
     assert digests(values) == digests(other) != digests(values.reshape(4, 3))
     assert digests(np.array([2**62])) != digests(np.array([2**62 + 1]))
+
+
+def test_a_large_array_is_not_copied():
+    values = np.ones((4000, 4000))
+    tracemalloc.start()
+    for array in (values, values.T):
+        digests(array), format1.digest(array)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < values.nbytes / 3
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda n: {i: float(i) for i in range(n)},
+        lambda n: {str(i): [float(i), (1, None)] for i in range(n)},
+        lambda n: [f"/data/case{i}.dat" for i in range(n)],
+    ],
+)
+def test_a_large_container_is_not_visited_item_by_item(make, monkeypatch):
+    monkeypatch.setattr("subsim_ray.identity.walk._MOST_OBJECTS", 10)
+    assert len(digests(make(5000))) <= 2
+
+
+def test_large_containers_that_differ_in_any_way_have_other_digests():
+    row, circle = [0], []
+    circle.append(circle)
+    tails = [
+        *([1], [1.0], [True], ["1"], [b"1"], [1j], [None], [np.float32(1)], [np.int8(1)]),
+        *([1, "a"], ["a", 1], [[1], []], [[], [1]], [(1,), []], ["a", "b"], ["a', 'b"]),
+        *([{"a": 1, "b": 2}], [{"b": 2, "a": 1}], [{"a": 2, "b": 1}], [{1}], [{2}]),
+        *([row, row], [[0], [0]], [circle], [[[]]], [np.zeros(2)], [np.zeros((2, 1))]),
+    ]
+    found = [digests([0] * 1100 + tail) for tail in tails]
+    assert all(differing(*pair) for pair in itertools.combinations(found, 2))

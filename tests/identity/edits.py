@@ -61,6 +61,11 @@ _HELD = [
     "interpolate.UnivariateSpline(range(5), [0, 1, 2, 3, VALUE])",
     "sparse.linalg.splu(sparse.csc_matrix([[VALUE]]))",
     "spatial.KDTree([[0, VALUE]])",
+    "spatial.cKDTree(np.arange(200.0).reshape(-1, 2) * VALUE)",
+    "{i: [float(i), VALUE if i == 700 else 'a'] for i in range(1100)}",
+    "[types.SimpleNamespace(g=VALUE), *range(1100)]",
+    "[Path(__file__).parent / f'{i}-VALUE' for i in range(1100)]",
+    "list(np.arange(1100) * np.float32(VALUE))",
     "sparse.coo_array([[0, VALUE]])",
     "np.poly1d([1, VALUE])",
     "np.polynomial.Chebyshev([1, VALUE])",
@@ -240,7 +245,7 @@ CALLS_CHANGE = {
         "return VALUE",
     ),
     "log in an array": model(
-        "L, N = np.empty(99), 0", "global N", "L[N] = params['x']", "N += 1", "return VALUE"
+        "L, N = np.zeros(99), 0", "global N", "L[N] = params['x']", "N += 1", "return VALUE"
     ),
     "log after a setting": model("H = [VALUE]", "H.append(params['x'])", "return H[0]"),
     "cache": model(
@@ -262,13 +267,13 @@ CALLS_CHANGE = {
         "return self.mesh",
         more="    @functools.cached_property\n    def mesh(self): return self.g * 2\n",
     ),
-    "buffer": model("B = np.empty(3)", "B[:] = params['x'] * VALUE", "return B"),
-    "buffer as out": model("B = np.empty(3)", "rng.random(out=B)", "B[:] *= VALUE", "return B"),
+    "buffer": model("B = np.zeros(3)", "B[:] = params['x'] * VALUE", "return B"),
+    "buffer as out": model("B = np.zeros(3)", "rng.random(out=B)", "B[:] *= VALUE", "return B"),
     "buffer of a helper": model(
-        "B = np.empty(3)\ndef fill(b, x): b.fill(x)", "fill(B, params['x'])", "return B * VALUE"
+        "B = np.zeros(3)\ndef fill(b, x): b.fill(x)", "fill(B, params['x'])", "return B * VALUE"
     ),
     "buffer of an object": solver(
-        "self.g, self.b = gain, np.empty((3, 2))",
+        "self.g, self.b = gain, np.zeros((3, 2))",
         "b = self.b",
         "for i in range(len(b)): b[i, :] = rng.random()",
         "return b * self.g",
@@ -335,9 +340,6 @@ CALLS_CHANGE = {
         "T = pd.DataFrame({'g': [VALUE]})", "T['x'] = params['x']", "return T.g * T.x"
     ),
     "scratch folder": model("W = tempfile.mkdtemp(); os.rmdir(W)", "return W, VALUE"),
-}
-
-ONLY_A_RUN_SHOWS = {
     "best so far": model(
         "BEST = -1.0", "global BEST", "BEST = max(BEST, params['x'])", "return VALUE"
     ),
@@ -369,6 +371,56 @@ ONLY_A_RUN_SHOWS = {
     "cell of a table": model(
         "T = pd.DataFrame({'g': [VALUE, 0]})", "T.loc[1, 'g'] = params['x']", "return T.g.sum()"
     ),
+}
+
+_GROWS = ("S.update(params)", "return sum(S.values())")
+# An edit that adds something, or gives a value to what had none: the text, and what MORE becomes.
+ADDITIONS = {
+    "item of a list": (model("L = [1.0 MORE]", "return sum(L)"), ", 5.0"),
+    "item of a long list": (model("L = [1.0] * 50 + [MORE]", "return sum(L)"), "0"),
+    "item of a very long list": (model("L = [1.0] * 1100 + [MORE]", "return sum(L)"), "0"),
+    "item of a list, beside one that is filled": (
+        model("L = [1.0 MORE]", "out = [0, 0]", "out[1] = sum(L)", "return out"),
+        ", 0.0",
+    ),
+    "item of a list that calls push and pop": (
+        model("L = [1.0 MORE]", "L.append(params['x'])", "n = sum(L)", "L.pop()", "return n"),
+        ", 5.0",
+    ),
+    "first item of such a list": (
+        model("L = [MORE]", "L.append(params['x'])", "n = sum(L)", "L.pop()", "return n"),
+        "5.0",
+    ),
+    "key of a dict": (model("S = {'a': 1 MORE}", "return S.get('b', 1)"), ", 'b': 0"),
+    "key named like a parameter": (
+        model("S = {'x': 2 MORE}", "return [S.get(k, 1) for k in params]"),
+        ", 'y': 3",
+    ),
+    "key of settings that get the parameters": (model("S = {'a': 1 MORE}", *_GROWS), ", 'b': 5"),
+    "key that calls fill if it is missing": (
+        model("S = {MORE}", "S['g'] = S.get('g', 1)", "return S['g']"),
+        "'g': 0",
+    ),
+    "entry of a cache": (
+        model("C = {0: 1 MORE}", "return C.setdefault(int(3 * params['x']), 1)"),
+        ", 1: 7",
+    ),
+    "member of a set": (model("K = {'a' MORE}", "return len(K)"), ", 'b'"),
+    "member of a set that calls add to": (
+        model("K = {9 MORE}", "K.add(params['x'])", "return min(K)"),
+        ", -1",
+    ),
+    "column of a table": (model("T = pd.DataFrame({'a': [1] MORE})", "return T"), ", 'b': [0]"),
+    "attribute": (model("S = types.SimpleNamespace(MORE)", "return getattr(S, 'g', 1)"), "g=0"),
+    "method": (model("class A:\n    pass\n    MORE", "return dir(A)"), "def step(self): pass"),
+    "keyword of a partial": (model("F = functools.partial(round, MORE)", "F(1.5)"), "ndigits=1"),
+} | {
+    f"{value} for a default that was None, by {guard}": (
+        solver("self.g = gain", guard, "return self.g").replace("VALUE", "[None, MORE][-1]"),
+        value,
+    )
+    for guard in ("if self.g is None: self.g = np.ones(3)", "self.g = self.g or 1.0")
+    for value in ("0.0", "[2.0]")
 }
 
 _CLASSES = """

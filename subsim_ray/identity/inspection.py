@@ -6,7 +6,6 @@ import hashlib
 import random
 import sys
 import types
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,37 +15,37 @@ from subsim_ray.identity.ownership import is_installed
 
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
-_BLOCK = 1 << 20
 
 
 def is_plain(thing: Any) -> bool:
+    """Whether it is None, or a number, text or bytes of a built-in type."""
     return type(thing) in _PLAIN
 
 
 def is_ours(thing: Any) -> bool:
-    """Whether it is one of this package's objects that know what would make them different."""
+    """Whether it is one of this package's objects that have a `fingerprint` method."""
     kind: Any = type(thing)
-    return _knows_itself(kind)
+    return _has_own_fingerprint(kind)
 
 
 @functools.lru_cache(maxsize=256)
-def _knows_itself(kind: Any) -> bool:
+def _has_own_fingerprint(kind: Any) -> bool:
     return any(package_of(c) == "subsim_ray" and "fingerprint" in vars(c) for c in kind.__mro__)
 
 
 def global_generators() -> tuple[Any, ...]:
-    """Those behind the functions of `numpy.random` and `random`, which are seeded for each call."""
+    """The generators behind `numpy.random` and `random`, which are seeded for each call."""
     numpy_own, python_own = np.random.normal.__self__, random.gauss.__self__  # type: ignore[attr-defined]
     return numpy_own, numpy_own._bit_generator, python_own
 
 
 def wrapped(thing: Any) -> Any:
     """The function inside a cache, a compiler's wrapper or the like, or None."""
-    return held_by(thing).get("__wrapped__")
+    return attributes_of(thing).get("__wrapped__")
 
 
 def name_of(thing: Any) -> str:
-    """A library's class or function, without the private modules that upgrades move it among."""
+    """The package and name of a class or function. Its module may change with an upgrade."""
     return f"{package_of(thing)}.{getattr(thing, '__name__', '')}"
 
 
@@ -54,7 +53,7 @@ def package_of(thing: Any) -> str:
     return str(getattr(thing, "__module__", None) or "").partition(".")[0]
 
 
-def held_by(thing: Any) -> dict[str, Any]:
+def attributes_of(thing: Any) -> dict[str, Any]:
     """What an object holds in its dict and its slots, read without running code of its own."""
     found = {}
     for owner in type(thing).__mro__:
@@ -69,25 +68,10 @@ def held_by(thing: Any) -> dict[str, Any]:
 
 def compiled_file(module: str | None) -> str | None:
     """The digest of an extension module that the user built, and did not install."""
-    file = held_by(sys.modules.get(module or "")).get("__file__")
+    file = attributes_of(sys.modules.get(module or "")).get("__file__")
     own = isinstance(file, str) and file.endswith((".so", ".pyd")) and not is_installed(file)
     return file_digest(str(file)) if own else None
 
 
 def file_digest(file: str) -> str:
     return hashlib.sha256(Path(file).read_bytes()).hexdigest()
-
-
-def array_bytes(array: np.ndarray[Any, Any]) -> Iterator[bytes]:
-    """The values in C order, a block at a time, however they lie in memory."""
-    kind = array.dtype.newbyteorder("<")
-    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
-    size = min(array.size, _BLOCK) or 1
-    block: Any
-    for block in np.nditer(array, flags, op_dtypes=[kind], order="C", buffersize=size):
-        if kind.kind in "fc" and (gaps := np.isnan(block)).any():
-            block = np.where(gaps, kind.type(np.nan), block)  # NaNs differ in sign and payload.
-        if kind.char in "gG":  # Long doubles are padded with whatever was in memory.
-            high = block.astype(complex)
-            block = np.stack([high, (block - high).astype(complex)], axis=1)
-        yield block.tobytes()

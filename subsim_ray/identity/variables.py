@@ -6,21 +6,30 @@ import importlib.util
 import itertools
 import sys
 from collections.abc import Collection, Iterator
-from types import FunctionType, ModuleType
+from types import FunctionType
 from typing import Any, NamedTuple
 
 from subsim_ray.identity.bytecode import nested_steps
-from subsim_ray.identity.ownership import is_installed, is_users_module
+from subsim_ray.identity.ownership import is_installed, is_users_namespace
 
 UNREADABLE: Any = object()
-"""In the place of a value that cannot be found without running the function."""
+"""Stands for a value that cannot be found without running the function."""
 
-_BY_NAME = frozenset({"eval", "exec", "globals", "__import__", "import_module", "run_path"})
-_WHEREABOUTS = frozenset({"__file__", "__name__", "__doc__", "__package__"})
+_READ_GLOBAL = ("LOAD_GLOBAL", "LOAD_NAME")
+_READ_ATTRIBUTE = ("LOAD_ATTR", "IMPORT_FROM", "LOAD_SUPER_ATTR")
+_READ_NOTHING = (
+    *("STORE_GLOBAL", "STORE_NAME", "STORE_ATTR", "IMPORT_NAME"),
+    *("DELETE_GLOBAL", "DELETE_NAME", "DELETE_ATTR"),
+)
+_DYNAMIC_LOOKUPS = frozenset({"eval", "exec", "globals", "__import__", "import_module", "run_path"})
+_MODULE_METADATA = frozenset({"__file__", "__name__", "__doc__", "__package__"})
 
 
 class Variable(NamedTuple):
-    """`name` is its key in `holder`, a namespace or a cell. `path` is how the code spells it."""
+    """Something that a function refers to, which its code spells as `path`.
+
+    `name` is its key in `holder`, which is a namespace, a cell, or the function for a default.
+    """
 
     path: str
     value: Any
@@ -29,20 +38,26 @@ class Variable(NamedTuple):
 
 
 def variables(function: FunctionType) -> Iterator[Variable]:
-    """Globals, closed-over variables, defaults, and what it takes from the user's modules."""
+    """Its globals, closed-over variables and defaults, and what it takes from the user's modules.
+
+    An instruction that is not known here is taken to use its name in every way, so a new Python
+    can only make more things count.
+    """
     code, namespace = function.__code__, function.__globals__
     steps = list(nested_steps(code))
-    attributes = {step.argument for step in steps if step.name in ("LOAD_ATTR", "IMPORT_FROM")}
-    loaded, whole = set(), set()
-    for step, following in itertools.pairwise(steps):
-        if step.name in ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_ATTR"):
-            if step.name in ("LOAD_GLOBAL", "LOAD_NAME"):
-                loaded.add(step.argument)
-            if following.name not in ("LOAD_ATTR", "STORE_ATTR", "COPY"):
-                whole.add(step.argument)
+    named = [step for step in steps if step.has_name and step.name not in _READ_NOTHING]
+    attributes = {step.argument for step in named if step.name not in _READ_GLOBAL}
+    loaded = {step.argument for step in named if step.name not in _READ_ATTRIBUTE}
+    whole = {
+        step.argument
+        for step, following in itertools.pairwise(steps)
+        if (step.name.endswith("DEREF") or step.has_name)
+        and step.name not in (*_READ_NOTHING, "STORE_DEREF", "IMPORT_FROM")
+        and following.name not in ("LOAD_ATTR", "STORE_ATTR", "COPY")
+    }
     found = [
         Variable(name, namespace[name], namespace, name)
-        for name in sorted(loaded - _WHEREABOUTS)
+        for name in sorted(loaded - _MODULE_METADATA)
         if name in namespace
     ]
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
@@ -54,45 +69,33 @@ def variables(function: FunctionType) -> Iterator[Variable]:
         found.append(Variable(name, value, function, f"{name}="))
     for index, step in enumerate(steps):
         if step.name == "IMPORT_NAME":
-            level, names = (before.argument for before in steps[index - 2 : index])
-            found += imported("." * level + step.argument, names or (), function)
-    for name in sorted((loaded - namespace.keys() | attributes - {"eval"}) & _BY_NAME):
+            level, members = (before.argument for before in steps[index - 2 : index])
+            found += _imported(step.argument, level, members or (), function)
+    for name in sorted((loaded - namespace.keys() | attributes - {"eval"}) & _DYNAMIC_LOOKUPS):
         found.append(Variable(f"what {name}() finds", UNREADABLE, function, name))
     for variable in found:
         yield from _narrowed(variable, attributes, whole, ())
 
 
-def is_users_namespace(thing: Any) -> bool:
-    """Whether it is a module of the user's, or a folder of them with no `__init__.py`."""
-    if not isinstance(thing, ModuleType):
-        return False
-    own = vars(thing)
-    if own.get("__file__") is None and "__path__" in own:
-        return not any(map(is_installed, own["__path__"]))
-    registered = sys.modules.get(own.get("__name__", "")) is thing
-    if isinstance(file := own.get("__file__"), str) and not registered:
-        return file.endswith(".py") and not is_installed(file)
-    made = own.get("__spec__") is None and own.get("__file__") is None  # As by exec.
-    return is_users_module(own.get("__name__")) or (made and "." not in own.get("__name__", ""))
-
-
 def _narrowed(
     variable: Variable, attributes: Collection[str], whole: Collection[str], within: tuple[Any, ...]
 ) -> Iterator[Variable]:
-    """Of a module, only the attributes that the code names, unless it hands the module on."""
+    """Replace a user's module by the attributes that the code names, unless it is used `whole`."""
     module = variable.value
     if not is_users_namespace(module) or variable.name in whole or "__dict__" in attributes:
         yield variable
     elif module not in within:
-        for name in sorted((vars(module).keys() & attributes) - _WHEREABOUTS):
+        for name in sorted((vars(module).keys() & attributes) - _MODULE_METADATA):
             inner = Variable(f"{variable.path}.{name}", vars(module)[name], vars(module), name)
             yield from _narrowed(inner, attributes, whole, (*within, module))
 
 
-def imported(name: str, members: Collection[str], function: FunctionType) -> list[Variable]:
-    """A module of the user's that a function imports is imported now. A library is left alone."""
+def _imported(name: str, level: int, members: Any, function: FunctionType) -> list[Variable]:
+    """Import a module of the user's that a function imports as it runs. Libraries are skipped."""
     try:
-        name = importlib.util.resolve_name(name, function.__globals__.get("__package__"))
+        name = importlib.util.resolve_name(
+            "." * level + name, function.__globals__.get("__package__")
+        )
         top = name.partition(".")[0]
         if top in sys.modules:
             own = is_users_namespace(sys.modules[top])
