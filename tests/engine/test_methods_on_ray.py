@@ -57,3 +57,12 @@ def test_overlapping_stages_give_it_too_across_an_outage(tmp_path, ray_cluster):
         run("refined", solver, tmp_path, **options)
     solver.down(0, 0)
     assert_identical(run("refined", solver, tmp_path, **options), whole)
+
+
+def test_a_change_is_rechecked_by_the_workers(ray_cluster, tmp_path):
+    options = {"n_samples": 20, "max_levels": 2, "seed": 1, "run_dir": tmp_path}
+    ss.sample(problem_with(), **options)
+    for simulator in (lambda p, rng: noisy(p, rng), lambda p, rng: -noisy(p, rng)):
+        result = ss.sample(problem_with(simulator), allow_changed="simulator", **options)
+    assert [change.recheck for change in result.run.manifest.changes] == ["agreed", "differed"]
+    assert result.run.status.retries == 4

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import subsim_ray as ss
 from subsim_ray.store.changes import changes
-from subsim_ray.store.description import describe
+from subsim_ray.store.description import describe, described
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*observed values are missing")
 PRIOR = {"a": stats.norm(1, 0.5), "b": stats.norm(0, 1)}
@@ -92,8 +92,8 @@ def test_the_change_check_covers_each_part_but_no_counter():
         new = describe(problem_with(simulator=counting, **options))
         return [change.part for change in changes(before, new)]
 
-    before = describe(problem_with(simulator=counting))
-    state["calls"] = 5
+    with described(problem_with(simulator=counting)) as before:
+        state["calls"] = 5
     assert changed() == []
     assert changed(load=3.0) == ["simulator"]
     assert changed(pair=PAIR + 1) == ["observed data"]

@@ -117,7 +117,7 @@ def test_a_changed_simulator_goes_on_with_the_flag_and_the_result_says_so(tmp_pa
     changed = problem_with(lambda p, rng: noisy(p, rng))
     result = serial(changed, max_levels=2, run_dir=tmp_path, allow_changed_simulator=True)
     assert len(result.levels) == 2
-    assert any("simulator was changed" in warning for warning in result.warnings)
+    assert any("simulator was changed" in note for note in result.notes)
 
 
 def test_a_torn_tail_costs_one_simulation(whole, run, simulator, tmp_path):
