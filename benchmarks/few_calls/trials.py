@@ -90,7 +90,7 @@ def trial(case: Case, way: str, budget: int, seed: int) -> Trial:
             ss.sample(case.problem, max_simulations=case.budget, run_dir=folder, **options)
             case, options["reuse"] = with_other_data(case), folder
         start = time.process_time()
-        with _timed_plans() as plans:
+        with timed_plans() as plans:
             result = ss.sample(case.problem, max_simulations=budget, **options)
         seconds = time.process_time() - start
     table = result.run.history.table
@@ -168,7 +168,7 @@ def _laplace(case: Case, budget: int, result: ss.Result) -> Trial | None:
 
 
 @contextlib.contextmanager
-def _timed_plans() -> Iterator[list[float]]:
+def timed_plans() -> Iterator[list[float]]:
     """The processor time of each plan."""
     seconds, within = [], Emulation.within
 

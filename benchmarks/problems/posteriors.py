@@ -105,6 +105,6 @@ def _student(
 ) -> tuple[Floats, Floats]:
     """Evenly spread draws of a Student t, and their log densities."""
     cube = stats.qmc.Sobol(len(centre), seed=rng).random(count)
-    scores, root = stats.t.ppf(cube, FREEDOM), np.linalg.cholesky(shape)
+    scores, root = stats.t.ppf(cube, FREEDOM), np.linalg.cholesky(np.atleast_2d(shape))
     log_density = stats.t.logpdf(scores, FREEDOM).sum(axis=1) - np.log(np.diag(root)).sum()
     return centre + scores @ root.T, log_density
