@@ -160,7 +160,6 @@ def cases() -> dict[str, Case]:
         "seeded from rng": Case(ss.Problem(x, passed_seed, 0)),
         "MA(2)": Case(ss.Problem(triangle, ma2.simulate, [0, 0], constraint=ma2.invertible)),
         "influenza": Case(ss.Problem(rates, influenza.simulate, np.ones(14), influenza.log_counts)),
-        "oscillator": Case(ss.Problem(spring, oscillator.simulate, np.zeros(300))),
         "Gaussian": Case(gauss),
         "Gaussian, truth at a bound": Case(gauss, truth={"b": 0.5}),
         "Gaussian, unknown sd": Case(unknown),
@@ -175,6 +174,7 @@ def cases() -> dict[str, Case]:
         "data beyond a bound": Case(series, "bound", around(0.4 + 1.8 * X)),
         "data in the prior's tail": Case(normal, "tail", around(1.6), options={"n_samples": 250}),
         "mixed units": Case(ss.Problem(ab, mixed_units, [0, 0]), "units"),
+        "oscillator": Case(ss.Problem(spring, oscillator.simulate, np.zeros(300)), "unused"),
         "raw series": Case(ss.Problem(wide, epidemic, np.ones((30, 2))), **raw),
         "raw series, learned": Case(
             ss.Problem(wide, epidemic, np.ones((30, 2)), distance="learned"), **raw
