@@ -18,7 +18,8 @@ from tests.identity.edits import ADDITIONS, CALLS_CHANGE, loaded, model, solver
 
 _DRAW = "rng.normal(params['x'] + params['y'])"
 _SCALED = f"def scaled(params, rng, g): return g * {_DRAW}\n"
-_COUNTING = solver("self.g, self.calls = gain, 0", "self.calls += 1", f"return self.g * {_DRAW}")
+# No assignment to a tuple: format 1 digests that differently on Python 3.10.
+_COUNTING = solver("self.g = gain; self.calls = 0", "self.calls += 1", f"return self.g * {_DRAW}")
 SIMULATORS = {
     "settings": model("S = {'a': {'g': VALUE}}", f"return S['a']['g'] * {_DRAW}"),
     "keywords": model(_SCALED + "S = {'g': VALUE}", "return scaled(params, rng, **S)"),
@@ -33,7 +34,7 @@ SIMULATORS = {
         "simulator = make(VALUE)"
     ),
     "mesh made once": solver(
-        "self.g, self.mesh = gain, None",
+        "self.g = gain; self.mesh = None",
         "if self.mesh is None: self.mesh = np.arange(3)",
         f"return self.g * self.mesh.sum() * {_DRAW}",
     ),
