@@ -43,7 +43,7 @@ test: install
 test-slow: test-marked $(TEST_OTHERS)
 
 test-marked: install
-	$(BIN)/python -m pytest -q -m slow -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest -q -m slow --timeout 900 -n 3 --dist loadfile --no-loadscope-reorder
 
 # The check of changed code looks inside functions, which differ from one Python to the next.
 $(TEST_OTHERS): test-on-%: .venv-%/.installed
