@@ -149,8 +149,9 @@ class Loop:
 
     def _settled(self, before: Status, writer: Writer) -> Stop | None:
         """A run that its method has ended stays ended, whatever a later release would judge."""
-        whole = writer.stage == (before.stages or writer.stage) > 0
-        whole = whole and not writer.entries(writer.stage).n_paid
+        # An older folder has no count of its stages, but one that is lost leaves its plan behind.
+        count = before.stages or writer.stage + (writer.stored_plan(writer.stage) is not None)
+        whole = writer.stage == count > 0 and not writer.entries(writer.stage).n_paid
         same = before.goal == self.request.goal and not self.request.retry_failed
         settled = before.is_final and same and whole and not writer.is_rebuilding
         return Stop(str(before.stop_reason)) if settled else None

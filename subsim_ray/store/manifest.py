@@ -27,6 +27,8 @@ _FORMAT1_DIGESTS = {
     "data_from": Change("data_from", allowed_as="simulator"),
 }
 _ADDED_SETTINGS = {"parallel": 1}  # as they were in runs that do not record them
+# These stops rest on `max_time`, `stable` and `last_level`, which no folder records.
+_NEVER_FINAL = ("time", "stable", "threshold")
 
 
 def now() -> str:
@@ -167,9 +169,7 @@ class Status:
     @property
     def is_final(self) -> bool:
         """Whether the run has ended for good, as long as its goal stays the same."""
-        if self.final is None:
-            return self.stop_reason not in (None, "time", "stable")
-        return self.final and self.stop_reason is not None
+        return self.final is not False and self.stop_reason not in (None, *_NEVER_FINAL)
 
 
 def write_manifest(folder: Path, manifest: Manifest, *, durable: bool) -> None:

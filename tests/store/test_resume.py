@@ -188,7 +188,7 @@ def test_a_second_writer_is_refused_while_a_reader_sees_the_run_so_far(tmp_path)
 
 
 def test_the_folder_holds_plain_data_only(whole):
-    assert json.loads((whole.run_dir / "manifest.json").read_text())["format"] == 2
+    assert json.loads((whole.run_dir / "manifest.json").read_text())["format"] == 3
     for path in whole.run_dir.rglob("*.npz"):
         with np.load(path, allow_pickle=False) as archive:
             assert all(array.dtype != object for array in archive.values())

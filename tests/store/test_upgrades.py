@@ -196,3 +196,16 @@ def test_an_old_folder_is_reused_if_its_simulator_is_the_same(folders, state):
     np.testing.assert_allclose(runs.outputs, np.column_stack([a, a + b, b**2]))
     with pytest.raises(ss.InputError, match="another simulator"):
         earlier_runs(folders / "levels" / state, problem, {})
+
+
+def test_a_finished_run_that_has_lost_its_last_stage_makes_it_again(folders, tmp_path):
+    if folders.name == "format1":
+        pytest.skip("That release stored no plans.")
+    folder = shutil.copytree(folders / "refined" / "finished", tmp_path / "run")
+    before = ss.load(folder)
+    for part in ("stages", "journal"):
+        for path in folder.glob(f"{part}/{len(before.run.history.stages) - 1:06}.*"):
+            path.unlink()
+    after = recorded.run("refined", folder)
+    assert len(after.run.history.stages) == len(before.run.history.stages)
+    assert after.n_simulations == before.n_simulations

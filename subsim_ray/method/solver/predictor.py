@@ -55,11 +55,8 @@ class Predictor:
         """
         if (runs := _best_runs(tests)) is None:
             return None
-        u, values = np.vstack([estimate.u[estimate.shown], runs.u]), estimate.values[estimate.shown]
-        values, known = np.vstack([values, runs.values]), runs.summary[:]
-        discrete, positive = np.all([values % 1 == 0, values > 0], axis=1)
-        columns = np.arange(u.shape[1])
-        transforms = [InputTransform.of(s, columns, discrete, positive, u, values) for s in INPUTS]
+        shown, known = estimate.shown, runs.summary[:]
+        transforms = _transforms(runs, estimate.u[shown], estimate.values[shown])
         fits = [
             _fitted(transform, runs, known, OutputScale.of(known, logs=logs), None)
             for transform in transforms
@@ -84,9 +81,9 @@ class Predictor:
     ) -> tuple[Floats, Floats] | None:
         """The derived quantities at some points, and each one's rms leave-one-out error.
 
-        They are regressed on the emulator's own inputs once the run is over, so they never steer
-        it. `tests` are the runs about the posterior: the search's lie in clusters, where leaving
-        one out would prove nothing. The result is None if they are too few.
+        They are regressed once the run is over, so they never steer it. `tests` are the runs about
+        the posterior: the search's lie in clusters, where leaving one out would prove nothing. The
+        result is None if they are too few.
         """
         if tests.derived is None:
             return None
@@ -97,8 +94,10 @@ class Predictor:
             # A faint region may have too few runs of its own.
             if (runs := _best_runs(tests[run_region == index]) or _best_runs(tests)) is None:
                 return None
-            transform = self.regressions[index].transform
-            found[own], errors = _derived(transform, runs, u[own], values[own])
+            # A quantity may be straighter on another scale than the outputs, or read a parameter
+            # that they ignore.
+            scales = [self.regressions[index].transform, *_transforms(runs, u[own], values[own])]
+            found[own], errors = _derived(scales, runs, u[own], values[own])
             squares = squares + own.mean() * errors**2
         return found, np.sqrt(squares)
 
@@ -110,8 +109,16 @@ def _best_runs(tests: SimulationTable) -> SimulationTable | None:
     return tests[rows[: _MOST_RUNS + 8 * dimension]] if len(rows) >= dimension + 3 else None
 
 
+def _transforms(runs: SimulationTable, u: Floats, values: Floats) -> list[InputTransform]:
+    """All parameters on each of the `INPUTS` scales, fitted to some samples and the runs."""
+    u, values = np.vstack([u, runs.u]), np.vstack([values, runs.values])
+    discrete, positive = np.all([values % 1 == 0, values > 0], axis=1)
+    columns = np.arange(u.shape[1])
+    return [InputTransform.of(scale, columns, discrete, positive, u, values) for scale in INPUTS]
+
+
 def _derived(
-    transform: InputTransform, runs: SimulationTable, u: Floats, values: Floats
+    transforms: list[InputTransform], runs: SimulationTable, u: Floats, values: Floats
 ) -> tuple[Floats, Floats]:
     """Each derived quantity at some points, and its error, by the fit that suits it best."""
     assert runs.derived is not None
@@ -124,10 +131,12 @@ def _derived(
         return found, errors
     known = known[:, varied]
     scales = [OutputScale.of(known, logs=logs) for logs in (False, True)]
-    fits = [_fitted(transform, runs, known, scale, None) for scale in scales]
+    fits = [_fitted(each, runs, known, scale, None) for each in transforms for scale in scales]
+    shares = np.array([fit[1] for fit in fits]) / known.std(axis=0)
     # A quantity that is mostly chance would tune the kernel to smooth the others away.
-    smooth = np.min([fit[1] for fit in fits], axis=0) < _MOSTLY_CHANCE * known.std(axis=0)
-    fits += [_fitted(transform, runs, known, scale, smooth) for scale in scales if smooth.any()]
+    if (smooth := shares.min(axis=0) < _MOSTLY_CHANCE).any():
+        transform = fits[int(np.argmin(shares[:, smooth].sum(axis=1)))][0].transform
+        fits += [_fitted(transform, runs, known, scale, smooth) for scale in scales]
     best = np.argmin([fit[1] for fit in fits], axis=0)
     for index in np.unique(best):
         (regression, held_out), own = fits[index], best == index
