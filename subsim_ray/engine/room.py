@@ -8,7 +8,7 @@ from pathlib import Path
 from subsim_ray.method.columns import LONG
 from subsim_ray.model.errors import InputError
 
-# Bytes, from `benchmarks.long_outputs` and the formats.
+# Bytes, from `benchmarks.speed.long_outputs` and the formats.
 _DISK_A_VALUE = 8 * (1 + 4 / 3)  # in the checkpoint, and as base64 in the journal
 _DISK_A_SIMULATION = 300
 _MEMORY_AT_REST = 150e6

@@ -20,7 +20,7 @@ from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.moments import Moments, moments
 from subsim_ray.stats.outliers import pooled, whitened
 
-# These are judgements. `benchmarks.checks` measures how often the checks fire with them.
+# These are judgements. `benchmarks.diagnosis.checks` measures how often they make checks fire.
 _HARD = 1e-3  # From score 3 to 5, the gap to the end shrinks by 2e-4 under a flat density.
 _TOUCHING = 1.8  # sd from the mean to the bound: 1.73 for a flat posterior, 1 if it is hard pressed
 _PRESSED = 3.5  # standard errors beyond the bound

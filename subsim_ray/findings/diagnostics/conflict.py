@@ -14,7 +14,7 @@ from subsim_ray.method.subsim.levels import PriorStage
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.moments import moments
 
-# These are judgements. `benchmarks.checks` measures how often the checks fire with them.
+# These are judgements. `benchmarks.diagnosis.checks` measures how often they make checks fire.
 _LEVEL = 0.002  # for all parameters together
 _LEAST_SHRINKAGE = 0.5  # Below it, the estimate of the shrinkage is too noisy to divide by.
 _SCORE_WITHOUT_PRIOR = 6.0  # A true value is seldom within a billionth of a bound.

@@ -14,7 +14,7 @@ from subsim_ray.stats import outliers, residuals
 from subsim_ray.stats.weights import resample
 from subsim_ray.store.description import Description
 
-# These are judgements. `benchmarks.checks` measures how often the checks fire with them.
+# These are judgements. `benchmarks.diagnosis.checks` measures how often they make checks fire.
 _FEWEST_ROWS = 50
 _NEAREST_ROWS = 500
 _FEATURES, _ROWS_EACH = 24, 10

@@ -11,7 +11,7 @@ from subsim_ray.model.distances import DISTANCES
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.outliers import pooled
 
-# These are judgements. `benchmarks.checks` measures how often the checks fire with them.
+# These are judgements. `benchmarks.diagnosis.checks` measures how often they make checks fire.
 _LIGHT = 0.01  # of the usual summary's part in the squared distance: a tenth of its size
 _LIGHT_IN_ALL = 0.05
 _ROWS, _TOPPED_UP, _FEWEST_ROWS, _ROWS_EACH = 600, 80, 30, 8
