@@ -20,6 +20,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.model.types import Bools, Floats
 from subsim_ray.stats.mixture import Mixture, fit_mixture
 from subsim_ray.stats.weights import log_sum_exp, pick
@@ -69,7 +70,7 @@ class Regression:
         """The log posterior density at each row of `u` given that of `z`, less a constant in u."""
         given = self.joint.marginal(self.width).log_density(z)
         x = _flattened(u, self.flat)
-        stretch = _log_normal(u[:, self.flat]) + self.flat.sum() * math.log(_SPAN)
+        stretch = log_prior(u[:, self.flat]) + self.flat.sum() * math.log(_SPAN)
         conditional = self.joint.log_density(np.hstack([z, x])) - given
         found: Floats = conditional + self._log_ratio(x) + stretch
         return found
@@ -130,21 +131,16 @@ class Regression:
 
     def _log_ratio(self, x: Floats) -> Floats:
         """log(prior / q) at each row, as if the flat columns had no bounds."""
-        log_prior = _log_normal(x[:, ~self.flat]) - self.flat.sum() * math.log(_SPAN)
+        prior = log_prior(x[:, ~self.flat]) - self.flat.sum() * math.log(_SPAN)
         terms = [
-            math.log(_PRIOR_SHARE) + log_prior,
+            math.log(_PRIOR_SHARE) + prior,
             math.log(self.share) + self._marginal.log_density(x),
         ]
         if self.outside is not None:
             terms.append(math.log1p(-self.share) + self.outside.log_density(x))
-        ratio: Floats = log_prior - log_sum_exp(np.array(terms))
+        ratio: Floats = prior - log_sum_exp(np.array(terms))
         return ratio
 
 
 def _flattened(u: Floats, flat: Bools) -> Floats:
     return np.where(flat, _SPAN * (special.ndtr(u) - 0.5), u)
-
-
-def _log_normal(u: Floats) -> Floats:
-    log_density: Floats = -0.5 * ((u**2).sum(axis=1) + u.shape[1] * math.log(2 * math.pi))
-    return log_density

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from subsim_ray.findings.stops import in_words
 from subsim_ray.method.metrics import constant_summaries
 from subsim_ray.model.distances import FITTED
 from subsim_ray.model.layout import show_params
+from subsim_ray.model.spelling import listed
 from subsim_ray.model.types import Ints
 from subsim_ray.stats.determinism import looks_deterministic
 from subsim_ray.store.description import Description
@@ -129,17 +130,16 @@ def nearest_rows(result: Findings, fewest: int, most: int) -> Ints:
     return rows[distances[rows] < np.inf][:: within // affordable(result, most) + 1]
 
 
-def listed(names: Sequence[str], total: int | None = None) -> str:
-    """The first few of `total` names."""
-    more = (len(names) if total is None else total) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + f" and {more:,} more" * (more > 0)
+def parameter_names(result: Findings, columns: Ints) -> str:
+    return listed(np.array(result.layout.labels)[columns].tolist(), _MOST_NAMES)
 
 
 def summary_names(problem: Description, columns: Ints) -> str:
     """Columns of the flat summary, by their places in the observed one."""
     shape = problem.observed_shape
     places = np.delete(np.arange(math.prod(shape)), problem.missing)[columns[:_MOST_NAMES]]
-    return listed([str(list(map(int, np.unravel_index(p, shape)))) for p in places], len(columns))
+    names = [str(list(map(int, np.unravel_index(p, shape)))) for p in places]
+    return listed(names, _MOST_NAMES, len(columns))
 
 
 def posterior_worth(result: Findings) -> tuple[str, bool]:

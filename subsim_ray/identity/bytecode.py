@@ -55,7 +55,11 @@ _JUMPS = frozenset(dis.hasjrel + dis.hasjabs)
 
 
 @functools.lru_cache(maxsize=4096)
-def _translated(code: CodeType) -> tuple[tuple[Step, ...], tuple[tuple[int, ...], ...]]:
+def translated(code: CodeType) -> tuple[tuple[Step, ...], tuple[tuple[int, ...], ...]]:
+    """The steps of one code object, without those of the functions inside it, and its handlers.
+
+    A handler is the steps at which a `try` starts and ends, and the one that it leads to.
+    """
     found: list[Step] = []
     offsets: list[int] = []
     previous = ""
@@ -78,19 +82,17 @@ def _translated(code: CodeType) -> tuple[tuple[Step, ...], tuple[tuple[int, ...]
     )
 
 
-def steps(code: CodeType) -> tuple[Step, ...]:
-    """The steps of one code object, without those of the functions inside it."""
-    return _translated(code)[0]
-
-
-def handlers(code: CodeType) -> tuple[tuple[int, ...], ...]:
-    """For each `try`, the steps at which it starts and ends, and that of its handler."""
-    return _translated(code)[1]
+def with_nested(code: CodeType) -> Iterator[CodeType]:
+    """A code object, and those of the functions inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from with_nested(constant)
 
 
 def nested_steps(code: CodeType) -> Iterator[Step]:
     """The steps of a function, and of those inside it."""
-    for step in steps(code):
+    for step in translated(code)[0]:
         yield step
         if isinstance(step.argument, CodeType):
             yield from nested_steps(step.argument)

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType
 from typing import Any
 
-from subsim_ray.identity.bytecode import handlers, steps
+from subsim_ray.identity.bytecode import translated
 
 _Definition = ast.FunctionDef | ast.Lambda
 _IGNORED_FIELDS = frozenset({"ctx", "kind", "type_comment", "annotation", "returns"})
@@ -55,8 +55,9 @@ def _source_digest(definition: _Definition) -> str:
 def _bytecode_digest(code: CodeType) -> str:
     more = code.co_flags & _TAKES_MORE
     arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount + more.bit_count()]
-    listed = [(step.name, _constant(step.argument)) for step in steps(code)]
-    return short(repr((arguments, code.co_argcount, more, listed, handlers(code))))
+    steps, handlers = translated(code)
+    listed = [(step.name, _constant(step.argument)) for step in steps]
+    return short(repr((arguments, code.co_argcount, more, listed, handlers)))
 
 
 def _constant(value: Any) -> Any:

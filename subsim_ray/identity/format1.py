@@ -19,6 +19,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from subsim_ray.identity.bulk import array_bytes
+from subsim_ray.identity.bytecode import with_nested
 from subsim_ray.identity.ownership import is_users_module
 
 _LITERALS = (float, int, str, bool, complex, type(None))
@@ -157,10 +158,7 @@ def _changed_names(function: types.FunctionType) -> set[str]:
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     """The bytecode of a function and of those nested in it."""
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
+    return (step for each in with_nested(code) for step in dis.get_instructions(each))
 
 
 def _references(thing: Any) -> dict[str, Any]:

@@ -65,6 +65,6 @@ def is_users_namespace(thing: Any) -> bool:
         return not any(map(is_installed, own["__path__"]))
     registered = sys.modules.get(own.get("__name__", "")) is thing
     if isinstance(file := own.get("__file__"), str) and not registered:
-        return file.endswith(".py") and not is_installed(file)
+        return is_users_file(file)
     made = own.get("__spec__") is None and own.get("__file__") is None  # As by exec.
     return is_users_module(own.get("__name__")) or (made and "." not in own.get("__name__", ""))

@@ -3,9 +3,11 @@
 import dis
 import functools
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from types import CodeType, FunctionType
 from typing import Any
+
+from subsim_ray.identity.bytecode import with_nested
 
 _GENERATOR_MAKERS = {"default_rng", "RandomState", "Random", "PCG64", "manual_seed", "PRNGKey"}
 
@@ -17,7 +19,7 @@ def own_seed(simulator: Any, functions: Sequence[FunctionType]) -> str | None:
     """
     if not _ignores_rng(simulator):
         return None
-    seeding = (f for f in functions if any(map(_seeds, _with_nested(f.__code__))))
+    seeding = (f for f in functions if any(map(_seeds, with_nested(f.__code__))))
     return next(
         (f.__qualname__.rpartition("<locals>.")[2] for f in seeding if f.__name__ != "__init__"),
         None,
@@ -60,10 +62,3 @@ def _seeds(code: CodeType) -> bool:
     return (
         bool(names & _GENERATOR_MAKERS) or {"random", "seed"} <= names or "random_state" in keywords
     )
-
-
-def _with_nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _with_nested(constant)

@@ -3,8 +3,6 @@
 import difflib
 from collections.abc import Collection, Iterable
 
-_SHOWN = 5
-
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A question that offers the nearest of `choices`, and a space; or nothing if none is near."""
@@ -13,7 +11,7 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     return f"Did you mean '{known[near[0]]}'? " if near else ""
 
 
-def listed(names: Collection[str]) -> str:
-    """The first few of some names."""
-    more = f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else ""
-    return ", ".join(list(names)[:_SHOWN]) + more
+def listed(names: Collection[str], most: int = 5, total: int | None = None) -> str:
+    """The first few of some names. `total` is their number, if not all of them are given."""
+    more = (len(names) if total is None else total) - most
+    return ", ".join(list(names)[:most]) + f" and {more:,} more" * (more > 0)

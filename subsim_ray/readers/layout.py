@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.spelling import listed
 from subsim_ray.readers.cells import Cell, Kind, Marks, kind_of, number
 from subsim_ray.readers.grid import Grid, Row
 from subsim_ray.readers.header import (
@@ -263,6 +264,4 @@ def _ragged(row: Row, count: int, width: int, table: DataTable, grid: Grid) -> I
 
 
 def _lines(rows: list[Row], grid: Grid) -> str:
-    shown = ", ".join(str(row.line) for row in rows[:5])
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    return f"{grid.unit}{'s' * (len(rows) > 1)} {shown}{more}"
+    return f"{grid.unit}{'s' * (len(rows) > 1)} {listed([str(row.line) for row in rows])}"

@@ -116,11 +116,11 @@ def learned(result: Findings) -> Floats:
     return np.asarray(middle**2 + variance - np.log(variance))
 
 
-def most_learned(result: Findings, most: int) -> Ints:
-    """The columns that lie furthest from their prior, in order."""
+def most_learned(result: Findings, most: int, merit: Floats | None = None) -> Ints:
+    """The columns that lie furthest from their prior, or else have most `merit`, in order."""
     if result.layout.dimension <= most:
         return np.arange(result.layout.dimension)
-    return np.sort(np.argsort(-learned(result), kind="stable")[:most])
+    return np.sort(np.argsort(-(learned(result) if merit is None else merit), kind="stable")[:most])
 
 
 def correlations(result: Findings) -> tuple[Ints, Floats]:

@@ -111,17 +111,6 @@ class Mixture:
         factors = self.factors[:, :leading, :leading]
         return replace(self, means=self.means[:, :leading], factors=factors)
 
-    def conditional(self, given: Floats) -> "Mixture":
-        """The distribution of the other coordinates when the first ones equal `given`."""
-        if not math.isinf(self.degrees):
-            raise ValueError("Only a mixture of normal components can be conditioned.")
-        m = len(given)
-        terms = self.marginal(m).log_terms(given[None])[:, 0]
-        standard = np.linalg.solve(self.factors[:, :m, :m], (given - self.means[:, :m])[..., None])
-        means = self.means[:, m:] + (self.factors[:, m:, :m] @ standard)[..., 0]
-        weights = np.exp(terms - terms.max())
-        return Mixture(weights / weights.sum(), means, self.factors[:, m:, m:])
-
 
 def fit_mixture(
     points: Floats, weights: Floats | None, rng: np.random.Generator, components: int

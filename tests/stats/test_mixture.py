@@ -25,10 +25,10 @@ def test_density_and_draws_agree_with_scipy(degrees):
     assert stats.kstest(points[:, 1], cdf).pvalue > 1e-3
 
 
-def test_conditional_is_joint_over_marginal():
-    points = np.column_stack([np.full(9, 0.7), np.linspace(-3, 3, 9)])
-    expected = TWO.log_density(points) - TWO.marginal(1).log_density(points[:, :1])
-    assert np.allclose(TWO.conditional(np.array([0.7])).log_density(points[:, 1:]), expected)
+def test_the_marginal_is_the_joint_density_integrated():
+    grid = np.linspace(-30, 30, 6001)
+    joint = np.exp(TWO.log_density(np.column_stack([np.full_like(grid, 0.7), grid])))
+    assert np.allclose(np.exp(TWO.marginal(1).log_density(np.array([[0.7]]))), joint.sum() * 0.01)
 
 
 def test_weights_steer_the_fit_and_the_size_is_found():

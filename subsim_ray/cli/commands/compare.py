@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from subsim_ray.cli.output import ExitCode, json_option, print_json
+from subsim_ray.cli.output import ExitCode, json_option, print_json, strict_option
 from subsim_ray.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ _CURVE_STRIDE = 3
     metavar="PARTS",
     help="Compare although the summary or distance is written differently.",
 )
-@click.option("--strict", is_flag=True, help="Exit with 6 if there is a warning.")
+@strict_option
 @json_option
 def command(
     runs: tuple[str, ...],

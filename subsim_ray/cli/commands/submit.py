@@ -24,6 +24,7 @@ from subsim_ray.cli.commands.job import (
 from subsim_ray.cli.output import ExitCode, json_option, notice, print_json, study_argument
 from subsim_ray.cli.running import typed_words
 from subsim_ray.model.errors import InputError, SubsimError
+from subsim_ray.model.spelling import listed
 
 if TYPE_CHECKING:
     from subsim_ray.jobs.archives import Parcel
@@ -101,7 +102,8 @@ def command(
         _list_files(parcel, as_json)
         return
 
-    click.echo(f"Sending {_contents(parcel)}", err=True)
+    names = listed([path.name for path in parcel.files], _MOST_LISTED)
+    click.echo(f"Sending {names} ({len(parcel.archive) / 1e3:,.0f} kB).", err=True)
     arguments = [*typed_words(_RUN_OPTIONS), "--", study_file.name]
     job = submit(
         client, target.name, parcel.archive, arguments, run_dir=run_dir, runtime_env=runtime_env
@@ -164,12 +166,6 @@ def _environment(variables: Sequence[str]) -> dict[str, str]:
             raise InputError(f"--env {name}: it is not set here. Write --env {name}=VALUE.")
         found[name] = value if equals else os.environ[name]
     return found
-
-
-def _contents(parcel: "Parcel") -> str:
-    names = [path.name for path in parcel.files]
-    more = f" and {len(names) - _MOST_LISTED:,} more" * (len(names) > _MOST_LISTED)
-    return f"{', '.join(names[:_MOST_LISTED])}{more} ({len(parcel.archive) / 1e3:,.0f} kB)."
 
 
 def _list_files(parcel: "Parcel", as_json: bool) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from subsim_ray.findings.checks import listed
+from subsim_ray.findings.checks import parameter_names
 from subsim_ray.findings.diagnostics.bounds import hard_bounds
 from subsim_ray.findings.record import LOW_ESS, Findings
 from subsim_ray.method.prior_draws import DrawsStage, draw_prior
@@ -49,7 +49,7 @@ def in_the_tail(result: Findings) -> Iterator[str]:
             f"{labels[first]} is {result.moments.mean[first]:.4g}, which is as far out in its "
             f"prior as {abs(found.mean[first]):.1f} sd in a normal one"
         )
-        how += f", and so on for {listed([labels[c] for c in columns[1:]])}" * (len(columns) > 1)
+        how += f", and so on for {parameter_names(result, columns[1:])}" * (len(columns) > 1)
     elif len(soft) > 1 and special.chdtrc(len(soft), soft @ soft) < _LEVEL:
         spread = np.sqrt(np.mean(soft**2))
         how = f"the parameters lie {spread:.2g} times as far from their priors' middle as is usual"
@@ -78,10 +78,9 @@ def uninformed(result: Findings) -> Iterator[str]:
     same = np.abs(gaps).max(axis=0) < np.minimum(_SAME + noise, _MOST_SAME)
     same &= (kept > _KEPT_TAILS * outside) & (ess >= LOW_ESS) & (edges[0] < edges[-1])
     if same.any():
-        labels = result.layout.labels
         cure = "a lower tolerance, other summaries or data" if result.is_abc else "other data"
         yield (
-            f"The posterior of {listed([labels[c] for c in np.flatnonzero(same)])} is much like "
+            f"The posterior of {parameter_names(result, np.flatnonzero(same))} is much like "
             "the prior, so the figures there say what you assumed, not what was measured. It takes "
             f"{cure} to learn more. See also that the simulator uses every parameter."
         )

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from subsim_ray.findings.checks import listed, nearest_rows, summary_names
+from subsim_ray.findings.checks import nearest_rows, parameter_names, summary_names
 from subsim_ray.findings.record import Findings
 from subsim_ray.method.columns import stride, thinned
 from subsim_ray.model.distances import DISTANCES
@@ -48,12 +48,11 @@ def ignored_summaries(result: Findings) -> Iterator[str]:
         known = np.hstack([known, pooled(summaries[:, heavy], len(rows), count)])
     before, after = (_unexplained(x, u) for x in (known, np.hstack([known, summaries[:, untold]])))
     if len(columns := np.flatnonzero((before > _OPEN) & (after < _LEFT * before))):
-        labels = result.layout.labels
         heavy, untold = every * heavy[np.argsort(-parts[heavy])], every * untold
         yield (
             f"Summary {summary_names(problem, heavy)} (counting from 0) "
             f"makes nearly all of the distance. Summary {summary_names(problem, untold[:1])} is "
-            f"too small to count, yet would tell about {listed([labels[c] for c in columns])}, so "
+            f"too small to count, yet would tell about {parameter_names(result, columns)}, so "
             'the posterior is too wide. Use distance="scaled", or bring the summaries to one size.'
         )
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subsim_ray.model.errors import InputError
+from subsim_ray.model.spelling import listed
 
 _SHOWN = 8
 
@@ -121,5 +122,4 @@ def _plain(label: Any) -> str:
 
 def _listed(labels: Sequence[Any]) -> str:
     shown = [repr(label) if isinstance(label, str) else str(label) for label in labels[:_SHOWN]]
-    more = f" and {len(labels) - _SHOWN:,} more" if len(labels) > _SHOWN else ""
-    return ", ".join(shown) + more
+    return listed(shown, _SHOWN, len(labels))

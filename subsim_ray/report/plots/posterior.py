@@ -65,9 +65,7 @@ def _marginal(result: Findings, column: int, axes: Axes) -> None:
     scale = scale_of(result, column, shown, margin=0.2)
     if len(drawn) and np.ptp(shown) > np.ptp(np.quantile(drawn, [0.02, 0.98])) / 2:
         scale = scale_of(result, column, np.concatenate([shown, drawn[:2000]]), margin=0.06)
-    ess = np.nan_to_num(result.moments.ess[column])
-    edges = scale.edges(int(np.clip(2.5 * np.sqrt(ess), 18, 45)))
-    edges = _within_support(edges, result, column, scale)
+    edges = _within_support(scale.edges(_bins(result.moments.ess[column])), result, column, scale)
     heights = _density(np.histogram(values, edges, weights=weights)[0], edges, scale)
     handles: list[Any] = [axes.stairs(heights, edges, fill=True, color=PALE)]
     axes.stairs(heights, edges, color=BLUE, linewidth=1.1)
@@ -119,9 +117,7 @@ def _derived(result: Findings, name: str, values: Floats, axes: Axes) -> None:
         return
     values = values[:, 0]
     scale = scale_for(result, name, values[typical(weights, 2000)], 0.2, values[:0], integer=False)
-    edges = scale.edges(
-        int(np.clip(2.5 * np.sqrt(np.nan_to_num(result.moments.ess.min())), 18, 45))
-    )
+    edges = scale.edges(_bins(result.moments.ess.min()))
     heights = _density(np.histogram(values, edges, weights=weights)[0], edges, scale)
     axes.stairs(heights, edges, fill=True, color=PALE)
     axes.stairs(heights, edges, color=BLUE, linewidth=1.1)
@@ -147,7 +143,7 @@ def _both(result: Findings, adjusted: Findings, column: int, axes: Axes) -> None
     shown = [r.values[typical(r.weights, 2000), column] for r in (result, adjusted)]
     scale, handles = scale_of(result, column, np.concatenate(shown), margin=0.1), []
     styles: list[dict[str, Any]] = [{"fill": True, "color": PALE}, {"color": ORANGE, "lw": 1.6}]
-    counts = int(np.clip(2.5 * np.sqrt(result.moments.ess[column]), 18, 45)), 50
+    counts = _bins(result.moments.ess[column]), 50
     for found, style, count in zip((result, adjusted), styles, counts, strict=True):
         edges = _within_support(scale.edges(count), found, column, scale)
         mass = np.histogram(found.values[:, column], edges, weights=found.weights)[0]
@@ -156,6 +152,10 @@ def _both(result: Findings, adjusted: Findings, column: int, axes: Axes) -> None
     axes.set(yticks=[])
     axes.spines["left"].set_visible(False)
     legend(axes, handles, ["unadjusted", "adjusted"])
+
+
+def _bins(ess: float) -> int:
+    return int(np.clip(2.5 * np.sqrt(np.nan_to_num(ess)), 18, 45))
 
 
 def _within_support(edges: Floats, result: Findings, column: int, scale: Scale) -> Floats:

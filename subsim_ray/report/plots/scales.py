@@ -14,7 +14,7 @@ from subsim_ray.method.subsim.levels import PriorStage
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import did_you_mean
 from subsim_ray.model.types import Floats, Ints
-from subsim_ray.report.learned import learned
+from subsim_ray.report.learned import most_learned
 from subsim_ray.report.plots.canvas import Side, name_axis
 from subsim_ray.stats.weights import resample
 
@@ -158,10 +158,7 @@ def choose(result: Findings, names: Names, most: int, merit: Floats | None = Non
     """The columns that the user named, or else the `most` of greatest merit."""
     labels = result.layout.labels
     if names is None:
-        if len(labels) <= most:
-            return list(range(len(labels)))
-        order = np.argsort(-(learned(result) if merit is None else merit), kind="stable")
-        return sorted(order[:most].tolist())
+        return list(map(int, most_learned(result, most, merit)))
     known = {label: [column] for column, label in enumerate(labels)}
     known |= {p.name: list(range(p.start, p.columns.stop)) for p in result.layout}
     columns: list[int] = []

@@ -8,6 +8,7 @@ from typing import Any
 
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.numbers import parse_number
+from subsim_ray.model.spelling import listed
 from subsim_ray.study.pest.control import Control
 from subsim_ray.study.records import Record
 
@@ -93,11 +94,11 @@ def _add_priors(records: dict[str, Record], found: Inference) -> None:
         raise InputError("Every parameter is fixed or tied, so there is nothing to infer.")
     if wide := [row["name"] for row in adjustable if _is_wide(row)]:
         found.notes.append(
-            f"The bounds of {_some(wide)} are very wide. They are priors now, and the model "
+            f"The bounds of {listed(wide, 3)} are very wide. They are priors now, and the model "
             "will be run all over them: narrow them to what is plausible."
         )
     if spread := [row["name"] for row in adjustable if _has(records[row["name"]], _SD)]:
-        found.notes.append(f"The {_SD} of {_some(spread)}: the priors are flat between bounds.")
+        found.notes.append(f"The {_SD} of {listed(spread, 3)}: the priors are flat between bounds.")
 
 
 def _transform(record: Record) -> str:
@@ -165,11 +166,12 @@ def _add_data(records: dict[str, Record], control: Control, found: Inference) ->
     if not found.data:
         raise InputError(f"{control.path}: no measurement has a weight above 0.")
     found.notes += [
-        f"The values and weights of {_some(names)}, which are {role}. They are derived quantities."
+        f"The values and weights of {listed(names, 3)}, which are {role}. They are derived "
+        "quantities."
         for role, names in unused.items()
     ]
     if own_sd:
-        found.notes.append(f"The weights of {_some(own_sd)}: their {_SD} is the noise's sd.")
+        found.notes.append(f"The weights of {listed(own_sd, 3)}: their {_SD} is the noise's sd.")
 
 
 def _other_role(record: Record, control: Control) -> str | None:
@@ -194,7 +196,7 @@ def _left_behind(control: Control) -> Iterator[str]:
     groups = [line.split() for line in control.sections.get("observation groups", [])]
     if named := [g[0] for g in groups if any(parse_number(word) is None for word in g[1:])]:
         yield (
-            f"The covariance files of the groups {_some(named)}. PEST ignores the weights of "
+            f"The covariance files of the groups {listed(named, 3)}. PEST ignores the weights of "
             "such a group, and they are used here."
         )
     for option, value in control.settings.items():
@@ -207,7 +209,3 @@ def _left_behind(control: Control) -> Iterator[str]:
             yield f"{key.upper()} is {stated:g}, but {len(records):,} are listed, and all are used."
     others = "".join(f", * {title}" for title in control.sections if title not in _CARRIED_SECTIONS)
     yield f"What only steers PEST's own search: initial values, * control data{others}."
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3:,} more" if len(names) > 3 else "")
