@@ -39,7 +39,6 @@ rejection = {{ tolerance = 1.5, n_samples = 300, seed = 1, backend = "serial" }}
 def write(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SUBSIM_RAY_ADJUST")
-    monkeypatch.setattr(beside, "_SECONDS", float("inf"))
     Path("normal_mean.py").write_text(MODEL)
 
     def write(simulator="simulate", observed=(1.5,)):

@@ -48,7 +48,7 @@ def test_lost_modes_come_back_with_their_weights_and_evidence():
 
 
 def test_control_without_scouts_they_stay_lost(monkeypatch):
-    monkeypatch.setattr(Refinement, "_scouting", lambda *_: None)
+    monkeypatch.setattr(Refinement, "_mode_search", lambda *_: None)
     assert len(runs_that_are_right()) <= 2
 
 
