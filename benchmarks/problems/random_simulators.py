@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 import subsim_ray as ss
+from benchmarks.problems import held_out
 from benchmarks.problems.epidemics import Sir, chain_binomial, chain_binomial_log_likelihood
 from benchmarks.problems.posteriors import Case
 from subsim_ray.model.types import Floats, Ints, Params, Simulator
@@ -188,5 +189,24 @@ CASES: dict[str, Case] = {
         },
         _lose_plates,
         along=DOSES,
+    ),
+    "immigration": _synthetic(
+        held_out.immigration,
+        held_out.immigration_log_likelihood,
+        {"survival": (stats.uniform(0, 1), 0.6), "arrivals": (stats.lognorm(1, scale=2), 1.5)},
+    ),
+    "lifetimes": _synthetic(
+        held_out.lifetimes,
+        held_out.lifetimes_log_likelihood,
+        {"scale": (stats.loguniform(0.1, 10), 1.3), "shape": (stats.lognorm(0.7, scale=1.5), 2.0)},
+    ),
+    "volatility": _synthetic(
+        held_out.volatility,
+        held_out.volatility_log_likelihood,
+        {
+            "drift": (stats.norm(0, 0.5), 0.1),
+            "calm": (stats.lognorm(0.7), 0.6),
+            "memory": (stats.uniform(0, 0.8), 0.3),
+        },
     ),
 }

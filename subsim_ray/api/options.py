@@ -140,7 +140,14 @@ SETTINGS = {
     "max_levels": Option("whole", "The most levels.", low=0),
     "max_simulations": Option("whole", "The budget, never exceeded.", low=1),
     "refine": Option("switch", "Follow levels by importance sampling.", negatable=True),
-    "emulate": Option("switch", "Emulate a deterministic solver.", negatable=True),
+    "emulate": Option(
+        "switch", "Learn a stand-in for the simulator, from few runs.", negatable=True
+    ),
+    "structure": Option(
+        "choice",
+        "With emulate and a random simulator: what the output is.",
+        choices=("vector", "replicates", "series"),
+    ),
     "reuse": Option("paths", "Learn from this run folder or table. May be repeated."),
     "target_ess": Option("number", "Refine up to this effective size.", low=1),
     "step": Option("steps"),

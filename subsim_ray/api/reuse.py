@@ -22,7 +22,7 @@ from subsim_ray.model.errors import InputError, InputWarning
 from subsim_ray.model.layout import Layout
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.spelling import listed
-from subsim_ray.model.types import Bools, Floats
+from subsim_ray.model.types import Bools, Floats, Ints
 from subsim_ray.results.loading import load
 from subsim_ray.results.result import Result
 from subsim_ray.store.changes import Change, changes, override_for
@@ -55,11 +55,24 @@ def earlier_runs(reuse: Any, problem: Problem, options: RunOptions) -> EarlierRu
             where = source if isinstance(source, str | os.PathLike) else name
             raise InputError(f"Cannot reuse {where}. {error}") from None
     values, outputs = np.vstack([p.values for p in parts]), np.vstack([p.outputs for p in parts])
-    # A run that was reused before comes twice, and its values have then been rounded.
-    both = np.nan_to_num(np.hstack([values.astype(np.float32), outputs]))
-    rows = np.sort(np.unique(both, axis=0, return_index=True)[1])
+    # A run that was reused before comes twice, and its values have then been rounded. But two runs
+    # of a random simulator may agree by chance, so within one source each counts.
+    keys = np.nan_to_num(np.hstack([values.astype(np.float32), outputs]))
+    keys = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    if problem.noise is None:
+        own = np.split(keys, np.cumsum([len(part.values) for part in parts])[:-1])
+        keys = keys + len(keys) * np.concatenate([_earlier_copies(each) for each in own])
+    rows = np.sort(np.unique(keys, return_index=True)[1])
     vouched = tuple(dict.fromkeys(change for part in parts for change in part.vouched))
     return EarlierRuns(values[rows], outputs[rows], names, vouched)
+
+
+def _earlier_copies(keys: Ints) -> Ints:
+    """For each key, how often it has come before."""
+    order = np.argsort(keys, kind="stable")
+    found = np.empty_like(keys)
+    found[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return found
 
 
 def warn_if_unused(result: Result) -> None:
@@ -239,7 +252,9 @@ def _values(
     """Rows of this problem's parameters, and which of them agree with its constants and ties."""
     prior, layout, centre = problem.prior, problem.prior.layout, np.zeros(problem.prior.dimension)
     spare = {*prior.conditions(), *ignored}
-    spare |= {layout.labels[c] for c in read_by_noise(problem, centre, problem.observed_summary)}
+    if problem.noise is not None:
+        read = read_by_noise(problem, centre, problem.observed_summary)
+        spare |= {layout.labels[column] for column in read}
     needed = [label for p in layout if p.name not in spare for label in p.labels]
     given = [label for label in layout.labels if label in columns and label not in ignored]
     absent = [label for label in needed if label not in columns and label not in spare]

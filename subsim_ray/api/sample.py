@@ -48,6 +48,7 @@ def sample(
     refine: bool = False,
     target_ess: float | None = None,
     emulate: bool = False,
+    structure: str | None = None,
     reuse: Source | Sequence[Source] | None = None,
     step: Step = "auto",
     min_acceptance: float | None = None,
@@ -81,8 +82,13 @@ def sample(
     target_ess
         Refine until every parameter has this effective sample size: 400 if there is no budget.
     emulate
-        For a deterministic simulator with `noise`: sample an emulator of its outputs, which takes
-        hundreds of simulations and not thousands. It stops when fresh ones confirm the answer.
+        Learn a stand-in from every run, and test it on others. For a deterministic simulator with
+        `noise` it emulates the outputs, in hundreds of simulations, until fresh ones confirm the
+        answer. For a random simulator it learns the likelihood of the raw output, in about eight
+        rounds that spend `max_simulations`: 1000 unless given.
+    structure
+        What a random simulator's output is, if you know: one "vector", rows that are independent
+        "replicates", or a "series" of rows. Unless given, it is found from held-out runs.
     reuse
         Earlier runs of the same simulator for the emulator to learn from, at no cost: run folders,
         results, or tables of parameters and outputs. Their data, noise and prior may be others.
@@ -141,10 +147,15 @@ def sample(
     )
     reuse = None if isinstance(reuse, list | tuple) and not reuse else reuse
     at_once = optional("parallel", parallel) or 1
+    if optional("structure", structure) and not (emulate and problem.noise is None):
+        raise InputError(
+            "structure is for learning the likelihood of a random simulator: emulate=True, with no "
+            "noise model. Leave it out."
+        )
     if checked("emulate", emulate):
         of_levels = {"n_samples": n_samples, "tolerance": tolerance, "max_levels": max_levels}
         of_levels |= {"target_ess": target_ess, "min_acceptance": min_acceptance}
-        check_emulation(problem, of_levels | {"p0": p0, "step": step, "stable": stable})
+        check_emulation(of_levels | {"p0": p0, "step": step, "stable": stable})
         if checked("refine", refine):
             warnings.warn(
                 "refine has no effect with emulate=True, which samples the emulator. For an exact "
@@ -152,15 +163,18 @@ def sample(
                 InputWarning,
                 stacklevel=2,
             )
-        earlier = earlier_runs(reuse, problem, options)
-        chosen = method_for("sample", problem, {"emulate": True})
+        stated = {"emulate": True, "structure": structure, "reuse": reuse} | vars(goal)
+        chosen, earlier = (
+            method_for("sample", problem, stated),
+            earlier_runs(reuse, problem, options),
+        )
         assert issubclass(chosen, Emulation)
         emulation = chosen(problem, chosen_seed(seed), earlier=earlier, parallel=at_once)
-        return execute(emulation, goal, options, seed=seed, parallel=parallel)
+        return execute(emulation.configured(stated), goal, options, seed=seed, parallel=parallel)
     if reuse is not None and problem.noise is None:
         raise InputError(
-            "reuse trains an emulator, which needs a deterministic simulator and a noise model. "
-            "Give one, or leave reuse out."
+            "reuse trains an emulator, and an ABC run has none. Add emulate=True, give a "
+            "deterministic simulator its noise model, or leave reuse out."
         )
     goal = _with_refinement(goal, problem, refine, target_ess)
     size = n_samples
@@ -192,14 +206,8 @@ def sample(
     return result
 
 
-def check_emulation(problem: Problem, settings: Mapping[str, Any]) -> None:
-    """Raise `InputError` unless `problem` can be emulated with these keywords of `sample`."""
-    if problem.noise is None:
-        raise InputError(
-            "emulate needs a deterministic simulator and a noise model. State how the measurements "
-            "err, as with noise=subsim_ray.noise.Gaussian(sd) or a study's [noise], or leave "
-            "emulate out."
-        )
+def check_emulation(settings: Mapping[str, Any]) -> None:
+    """Raise `InputError` if these keywords of `sample` include some that emulation cannot use."""
     if given := [name for name, unset in _OF_LEVELS.items() if _is_set(settings.get(name), unset)]:
         raise InputError(
             f"An emulated run has no levels and no refinement. Leave out {', '.join(given)}; "

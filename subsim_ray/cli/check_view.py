@@ -134,7 +134,13 @@ def show_conclusion(
     if cost.seconds_each is not None:
         show_sections({"Time": [f"{_time(cost.seconds_each)} for a simulation"]})
     show_sections({"Cost": _cost_lines(cost) + _room_lines(cost, trials.study.run_dir)})
-    if emulated is not None:
+    if emulated is not None and not trials.is_deterministic:
+        lead = [
+            "If simulations are dear, learn the likelihood from their raw output, with no summary:",
+            "let [sample] have only emulate = true and a max_simulations. It should then take",
+        ]
+        show_sections({"Advice": [*lead, *_cost_lines(emulated)]})
+    elif emulated is not None:
         add = "Add" if trials.problem.noise is not None else "Add a [noise] table, and"
         advice = f"{add} emulate = true under [sample]. It should then take"
         show_sections({"Advice": [advice, *_cost_lines(emulated)]})

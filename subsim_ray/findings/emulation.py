@@ -96,7 +96,7 @@ def doubts_in_words(
         "cover. Narrow the prior, or break the model's symmetry by a constraint.",
         "random": "The same parameters gave two different outputs (their log likelihoods differ by "
         f"{found.jitter:.2g}), and emulate needs a deterministic simulator. {reused} the "
-        "simulator's seed, or let it draw all the noise itself, without noise and emulate.",
+        "simulator's seed, or let it draw all the noise itself, and leave noise out.",
         "rough": "The outputs are not smooth in the parameters: they jump by "
         f"{found.roughness:.2g} times the noise, which the emulator smooths away. Tighten the "
         "solver's tolerances, or have it print more digits.",

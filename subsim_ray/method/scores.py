@@ -64,6 +64,15 @@ def discrete_columns(prior: Prior) -> Bools:
     return np.asarray((prior.values(probes) == prior.values(probes + 1e-6)).any(axis=0))
 
 
+def bounded_columns(prior: Prior) -> Bools:
+    """Which values are continuous, with a prior that ends on both sides."""
+    ends = prior.values(np.outer([-8.0, -6.0, 6.0, 8.0], np.ones(prior.dimension)))
+    # A log-uniform prior over many decades is far wider at one end, so each end is its own judge.
+    middle = prior.values(np.zeros(prior.dimension))
+    ended = np.abs(ends[[0, 3]] - ends[[1, 2]]) < 1e-6 * np.abs(ends[[1, 2]] - middle)
+    return np.asarray(ended.all(axis=0) & ~discrete_columns(prior))
+
+
 def _independent_groups(prior: Prior) -> list[Ints]:
     """Groups of columns to invert at once: a column that depends on others has its own."""
     moved = prior.values(np.eye(prior.dimension)) != prior.values(np.zeros(prior.dimension))

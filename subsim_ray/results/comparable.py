@@ -14,6 +14,7 @@ _CURES = {
         "A marginal likelihood and the probability of a tolerance have different scales. Give "
         "every model a noise model, or let every simulator add its own noise."
     ),
+    "kind of evidence": "Run every model the same way, with outputs that are all counts, or not.",
     "summary": "Give every model the same summary function, holding what any of them needs.",
     "observed data": "Run every model on the same data, with the same values missing.",
     "distance": "Give every model the same distance.",
@@ -58,15 +59,14 @@ def _check_has_evidence(name: str, result: Result) -> None:
             "of sample, rejection or mcmc."
         )
     if not result.run.history.stages or not result.has_evidence:
-        raise InputError(
-            f"The run {name!r} has not got far enough to have an evidence. Run it again with the "
-            "same run folder, and compare when it has finished."
-        )
+        raise InputError(f"The run {name!r} {result._why_no_evidence}")
 
 
 def _differences(one: Result, other: Result) -> list[Change]:
-    if one.has_noise != other.has_noise:
+    if one.has_noise != other.has_noise and (one.is_abc or other.is_abc):
         return [Change("use of a noise model")]
+    if one._evidence_of != other._evidence_of:
+        return [Change("kind of evidence", (one._evidence_of, other._evidence_of))]
     problems = one.run.manifest.problem, other.run.manifest.problem
     found = {change.part: change for change in changes(*problems)}
     if (
@@ -74,7 +74,9 @@ def _differences(one: Result, other: Result) -> list[Change]:
         and problems[0].identity["observed data"] != problems[1].identity["observed data"]
     ):
         found["summary"] = replace(found["summary"], allowed_as=None)  # They do not do the same.
-    if one.fitted_distance is not None or other.fitted_distance is not None:
+    if not one.is_abc:
+        found.pop("distance", None)
+    elif one.fitted_distance is not None or other.fitted_distance is not None:
         found.pop("distance", None)
         if _fitted(one) != _fitted(other):
             found["distance"] = Change("distance")

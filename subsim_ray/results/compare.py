@@ -241,8 +241,8 @@ def compare(
     prior_odds
         A positive weight for each model. Equal unless given.
     tolerance
-        Unless given, the lowest that every run reached. Runs with a noise model have none, and
-        are compared by their marginal likelihoods.
+        Unless given, the lowest that every run reached. Runs with a noise model or a learned
+        likelihood have none, and are compared by their marginal likelihoods.
     allow_changed
         "summary" or "distance", if the runs' functions are written differently and do the same.
     """
@@ -250,9 +250,9 @@ def compare(
         raise InputError('Give at least two models by name, as in compare({"a": a, "b": b}).')
     found = {str(name): _result(name, result) for name, result in results.items()}
     notes = check_comparable(found, changeable(allow_changed))
-    if next(iter(found.values())).has_noise:
+    if not next(iter(found.values())).is_abc:
         if tolerance is not None:
-            raise InputError("Runs with a noise model have no tolerance. Leave it out.")
+            raise InputError("Runs with a noise model or emulate have no tolerance. Leave it out.")
     elif tolerance is None:
         tolerance = max(result.tolerance for result in found.values())
     else:

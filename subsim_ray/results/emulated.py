@@ -1,9 +1,10 @@
 """The result of an emulated run, whose samples are no simulations."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -18,9 +19,14 @@ from subsim_ray.method.solver.records import (
     BatchStage,
     SolverDiagnosis,
     SolverState,
-    latest_diagnosis,
 )
-from subsim_ray.method.surrogate.records import AnswerStage, Estimate, latest_estimate, latest_state
+from subsim_ray.method.surrogate.records import (
+    AnswerStage,
+    Diagnosis,
+    Estimate,
+    latest_estimate,
+    latest_state,
+)
 from subsim_ray.model.data.derived import Derived
 from subsim_ray.model.errors import InputError
 from subsim_ray.model.spelling import listed
@@ -32,6 +38,7 @@ from subsim_ray.store.run import Run
 if TYPE_CHECKING:
     from subsim_ray.report.plots.canvas import Plot
 
+_Diagnosis = TypeVar("_Diagnosis", bound=Diagnosis)
 _HARMLESS = 0.005  # of the posterior. The search tries the whole prior, where many solvers fail.
 
 
@@ -46,11 +53,8 @@ class Mode:
     converged: bool
 
 
-class EmulatedResult(Result):
-    """Samples of an emulator's posterior. The errors include the emulator's own.
-
-    There are no samples until the first search has ended.
-    """
+class EstimatedResult(Result):
+    """What the results of `emulate=True` share: their samples are an `Estimate`, and no runs."""
 
     @staticmethod
     def _samples(run: Run) -> Samples:
@@ -75,11 +79,76 @@ class EmulatedResult(Result):
         return latest_estimate(self.run.history)
 
     @property
+    def n_rounds(self) -> int:
+        """The batches of simulations that had to wait for each other."""
+        return len(np.unique(self.run.history.table.stage))
+
+    def _diagnosis(self, kind: type[_Diagnosis]) -> _Diagnosis | None:
+        """That of the answer; None until the run has ended with one."""
+        last = next(reversed(self.run.history.stages), None)
+        found = last.diagnosis if isinstance(last, AnswerStage) else None
+        return found if isinstance(found, kind) else None
+
+    @cached_property
+    def _derived(self) -> tuple[Derived, Floats] | None:
+        """The derived quantities at the samples, and the emulator's error in each."""
+        return None
+
+    @property
+    def sample_derived(self) -> Derived | None:
+        return self._derived[0] if self._derived else None
+
+    def _derived_moments(self, values: Floats) -> Moments:
+        """With the error of their own emulator, and at least that of the worst parameter."""
+        found, own = super()._derived_moments(values), self.moments
+        assert self._derived is not None
+        worst = np.max(own.error / np.where(own.sd > 0, own.sd, np.inf))
+        error = np.hypot(np.maximum(found.error, worst * found.sd), self._derived[1])
+        ess = np.divide(found.sd, error, out=np.sqrt(found.ess), where=error > 0) ** 2
+        return replace(found, error=error, ess=ess)
+
+    def _on_derived(self) -> list[str]:
+        if self._derived is None:
+            lost = (
+                self._diagnosis(Diagnosis) is not None
+                and self.run.history.table.derived is not None
+            )
+            return ["Too few fresh runs tell of the derived quantities. Use predict."] * lost
+        derived, errors = self._derived
+        with np.errstate(invalid="ignore"):
+            spread = super()._derived_moments(derived.values).sd
+        poor = np.array(derived.labels)[~(errors <= DOUBTFUL * spread)]
+        if not len(poor):
+            return []
+        return [
+            f"These derived quantities are emulated poorly: {listed(poor.tolist())}. Use predict, "
+            "which runs the simulator at the samples."
+        ]
+
+    def facts(self) -> dict[str, str]:
+        found = super().facts()
+        found["simulations"] += checks.counted(self.n_rounds, "round")
+        return found
+
+    def summary(self) -> Summary:
+        found = super().summary()
+        return replace(found, legend=f"{found.legend} Both allow for the emulator's error.")
+
+    @abstractmethod
+    def _emulator_plot(self) -> "Plot":
+        """What `plots.emulator` draws: the emulator against the runs that tested it."""
+
+
+class EmulatedResult(EstimatedResult):
+    """Samples of an emulator's posterior. The errors include the emulator's own.
+
+    There are no samples until the first search has ended.
+    """
+
+    @property
     def diagnosis(self) -> SolverDiagnosis | None:
         """None until the run has ended with an answer."""
-        history = self.run.history
-        ended = history.stages and isinstance(history.stages[-1], AnswerStage)
-        return latest_diagnosis(history) if ended else None
+        return self._diagnosis(SolverDiagnosis)
 
     @property
     def optima(self) -> list[Mode]:
@@ -88,11 +157,6 @@ class EmulatedResult(Result):
             Mode(self.layout.params(o.values), o.log_likelihood, o.weight, o.starts, o.converged)
             for o in (self.diagnosis.optima if self.diagnosis else ())
         ]
-
-    @property
-    def n_rounds(self) -> int:
-        """The batches of simulations that had to wait for each other."""
-        return len(np.unique(self.run.history.table.stage))
 
     @property
     def has_evidence(self) -> bool:
@@ -125,7 +189,6 @@ class EmulatedResult(Result):
 
     @cached_property
     def _derived(self) -> tuple[Derived, Floats] | None:
-        """The derived quantities at the samples, and the emulator's error in each."""
         history = self.run.history
         if history.table.derived is None or self._predictor is None:
             return None
@@ -133,27 +196,8 @@ class EmulatedResult(Result):
         found = self._predictor.derived(tests, self.u, self.values)
         return found and (replace(history.table.derived, values=found[0]), found[1])
 
-    @property
-    def sample_derived(self) -> Derived | None:
-        return self._derived[0] if self._derived else None
-
-    def _derived_moments(self, values: Floats) -> Moments:
-        """With the error of their own emulator, and at least that of the worst parameter."""
-        found, own = super()._derived_moments(values), self.moments
-        assert self._derived is not None
-        worst = np.max(own.error / np.where(own.sd > 0, own.sd, np.inf))
-        error = np.hypot(np.maximum(found.error, worst * found.sd), self._derived[1])
-        ess = np.divide(found.sd, error, out=np.sqrt(found.ess), where=error > 0) ** 2
-        return replace(found, error=error, ess=ess)
-
     def facts(self) -> dict[str, str]:
-        found = super().facts()
-        found["simulations"] += checks.counted(self.n_rounds, "round")
-        return emulation.emulator_facts(self, self.diagnosis) | found
-
-    def summary(self) -> Summary:
-        found = super().summary()
-        return replace(found, legend=f"{found.legend} Both allow for the emulator's error.")
+        return emulation.emulator_facts(self, self.diagnosis) | super().facts()
 
     @property
     def view(self) -> View:
@@ -175,21 +219,6 @@ class EmulatedResult(Result):
     def advice(self) -> list[str]:
         return [*self._on_confirming(), *self._on_derived()]
 
-    def _on_derived(self) -> list[str]:
-        if self._derived is None:
-            lost = self.diagnosis is not None and self.run.history.table.derived is not None
-            return ["Too few fresh runs tell of the derived quantities. Use predict."] * lost
-        derived, errors = self._derived
-        with np.errstate(invalid="ignore"):
-            spread = super()._derived_moments(derived.values).sd
-        poor = np.array(derived.labels)[~(errors <= DOUBTFUL * spread)]
-        if not len(poor):
-            return []
-        return [
-            f"These derived quantities are emulated poorly: {listed(poor.tolist())}. Use predict, "
-            "which runs the simulator at the samples."
-        ]
-
     def _on_confirming(self) -> list[str]:
         if self.diagnosis is None or self.diagnosis.doubts or self.stop_reason == "confirmed":
             return []
@@ -198,7 +227,6 @@ class EmulatedResult(Result):
         ]
 
     def _emulator_plot(self) -> "Plot":
-        """What `plots.emulator` draws."""
         from subsim_ray.report.plots.emulator import emulator_plot
 
         return emulator_plot(self)

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from subsim_ray.method.forecast import Settings
+from subsim_ray.method.likelihood.method import LearnedLikelihood
 from subsim_ray.method.machine import Method
 from subsim_ray.method.mcmc import Mcmc
 from subsim_ray.method.rare_event import RareEvent
@@ -22,6 +23,7 @@ from subsim_ray.model.problem import Problem
 from subsim_ray.results.baselines import McmcResult, RejectionResult
 from subsim_ray.results.calibration import Calibration
 from subsim_ray.results.emulated import EmulatedResult
+from subsim_ray.results.learned import LearnedResult
 from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
@@ -31,6 +33,7 @@ from subsim_ray.store.description import described
 from subsim_ray.store.run import Run, read_run
 
 METHODS: dict[type[Method], type[Result]] = {
+    LearnedLikelihood: LearnedResult,
     SolverEmulation: EmulatedResult,
     Refinement: SubsimResult,
     SubSim: SubsimResult,

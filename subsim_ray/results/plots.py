@@ -25,7 +25,7 @@ from subsim_ray.report.plots.scales import Names
 from subsim_ray.report.plots.timing import workers_plot
 from subsim_ray.results.calibration import Calibration
 from subsim_ray.results.compare import Comparison
-from subsim_ray.results.emulated import EmulatedResult
+from subsim_ray.results.emulated import EstimatedResult
 from subsim_ray.results.rare_event import FailureResult
 from subsim_ray.results.result import Result
 
@@ -117,9 +117,10 @@ def workers(result: Result, *, figure: Figure | None = None) -> Figure:
     return compose(workers_plot(_result(result)), figure)
 
 
-def emulator(result: EmulatedResult, *, figure: Figure | None = None) -> Figure:
-    """Emulated against real log-likelihoods, the error by each batch of runs, and the search."""
-    return compose(_checked(result, EmulatedResult, "an emulated run")._emulator_plot(), figure)
+def emulator(result: EstimatedResult, *, figure: Figure | None = None) -> Figure:
+    """The test of an emulator: a solver's against real runs, or a likelihood's calibration."""
+    found = _checked(result, EstimatedResult, "an emulated run")  # type: ignore[type-abstract]
+    return compose(found._emulator_plot(), figure)
 
 
 def exceedance(result: FailureResult, *, figure: Figure | None = None) -> Figure:

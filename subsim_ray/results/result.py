@@ -101,6 +101,19 @@ class Result(UserNames, Findings):
         """Whether `log_evidence` is yet what it says."""
         return True
 
+    @property
+    def _evidence_of(self) -> str:
+        """What the evidence rests on, in words. Only runs that agree in that can be compared."""
+        return "a noise model" if self.has_noise else "a tolerance"
+
+    @property
+    def _why_no_evidence(self) -> str:
+        """What follows the run's name in an error, if it has no evidence."""
+        return (
+            "has not got far enough to have an evidence. Run it again with the same run folder, "
+            "and compare when it has finished."
+        )
+
     def facts(self) -> dict[str, str]:
         """The headline figures as text, by label."""
         log, error = self.log_evidence, self.log_evidence_se

@@ -52,6 +52,12 @@ def separation(gaps: Floats, spread: Floats) -> Floats:
 
 def separate_shares(u: Floats, weights: Floats, centres: Floats) -> Floats:
     """The weight of each separate cluster, the largest first, given a centre or more in each."""
+    shares = summed(separate_clusters(u, weights, centres), weights)
+    return -np.sort(-shares[shares > 0])
+
+
+def separate_clusters(u: Floats, weights: Floats, centres: Floats) -> Ints:
+    """For each point, the number of its separate cluster, given a centre or more in each."""
     cells = spatial.distance.cdist(u, centres).argmin(axis=1)
     held = summed(cells, weights, len(centres))
     linked = np.zeros((len(centres), len(centres)), dtype=bool)
@@ -61,5 +67,4 @@ def separate_shares(u: Floats, weights: Floats, centres: Floats) -> Floats:
         means = [each @ line for each in own]
         spreads = [math.sqrt(w @ (line - mean) ** 2) for w, mean in zip(own, means, strict=True)]
         linked[pair] = abs(means[0] - means[1]) < _GAP * sum(spreads)
-    shares = summed(sparse.csgraph.connected_components(linked, directed=False)[1], held)
-    return -np.sort(-shares[shares > 0])
+    return np.asarray(sparse.csgraph.connected_components(linked, directed=False)[1][cells])

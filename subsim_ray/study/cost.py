@@ -11,6 +11,7 @@ from subsim_ray.api.settings import plain_level_size
 from subsim_ray.engine import room
 from subsim_ray.engine.idle import TOO_IDLE
 from subsim_ray.engine.ray.cpus import usable_cpus
+from subsim_ray.method.likelihood.method import USUAL_BUDGET
 from subsim_ray.model.distances import FITTED
 from subsim_ray.results.loading import method_for
 from subsim_ray.study.loading import Study
@@ -32,14 +33,22 @@ class Cost:
 
 
 def expected_cost(
-    study: Study, seconds: Sequence[float], workers: int | None, *, emulate: bool = False
+    study: Study,
+    seconds: Sequence[float],
+    workers: int | None,
+    *,
+    emulate: bool = False,
+    is_random: bool = False,
 ) -> Cost:
     """The cost of `study`, if its simulations take about as long as `seconds`.
 
-    With `emulate`, it is what the study would cost if it were emulated.
+    With `emulate`, it is what the study would cost if it were emulated. Unless its simulator
+    `is_random`, that takes a noise model, which the study may not have yet.
     """
-    options = {**study.options, "emulate": True} if emulate else study.options
-    method = method_for(study.method, study.problem, options)
+    options = {**study.options, "emulate": True} if emulate else dict(study.options)
+    if is_random and options.get("max_simulations", 0) > USUAL_BUDGET:
+        del options["max_simulations"]  # It was meant for ABC, and would all be spent.
+    method = method_for(study.method, None if emulate and not is_random else study.problem, options)
     settings = {name: study.setting(name) for name in settings_of(study.method) if name in DEFAULTS}
     settings |= {**options, "n_samples": _level_size(study), "given": set(options)}
     forecast = method.forecast(study.prior.dimension, settings)

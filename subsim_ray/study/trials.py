@@ -44,7 +44,7 @@ class Trials:
         self.problem = _problem_of(study)
         preflight(self.problem)
         if study.options.get("emulate"):
-            check_emulation(self.problem, study.options)
+            check_emulation(study.options)
         if study.options.get("backend") != "serial":
             self.problem = unpack(pack(self.problem, "problem"))
         self._seed = seed
@@ -126,8 +126,9 @@ class Trials:
 
     @property
     def suits_emulation(self) -> bool:
-        """Whether the study is not emulated, and could be."""
-        return bool(self.is_deterministic) and not self.study.options.get("emulate")
+        """Whether the study is not emulated, and could be: as a solver, or as a random one."""
+        is_random = self.is_deterministic is False and self.problem.noise is None
+        return bool(self.is_deterministic or is_random) and not self.study.options.get("emulate")
 
     def _simulate(self, draw: Draw, record: Callable[[Finished], None]) -> None:
         on_failure = "reject" if self.study.options.get("on_failure") == "reject" else None
@@ -190,7 +191,7 @@ class Trials:
         if self.is_deterministic is False and has_noise:
             return [
                 "The simulator is random, and a noise model is meant for one that is not. Fix its "
-                "seed. Or let it draw all the noise itself, and remove [noise] and emulate."
+                "seed. Or let it draw all the noise itself, and remove [noise]."
             ]
         if self.problem.fingerprint_of("simulator").own_seed:
             return []  # That has a doubt of its own.

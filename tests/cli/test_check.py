@@ -203,13 +203,16 @@ def test_a_deterministic_solver_is_noticed_and_emulation_is_priced(check):
     emulated = check(SOLVER + NOISE + "[sample]\nemulate = true\n", "--json")
     assert emulated["cost"]["simulations"] == found["cost_if_emulated"]["simulations"]
     assert emulated["cost_if_emulated"] is None
-    assert "needs a deterministic" in check(SOLVER + "[sample]\nemulate = true\n", code=2)
+    assert "Add a table [noise]" in check(SOLVER + "[sample]\nemulate = true\n")
 
 
 def test_a_random_solver_is_noticed_and_few_counts_prove_nothing(check):
     seeded = '[simulator]\ncommand = ["echo", "{{k}}", "{{seed}}"]\n' + DATA
     found = check(seeded, "--json")
-    assert (found["deterministic"], found["cost_if_emulated"]) == (False, None)
+    assert not found["deterministic"] and found["cost_if_emulated"]["simulations"] == [1000, 1000]
+    assert "learn the likelihood from their raw output" in check(seeded)
+    learning = check(seeded + "[sample]\nemulate = true\nmax_simulations = 400\n", "--json")
+    assert learning["cost"]["simulations"] == [400, 400] and learning["cost_if_emulated"] is None
     assert not any("random" in warning for warning in found["warnings"])
     assert "The simulator is random" in check(seeded + NOISE)
     counts = '[simulator]\ncommand = ["echo", "{{k:.0f}}", "0"]\n' + DATA

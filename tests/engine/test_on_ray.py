@@ -197,8 +197,15 @@ def test_a_kill_in_mid_chain_changes_nothing_and_the_chain_is_replayed(tmp_path,
 
 
 @pytest.mark.slow
-def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_batches(tmp_path):
-    reference = linear.emulated(linear.problem_with())
+@pytest.mark.parametrize("noise", [linear.NOISE, None], ids=["solver", "random"])
+def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_batches(
+    noise, tmp_path
+):
+    def line(params, rng):
+        return linear.line(params, rng) + (0 if noise else rng.laplace(0, 0.1, 6))
+
+    options = {} if noise else {"max_simulations": 150}
+    reference = linear.emulated(linear.problem_with(line, noise=noise), **options)
     at = reference.simulations["params"]["a"]
     victims = {at[len(at) // 2]: "worker", at[-3]: "driver"}
 
@@ -207,10 +214,11 @@ def test_an_emulated_run_is_the_serial_one_across_kills_in_its_search_and_its_ba
             (tmp_path / victim).touch()
             (psutil.Process() if victim == "worker" else driver_of(psutil.Process())).kill()
             time.sleep(600)
-        return linear.line(params, rng)
+        return line(params, rng)
 
     with pytest.warns(ss.InputWarning, match="died"):
-        result = linear.emulated(linear.problem_with(simulate), backend="ray")
+        problem = linear.problem_with(simulate, noise=noise)
+        result = linear.emulated(problem, backend="ray", **options)
     assert_identical(result, reference)
     assert (tmp_path / "worker").exists() and (tmp_path / "driver").exists()
 

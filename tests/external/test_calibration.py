@@ -70,6 +70,31 @@ def test_a_wrapped_model_gives_the_posterior_of_the_model_itself(ray_cluster, he
         np.testing.assert_allclose(wrapped.samples[name], direct.samples[name], atol=1e-12)
 
 
+@pytest.mark.slow
+def test_a_random_program_has_its_likelihood_learned_from_a_study_file(ray_cluster, here):
+    draws = "BEGIN { srand(seed); for (i = 0; i < 12; i++) print -log(1 - rand()) / rate }"
+    (here / "waits.awk").write_text(draws)
+    (here / "study.toml").write_text(
+        """
+        [simulator]
+        command = ["awk", "-v", "rate={{rate}}", "-v", "seed={{seed}}", "-f", "waits.awk"]
+        files = ["waits.awk"]
+        [prior]
+        rate = { distribution = "exponential", mean = 1 }
+        [observed]
+        values = [0.2, 0.9, 0.1, 0.4, 1.3, 0.05, 0.6, 0.3, 0.7, 0.25, 1.0, 0.2]
+        [sample]
+        emulate = true
+        max_simulations = 300
+        seed = 1
+        """
+    )
+    result, exact = load_study(here / "study.toml").run(), stats.gamma(13, scale=1 / 7)
+    assert abs(result.mean["rate"] - exact.mean()) < 0.4 * exact.std()
+    assert 0.85 < result.sd["rate"] / exact.std() < 1.35
+    assert not any(worker.endswith(f":{os.getpid()}") for worker in result.simulations["worker"])
+
+
 def test_half_a_table_is_a_counted_failure_and_few_are_kept(here, script):
     script("awk -v a=$1 -v b=$2 'BEGIN {print a, a + b; if (a < 0.8) print a + 2 * b}'")
     stated = study(here, 'command = ["./solver.sh", "{{a}}", "{{b}}"]\nscratch = "scratch"')

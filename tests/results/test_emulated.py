@@ -148,8 +148,6 @@ def test_settings_of_levels_are_refused(option):
     simulator = Counted(line)
     with pytest.raises(ss.InputError, match=f"Leave out {next(iter(option))}"):
         emulated(problem_with(simulator), **option)
-    with pytest.raises(ss.InputError, match="noise model"):
-        emulated(problem_with(simulator, noise=None))
     assert simulator.calls == 0
 
 

@@ -58,9 +58,10 @@ def command(
         trials.repeat()
     seconds = [trial.seconds for trial in trials.good]
     cost = expected_cost(study, seconds, workers)
-    emulated = (
-        expected_cost(study, seconds, workers, emulate=True) if trials.suits_emulation else None
-    )
+    emulated = None
+    if trials.suits_emulation:
+        is_random = not trials.is_deterministic
+        emulated = expected_cost(study, seconds, workers, emulate=True, is_random=is_random)
     parallel = parallel_cost(study, seconds, workers)
     if as_json:
         print_json(view.as_json(trials, cost, emulated, parallel))

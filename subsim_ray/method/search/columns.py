@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from subsim_ray.method.prior_draws import allowed
-from subsim_ray.method.scores import discrete_columns
+from subsim_ray.method.scores import bounded_columns, discrete_columns
 from subsim_ray.method.search.density import read_by_noise
 from subsim_ray.method.search.runs import Runs
 from subsim_ray.model.problem import Problem
@@ -33,12 +33,10 @@ def presumed(problem: Problem, u: Floats, output: Floats) -> Columns:
     noise = read_by_noise(problem, u, output)
     if len(noise) == len(u):  # The solver must read something.
         noise = noise[:0]
-    discrete = discrete_columns(problem.prior)
-    ends = problem.prior.values(np.outer([-8.0, -6.0, 6.0, 8.0], np.ones(len(u))))
-    # A log-uniform prior over many decades is far wider at one end, so each end is its own judge.
-    middle = problem.prior.values(np.zeros(len(u)))
-    ended = np.abs(ends[[0, 3]] - ends[[1, 2]]) < 1e-6 * np.abs(ends[[1, 2]] - middle)
-    return _with_noise(noise, Columns(noise, noise, discrete, ended.all(axis=0) & ~discrete))
+    prior = problem.prior
+    return _with_noise(
+        noise, Columns(noise, noise, discrete_columns(prior), bounded_columns(prior))
+    )
 
 
 def probes(problem: Problem, u: Floats, columns: Columns) -> Floats:

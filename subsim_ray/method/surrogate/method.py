@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from subsim_ray.method.forecast import Settings
 from subsim_ray.method.machine import Limits, Method, Plan, Stop
 from subsim_ray.method.records import History
 from subsim_ray.method.streams import stream
@@ -32,6 +33,10 @@ class Emulation(Method):
 
     def settings(self) -> dict[str, Any]:
         return {"seed": self.seed, "parallel": self.parallel}
+
+    def configured(self, settings: Settings) -> "Emulation":
+        """The method with what else it takes from the keywords of the user's call."""
+        return self
 
     @staticmethod
     @abstractmethod

@@ -57,6 +57,11 @@ def fit_plot(result: Findings) -> Plot:
             "The band holds the simulator's output at the posterior's samples, without the "
             "measurement noise, so the data should scatter about it, with no pattern."
         )
+    elif not result.is_abc:
+        caption = (
+            "The band holds the simulations whose parameters lie nearest to the posterior's "
+            f"samples, so the data should look like one of them.{_outside(shown)}"
+        )
     else:
         caption = (
             "The band holds the accepted simulations. They were chosen for being close to the "
