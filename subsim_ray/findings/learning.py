@@ -29,9 +29,10 @@ def likelihood_facts(found: LikelihoodDiagnosis) -> dict[str, str]:
     facts = {f"form of {form.block}".removesuffix(" of "): _form(form) for form in found.forms}
     held, widening = coverage(found.ranks, 0.95), found.power**-0.5 - 1
     facts["calibration"] = (
-        f"95% intervals held the truth in {held.min():.0%} of {len(found.ranks):,} held-out runs"
-        + " or more" * (len(held) > 1)
-        + f", after widening the likelihood by {widening:.0%}" * (widening >= 0.005)
+        f"95% intervals held the truth in {'at least ' * (len(held) > 1)}{held.min():.0%} of "
+        f"{len(found.ranks):,} held-out runs"
+        + f", after widening the likelihood by {widening:.0%}"
+        * (widening >= 0.005)
     )
     if len(found.modes[0]) > 1:
         facts["separate modes"] = ", ".join(f"{w:.0%} ± {e:.0%}" for w, e in found.modes.T)

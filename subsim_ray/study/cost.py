@@ -49,7 +49,7 @@ def expected_cost(
     if is_random and options.get("max_simulations", 0) > USUAL_BUDGET:
         del options["max_simulations"]  # It was meant for ABC, and would all be spent.
     method = method_for(study.method, None if emulate and not is_random else study.problem, options)
-    settings = {name: study.setting(name) for name in settings_of(study.method) if name in DEFAULTS}
+    settings = {name: DEFAULTS[name] for name in ("p0", "n_chains")}
     settings |= {**options, "n_samples": _level_size(study), "given": set(options)}
     forecast = method.forecast(study.prior.dimension, settings)
     budget = options.get("max_simulations") or math.inf

@@ -211,6 +211,8 @@ def test_a_random_solver_is_noticed_and_few_counts_prove_nothing(check):
     found = check(seeded, "--json")
     assert not found["deterministic"] and found["cost_if_emulated"]["simulations"] == [1000, 1000]
     assert "learn the likelihood from their raw output" in check(seeded)
+    for_abc = check(seeded + "[sample]\nmax_simulations = 30000\n", "--json")
+    assert for_abc["cost_if_emulated"]["simulations"] == [1000, 1000]
     learning = check(seeded + "[sample]\nemulate = true\nmax_simulations = 400\n", "--json")
     assert learning["cost"]["simulations"] == [400, 400] and learning["cost_if_emulated"] is None
     assert not any("random" in warning for warning in found["warnings"])

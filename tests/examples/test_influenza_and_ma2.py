@@ -28,6 +28,14 @@ def test_the_quick_epidemic_is_the_exact_one(beta, gamma, error):
     np.testing.assert_allclose(infected({"beta": beta, "gamma": gamma}, None), exact, rtol=error)
 
 
+def test_a_thousand_raw_runs_give_the_posterior_of_the_exact_likelihood():
+    result = load_study(EXAMPLES / "influenza/learned.toml").run(backend="serial", run_dir=None)
+    assert result.n_simulations == 1000 and not result.warnings
+    for name, (mean, sd) in {"beta": (1.735, 0.053), "gamma": (0.542, 0.045)}.items():
+        assert abs(result.mean[name] - mean) < 4 * result.mcse[name] < 2 * sd
+        assert 0.85 < result.sd[name] / sd < 1.35
+
+
 # Means, with the reference's own error. Influenza by ABC is from 1.5 million rejection draws
 # (1,200 accepted); with its likelihood, from a grid.
 @pytest.mark.parametrize(

@@ -165,6 +165,12 @@ def test_new_data_cost_few_runs_after_an_abc_run_or_with_a_table():
     result = learned(problem_with(observed=data), reuse=abc, max_simulations=50)
     assert (result.n_reused, result.n_simulations) == (abc.n_simulations, 50)
     assert_right(result, data)
+    rng = np.random.default_rng(0)
+    rates = rng.gamma(2, size=900)
+    many = {"rate": rates, "output": rng.poisson(rates[:, None], (900, 8))}
+    result = learned(problem_with(), reuse=many, max_simulations=None, structure="replicates")
+    assert result.n_simulations == 200
+    assert_right(result)
     table = {"rate": np.ones(6), "output": np.zeros((6, 8))}
     # Equal runs of a random simulator each count, but not the same source twice.
     assert learned(problem_with(), reuse=[table, table], max_simulations=30).n_reused == 6

@@ -20,7 +20,7 @@ from subsim_ray.method.likelihood.learning import Lesson, Likelihood
 from subsim_ray.method.likelihood.posterior import Posterior, standard_normal
 from subsim_ray.method.likelihood.records import LearningRound, LikelihoodState
 from subsim_ray.method.likelihood.region import Coordinates, Region
-from subsim_ray.method.machine import Limits
+from subsim_ray.method.machine import Limits, Plan, Stop
 from subsim_ray.method.prior_draws import draw_prior
 from subsim_ray.method.records import History
 from subsim_ray.method.search.starts import latin_hypercube
@@ -44,6 +44,7 @@ ROUNDS = 8
 USUAL_BUDGET = 1000
 FEWEST_RUNS = 25
 """That did not fail. With fewer, a fold is too small to test a likelihood on."""
+_FEWEST_AFTER_REUSE = 200  # The reused runs may lie far from where the new data lead.
 _FIRST_ROUND = 100  # runs, if a third of the budget allows: fewer may not show where the data lie
 _SMALLEST_ROUND = 20
 _GROWING_FROM = 3000  # From this budget on, the rounds grow: the first need not be so large.
@@ -101,11 +102,22 @@ class LearnedLikelihood(Emulation):
     @classmethod
     def forecast(cls, dimension: int, settings: Settings) -> Forecast:
         calls = settings.get("max_simulations") or USUAL_BUDGET
+        fewest = (
+            _FEWEST_AFTER_REUSE
+            if settings.get("reuse") and "max_simulations" not in settings
+            else calls
+        )
         basis = "usual for learning the likelihood of a random simulator"
-        return Forecast(calls, calls, basis, in_rounds(ROUNDS), max(calls / ROUNDS, 1), "rounds")
+        return Forecast(fewest, calls, basis, in_rounds(ROUNDS), max(calls / ROUNDS, 1), "rounds")
 
-    def expected_simulations(self, history: History, limits: Limits) -> int | None:
-        return limits.max_simulations or USUAL_BUDGET
+    def expected_simulations(self, history: History, limits: Limits) -> int:
+        """Without a budget, reused runs count towards the usual one."""
+        usual = max(USUAL_BUDGET - len(reused_runs(history)[0]), _FEWEST_AFTER_REUSE)
+        return limits.max_simulations or usual
+
+    def plan(self, history: History, limits: Limits) -> Plan | Stop:
+        budget = self.expected_simulations(history, limits)
+        return super().plan(history, replace(limits, max_simulations=budget))
 
     def iteration(self, history: History, budget: Budget, rng: np.random.Generator) -> "_Pass":
         return _Pass(self, history, budget, rng)
