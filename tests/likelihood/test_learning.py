@@ -81,6 +81,21 @@ def test_one_telling_output_among_heavy_tailed_noise_of_any_scale():
         ss.compare({"one": result, "other": result})
 
 
+@pytest.mark.filterwarnings("error:overflow:RuntimeWarning:subsim_ray.method")
+def test_outputs_that_blow_up_far_from_the_data():
+    steps = np.arange(1, 12)
+
+    def growth(params, rng):
+        return np.exp(params["rate"] * steps + 0.3 * rng.standard_normal(11))
+
+    problem = ss.Problem({"rate": stats.uniform(0, 60)}, growth, np.exp(0.5 * steps))
+    result, sd = (
+        learned(problem, structure="vector", max_simulations=400),
+        0.3 / np.linalg.norm(steps),
+    )
+    assert abs(result.mean["rate"] - 0.5) < 0.4 * sd and 0.8 < result.sd["rate"] / sd < 1.35
+
+
 def test_two_experiments_an_integer_a_constraint_and_failed_runs():
     def noisy(params, rng):
         if params["m"] > 1.1:

@@ -54,6 +54,7 @@ _NEW_CONTEST = 1.7  # The forms compete again when the runs have grown by this f
 _ROUND_EFFORT, _FINAL_EFFORT = 0.5, 1.5
 _SAMPLING_WORK = 1.2e6  # in one pass of the sampler, in units of `Density.cost`
 _KEPT_SAMPLES, _DRAFT_SAMPLES = 20_000, 500
+_LARGEST_OUTPUT = 1e100  # A run may blow up far from the data, and a square must stay finite.
 _MOST_CLASSIFIED = 400  # runs, whose cube a classifier of failures costs
 
 
@@ -260,7 +261,7 @@ class _Pass(Iteration[tuple[Posterior, Lesson], Draft]):
         found = np.empty((len(runs), self.problem.observed_summary.size))
         found[runs < count] = reused[runs[runs < count]]
         found[runs >= count] = self.history.table.summary[runs[runs >= count] - count]
-        return found
+        return found.clip(-_LARGEST_OUTPUT, _LARGEST_OUTPUT)
 
     def _repeats_agree(self) -> bool:
         """Whether the runs that were made twice gave the same outputs, and not just by chance.
