@@ -48,6 +48,8 @@ class Option:
         The flag of this switch also has a form with ``--no-``.
     or_function
         In Python, a function may stand in its place.
+    or_each
+        A list or a table may give one for each margin of a system.
     """
 
     kind: Kind
@@ -59,6 +61,7 @@ class Option:
     metavar: str | None = None
     negatable: bool = False
     or_function: bool = False
+    or_each: bool = False
 
     def check(self, name: str, value: Any) -> Any:
         """`value` as a plain one, if it is within bounds. Other kinds are checked where used."""
@@ -154,8 +157,10 @@ SETTINGS = {
     "min_acceptance": Option("number", low=0, high=1),
     "stable": Option("function"),
     "n_chains": Option("whole", default=20, low=1, high=MAX_SAMPLES),
-    "threshold": Option("number"),
-    "direction": Option("choice", choices=("above", "below")),
+    "threshold": Option("number", or_each=True),
+    "direction": Option("choice", choices=("above", "below"), or_each=True),
+    "system": Option("choice", choices=("series", "parallel")),
+    "given": Option("text"),
     "no_answer": Option("choice", choices=("safe", "failure")),
     "last_level": Option("switch"),
     "n_draws": Option("whole", default=200, low=1, high=MAX_SAMPLES),

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,12 @@ Source = str | os.PathLike[str] | Result | Mapping[str, Any]
 """A run folder, a result, or a table: a file, a dict or a data frame."""
 
 
-def earlier_runs(reuse: Any, problem: Problem, options: RunOptions) -> EarlierRuns | None:
+def earlier_runs(
+    reuse: Any,
+    problem: Problem,
+    options: RunOptions,
+    read: Callable[..., EarlierRuns] | None = None,
+) -> EarlierRuns | None:
     """The runs that `reuse` names. None if there are none, or the run folder has them already."""
     given = list(reuse) if isinstance(reuse, list | tuple) else [] if reuse is None else [reuse]
     names = tuple(map(_name, given))
@@ -50,11 +55,13 @@ def earlier_runs(reuse: Any, problem: Problem, options: RunOptions) -> EarlierRu
     parts = []
     for source, name in zip(given, names, strict=True):
         try:
-            parts.append(_read(source, problem, description, allowed))
+            parts.append((read or read_source)(source, problem, description, allowed))
         except InputError as error:
             where = source if isinstance(source, str | os.PathLike) else name
             raise InputError(f"Cannot reuse {where}. {error}") from None
-    values, outputs = np.vstack([p.values for p in parts]), np.vstack([p.outputs for p in parts])
+    width = min(p.outputs.shape[1] for p in parts)  # Margins come first, and some may lack them.
+    values = np.vstack([p.values for p in parts])
+    outputs = np.vstack([p.outputs[:, -width:] for p in parts])
     # A run that was reused before comes twice, and its values have then been rounded. But two runs
     # of a random simulator may agree by chance, so within one source each counts.
     keys = np.nan_to_num(np.hstack([values.astype(np.float32), outputs]))
@@ -116,7 +123,9 @@ def _has_begun(run_dir: Any, names: tuple[str, ...]) -> bool:
     return True
 
 
-def _read(source: Any, problem: Problem, new: Description, allowed: Collection[str]) -> EarlierRuns:
+def read_source(
+    source: Any, problem: Problem, new: Description, allowed: Collection[str]
+) -> EarlierRuns:
     if isinstance(source, str | os.PathLike):
         if not (path := Path(source).expanduser()).exists():
             raise InputError("There is no such folder or file.")
@@ -124,7 +133,7 @@ def _read(source: Any, problem: Problem, new: Description, allowed: Collection[s
     if isinstance(source, Result):
         return _from_result(source, problem, new, allowed)
     columns = reuse_tables.columns_of(source)
-    values, kept = _values(problem, columns)
+    values, kept = values_in(problem, columns)
     outputs = reuse_tables.outputs_in(columns, problem, values)
     return _checked(values[kept], outputs[kept])
 
@@ -147,7 +156,7 @@ def _from_result(
             "it out, or give the data as it had them."
         )
     parts = ["simulator", *["summary", MATCHING] * (raw is None), *_ties_by_code(old, problem)]
-    vouched = _vouched([found[part] for part in parts if part in found], allowed)
+    vouched = vouched_parts([found[part] for part in parts if part in found], allowed)
     if lacking and raw is None:
         raise InputError(_why_lacking(old, new))
 
@@ -156,8 +165,8 @@ def _from_result(
         for stage in history.of(ReuseStage):
             rows = np.vstack([prior.values(stage.u), rows])
             summaries = np.vstack([stage.outputs, summaries])
-    columns = dict(zip(old.layout.labels, rows.T, strict=True)) | _known(old.layout, rows)
-    values, kept = _values(problem, columns, _ignored(result, problem))
+    columns = dict(zip(old.layout.labels, rows.T, strict=True)) | known_in(old.layout, rows)
+    values, kept = values_in(problem, columns, _ignored(result, problem))
     if raw is None:
         places = np.delete(np.arange(problem.present.size), old.missing)
         outputs = summaries[:, problem.present.ravel()[places]]
@@ -183,7 +192,7 @@ def _checked(values: Floats, outputs: Floats, vouched: tuple[str, ...] = ()) -> 
     return EarlierRuns(values, outputs, vouched=vouched)
 
 
-def _vouched(found: list[Change], allowed: Collection[str]) -> tuple[str, ...]:
+def vouched_parts(found: list[Change], allowed: Collection[str]) -> tuple[str, ...]:
     if refused := [change for change in found if change.allowed_as not in allowed]:
         override = override_for(refused)
         raise InputError(
@@ -224,7 +233,7 @@ def _why_lacking(old: Description, new: Description) -> str:
     )
 
 
-def _known(layout: Layout, rows: Floats) -> dict[str, Any]:
+def known_in(layout: Layout, rows: Floats) -> dict[str, Any]:
     """The constants and ties of some runs."""
     params = [layout.params(row) for row in rows] if layout.known else []
     return reuse_tables.flattened(
@@ -246,7 +255,7 @@ def _ignored(result: Result, problem: Problem) -> list[str]:
     return ignored
 
 
-def _values(
+def values_in(
     problem: Problem, columns: Columns, ignored: Collection[str] = ()
 ) -> tuple[Floats, Bools]:
     """Rows of this problem's parameters, and which of them agree with its constants and ties."""
@@ -277,7 +286,7 @@ def _values(
 
     of_noise = problem.noise_parameters()
     kept, filled = np.ones(count, dtype=bool), np.where(np.isnan(values), 0.0, values)
-    for label, now in _known(layout, filled).items():
+    for label, now in known_in(layout, filled).items():
         if label in columns and label not in {*ignored, *of_noise}:
             before = columns[label]
             if now.dtype.kind in "fi" and before.dtype.kind in "fi":

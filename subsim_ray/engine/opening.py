@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from subsim_ray.method.machine import Limits, Method, Plan, Stop
+from subsim_ray.method.machine import Limits, Method, Plan, Stop, distance_for
 from subsim_ray.method.metrics import fitted_metric
 from subsim_ray.method.records import OpenStage
 from subsim_ray.model.errors import InputError, RunFolderError
@@ -209,7 +209,7 @@ def _replay(problem: Problem, plan: Plan, entries: Entries) -> tuple[int, int]:
         nonlocal found
         if (known := entries.simulations.get((chain, step))) is not None and known.is_at(u):
             found += 1
-            return known.distance
+            return distance_for(job, known)
         if problem.constraint is None or problem.allows(problem.prior.values(u)):
             raise _NotRecorded
         return None

@@ -17,7 +17,7 @@ import numpy as np
 
 from subsim_ray.engine.request import Policy
 from subsim_ray.engine.signals import Signals
-from subsim_ray.method.machine import Job
+from subsim_ray.method.machine import Job, distance_for
 from subsim_ray.method.metrics import FittedMetric
 from subsim_ray.method.records import Key, Simulation
 from subsim_ray.method.streams import simulator_seed
@@ -76,6 +76,7 @@ class Worker:
 
     def run(self) -> None:
         for job in self._order.jobs:
+            self._job = job
             job.run(self._evaluate)
 
     def _evaluate(self, chain: int, step: int, u: Floats) -> float | None:
@@ -94,7 +95,7 @@ class Worker:
                 self._signals.check()
             self._on_finish((simulation, files))
         self.used.append(simulation.key)
-        return simulation.distance
+        return distance_for(self._job, simulation)
 
     def _allows(self, values: Floats) -> bool:
         try:
@@ -142,7 +143,8 @@ class Worker:
 
     def _failure(self, error: BaseException, values: Floats) -> str:
         """Why a simulation failed, unless the error is one that stops the run."""
-        on_failure = self._order.policy.on_failure
+        tolerant = getattr(self._job, "may_raise", False)
+        on_failure = "reject" if tolerant else self._order.policy.on_failure
         expected = isinstance(error, SimulationFailed | SystemExit)
         if on_failure == "raise" or not (expected or on_failure == "reject"):
             what = "A simulation failed" if expected else "The simulation raised an exception"

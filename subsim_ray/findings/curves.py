@@ -13,6 +13,8 @@ class ExceedanceCurve:
     probabilities: Floats
     low: Floats
     high: Floats
+    tested: tuple[float, float] | None = None
+    """The least and the greatest threshold that real runs support; None if they support all."""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from subsim_ray.method.machine import Evaluate, Job, Plan
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.reliability.criterion import ScaledSystem
 from subsim_ray.method.streams import stream
 from subsim_ray.model.types import Floats, Ints
 
@@ -63,6 +64,7 @@ class Chain:
     address: tuple[int, int]
     slack: Floats | None
     failures_inside: bool
+    system: ScaledSystem | None = None
 
     def accepts(self, step: int, here: float, there: float) -> bool:
         """Whether a move from the distance `here` to `there` is made."""
@@ -101,6 +103,8 @@ class Chains:
     """Standard exponential draws: by how much each move may lower a tempered log-likelihood."""
     failures_inside: bool = False
     """A failed simulation lies within every tolerance, rather than outside."""
+    system: ScaledSystem | None = None
+    """If given, it makes the distances, from the margins that a simulation has derived."""
 
     @classmethod
     def at(
@@ -130,6 +134,7 @@ class Chains:
             self.address,
             None if self.slack is None else self.slack[index],
             self.failures_inside,
+            self.system,
         )
 
     def states(self, history: History) -> Ints:
@@ -138,7 +143,10 @@ class Chains:
         chains, here = [self[index] for index in range(len(self.seeds))], self.distances.tolist()
         states = np.zeros((len(chains), self.moves + 1), dtype=np.int64)
         states[:, 0] = self.seeds
-        columns = (rows, table.chain[rows], table.step[rows], table.distance[rows])
+        distances = table.distance[rows]
+        if self.system is not None:
+            distances = self.system(self.system.criterion.performances(table)[rows])
+        columns = (rows, table.chain[rows], table.step[rows], distances)
         for row, chain, step, there in zip(*(column.tolist() for column in columns), strict=True):
             if chains[chain].accepts(step, here[chain], there):
                 states[chain, step], here[chain] = row, there

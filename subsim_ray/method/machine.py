@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol
 
 from subsim_ray.method.forecast import Forecast, Settings
-from subsim_ray.method.records import History, OpenStage, Stage
+from subsim_ray.method.records import History, OpenStage, Simulation, Stage
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats
 
@@ -47,7 +47,11 @@ class Evaluate(Protocol):
 
 
 class Job(Protocol):
-    """Simulations that have to be made one after another."""
+    """Simulations that have to be made one after another.
+
+    It may have a `system`, which makes its distances from a simulation's derived quantities. With
+    a true `may_raise`, an exception of the simulator is a failed simulation, whatever the policy.
+    """
 
     @property
     def chain(self) -> int:
@@ -58,6 +62,13 @@ class Job(Protocol):
         """The most simulations that it can make."""
 
     def run(self, evaluate: Evaluate) -> None: ...
+
+
+def distance_for(job: Job, simulation: Simulation) -> float:
+    """What `Evaluate` answers to a job."""
+    if (system := getattr(job, "system", None)) is None or simulation.derived is None:
+        return simulation.distance
+    return float(system(simulation.derived.values))
 
 
 @dataclass(frozen=True)

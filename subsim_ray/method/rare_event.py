@@ -5,7 +5,7 @@ threshold, and the threshold as the tolerance.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +14,8 @@ from scipy import special
 from subsim_ray.method.chains import ChainPlan, Kernel
 from subsim_ray.method.machine import Limits, Plan, Stop
 from subsim_ray.method.records import History
+from subsim_ray.method.reliability import elsewhere
+from subsim_ray.method.reliability.criterion import SIGNS, Criterion, ScaledSystem
 from subsim_ray.method.steps import EXPLORING_RATE, FOLDS
 from subsim_ray.method.subsim.algorithm import LevelZero, next_tolerance
 from subsim_ray.method.subsim.levels import LevelStage, PriorStage, last_distances, level_stages
@@ -21,9 +23,6 @@ from subsim_ray.method.subsim.method import SubSim
 from subsim_ray.method.tail_moves import step_scale, tail_kernel
 from subsim_ray.model.types import Ints
 from subsim_ray.stats import genealogy
-
-SIGNS = {"above": -1.0, "below": 1.0}
-"""What turns a performance into a distance."""
 
 _NARROW = 0.05
 """A level that accepts less than this is no tail but a narrow region, as in ABC."""
@@ -38,12 +37,23 @@ def threshold_of(tolerance: float, direction: str) -> float:
     return SIGNS[direction] * math.nextafter(tolerance, math.inf) + 0.0
 
 
-def as_counted(history: History, no_answer: str) -> History:
-    """The history, with failed simulations beyond every threshold if they count as failures."""
-    if no_answer == "safe":
-        return history
-    distances = np.where(history.table.failed, -np.inf, history.table.distance)
-    return History(history.stages, replace(history.table, distance=distances))
+def scaled(history: History, system: Criterion) -> ScaledSystem:
+    """A system on the scale of level 0."""
+    return ScaledSystem.of(system, system.performances(history.table)[history.table.stage == 0])
+
+
+def as_counted(history: History, no_answer: str, system: Criterion | None = None) -> History:
+    """The history with the distances that the levels go by.
+
+    A system's margins are brought to one scale, so that their units do not decide which the levels
+    follow. Failed simulations lie beyond every threshold if they count as failures.
+    """
+    table, distances = history.table, history.table.distance
+    if system is not None:
+        distances = scaled(history, system)(system.performances(table))
+    if no_answer == "failure":
+        distances = np.where(table.failed, -np.inf, distances)
+    return History(history.stages, replace(table, distance=distances))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +68,27 @@ class RareEvent(SubSim):
     no_answer: str = "safe"
     last_level: bool = False
     """Also run the level at the threshold, which adds failing samples but no precision."""
+    system: Criterion | None = None
+    looks_elsewhere: bool = True
+    """False only for a run that an earlier release began, so that a finished one stays so."""
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {"direction": self.direction, "no_answer": self.no_answer}
+        found = super().settings() | {"direction": self.direction, "no_answer": self.no_answer}
+        found["looks_elsewhere"] = self.looks_elsewhere
+        return found | ({} if self.system is None else {"system": asdict(self.system)})
 
     def plan(self, history: History, limits: Limits) -> Plan | Stop:
-        history = as_counted(history, self.no_answer)
+        history = as_counted(history, self.no_answer, self.system)
+        plan = self._descent(elsewhere.without_looks(history), limits)
+        if plan != Stop("threshold") or not self.looks_elsewhere:
+            return plan
+        assert limits.tolerance is not None
+        own = limits.tolerance, self.n_samples, self.seed, self.no_answer == "failure"
+        look = elsewhere.next_look(self.problem, history, *own)
+        left = (limits.max_simulations or math.inf) - len(history.table)
+        return look if look is not None and look.outline().cost <= left else plan
+
+    def _descent(self, history: History, limits: Limits) -> Plan | Stop:
         if history.stages and not self.last_level and self._has_arrived(history, limits):
             return Stop("threshold")
         plan = super().plan(history, limits)
@@ -73,7 +98,8 @@ class RareEvent(SubSim):
         if isinstance(plan, LevelZero):
             return _FailingLevelZero(**vars(plan)) if inside else plan
         if isinstance(plan, ChainPlan):
-            plan = replace(plan, chains=replace(plan.chains, failures_inside=inside))
+            system = scaled(history, self.system) if self.system else None
+            plan = replace(plan, chains=replace(plan.chains, failures_inside=inside, system=system))
         assert plan.tolerance is not None
         threshold = f"{self.direction} {threshold_of(plan.tolerance, self.direction):.4g}"
         return replace(plan, label=f"{plan.label}, {threshold}", tolerance=None)

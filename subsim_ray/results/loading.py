@@ -14,6 +14,8 @@ from subsim_ray.method.mcmc import Mcmc
 from subsim_ray.method.rare_event import RareEvent
 from subsim_ray.method.refine.method import Refinement
 from subsim_ray.method.rejection import Rejection
+from subsim_ray.method.reliability.emulated.method import FailureEmulation
+from subsim_ray.method.reliability.updating import Updating
 from subsim_ray.method.repeats import Calibrate, Predict
 from subsim_ray.method.solver.method import SolverEmulation
 from subsim_ray.method.subsim.method import SubSim
@@ -26,6 +28,7 @@ from subsim_ray.results.emulated import EmulatedResult
 from subsim_ray.results.learned import LearnedResult
 from subsim_ray.results.prediction import Prediction
 from subsim_ray.results.rare_event import FailureResult
+from subsim_ray.results.reliability.estimated import EmulatedFailure, EstimatedFailure
 from subsim_ray.results.result import Result
 from subsim_ray.results.subsim import SubsimResult
 from subsim_ray.store.changes import override_for
@@ -39,6 +42,8 @@ METHODS: dict[type[Method], type[Result]] = {
     SubSim: SubsimResult,
     Rejection: RejectionResult,
     Mcmc: McmcResult,
+    FailureEmulation: EmulatedFailure,
+    Updating: EstimatedFailure,
     RareEvent: FailureResult,
     Predict: Prediction,
     Calibrate: Calibration,

@@ -11,7 +11,7 @@ _INTERNAL = {
     *("run", "layout", "labels", "prior", "noise", "of", "facts", "estimates", "view"),
     *("sampled", "u", "values", "moments", "chain_levels", "shown_adjusted"),
     *("own_summaries", "sample_derived", "fitted", "fitted_values", "estimate", "diagnosis"),
-    *("is_posterior", "is_abc", "has_noise", "has_evidence"),
+    *("is_posterior", "is_abc", "has_noise", "has_evidence", "criterion"),
 }
 _PRIVATE_NOW = ("trusted_ess", "fit_plot", "tolerances_plot", "emulator_plot", "exceedance_plot")
 _MOVED = {

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from subsim_ray.findings import reliability
 from subsim_ray.findings.checks import AMPLE_ESS, cost_facts
 from subsim_ray.findings.curves import ExceedanceCurve
 from subsim_ray.findings.samples import Samples
@@ -14,8 +16,11 @@ from subsim_ray.findings.stops import in_words
 from subsim_ray.findings.summary import Summary
 from subsim_ray.findings.view import View
 from subsim_ray.method.columns import Summaries
-from subsim_ray.method.rare_event import as_counted, threshold_of, tolerance_of
+from subsim_ray.method.rare_event import as_counted, scaled, threshold_of, tolerance_of
 from subsim_ray.method.records import History, Population
+from subsim_ray.method.reliability import elsewhere
+from subsim_ray.method.reliability.criterion import Criterion
+from subsim_ray.method.reliability.regions import Regions, regions_of
 from subsim_ray.method.subsim.levels import (
     LevelStage,
     enclosing_levels,
@@ -24,9 +29,10 @@ from subsim_ray.method.subsim.levels import (
     log_evidence_sd,
 )
 from subsim_ray.model.checks import number
-from subsim_ray.model.labels import PERFORMANCE
+from subsim_ray.model.labels import PERFORMANCE, Labels
+from subsim_ray.model.layout import show_params
 from subsim_ray.model.types import Floats
-from subsim_ray.results.result import NoPosterior
+from subsim_ray.results.reliability.anatomy import Anatomy
 from subsim_ray.stats import genealogy
 from subsim_ray.stats.weights import equal_weights
 from subsim_ray.store.run import Run
@@ -54,7 +60,7 @@ def failing(run: Run, tolerance: float | None) -> Population:
     return replace(found, log_evidence_se=log_evidence_sd(history, tolerance))
 
 
-class FailureResult(NoPosterior):
+class FailureResult(Anatomy):
     """The probability that the performance passes a threshold. `samples` are those that do."""
 
     @property
@@ -64,7 +70,7 @@ class FailureResult(NoPosterior):
 
     @property
     def threshold(self) -> float:
-        """The value that a failing performance passes."""
+        """The value that a failing performance passes; for a system, 0 of its worst margin."""
         return threshold_of(self.tolerance, self.direction)
 
     @property
@@ -92,7 +98,13 @@ class FailureResult(NoPosterior):
     @property
     def reliable(self) -> bool:
         """Whether `probability` and `cov` can be taken as stated. If not, `warnings` says why."""
-        return not any(self._doubts()) and not (self.n_failed and self._no_answer == "safe")
+        return not any(self._doubts()) and not (
+            self._n_without_answer and self._no_answer == "safe"
+        )
+
+    @property
+    def criterion(self) -> Criterion:
+        return _system(self.run) or Criterion((self.threshold,), (self.direction,))
 
     @property
     def performance(self) -> Floats:
@@ -136,14 +148,19 @@ class FailureResult(NoPosterior):
                 "c.o.v.": f"{self.cov:.2f}" + ("" if self.reliable else " (unreliable)"),
                 "failing samples": f"{len(self.weights):,}",
             }
+            found |= self._handed_on()
         else:
-            found["probability"] = f"unknown, but likely below {high:.2g}"
+            found["probability"] = "unknown" + f", but likely below {high:.2g}" * (high < 1)
         return found | cost_facts(self)
 
     def summary(self) -> Summary:
         found = super().summary()
         cov = "c.o.v. is the probability's standard error, as a share of it."
         return replace(found, legend=f"{cov} {found.legend}")
+
+    @property
+    def notes(self) -> list[str]:
+        return [*super().notes, *self._not_ruled_out()]
 
     @property
     def advice(self) -> list[str]:
@@ -160,15 +177,39 @@ class FailureResult(NoPosterior):
             title="Failure probability by Subset Simulation",
             heading="Failure probability, and the parameters at failure",
             legend="failing",
-            answer=("threshold", "probability", "cov"),
+            answer=("threshold", "probability", "cov", "reliability_index"),
+            particulars=self._particulars,
             bound="threshold",
             informed="How much each parameter matters to failure",
             bound_label="threshold",
             level_bounds=self.level_thresholds,
             # The run holds its threshold as a tolerance.
             stated_settings=found.stated_settings
-            | {"tolerance": None, "threshold": self.threshold},
+            | {"tolerance": None, "threshold": None if self.criterion.system else self.threshold},
         )
+
+    @cached_property
+    def _regions(self) -> Regions:
+        def values_at(u: Floats) -> Floats:
+            if self.prior is not None:
+                return self.prior.values(u)
+            # Without the user's prior, the nearest failing samples stand in.
+            return self.values[[np.argmin(np.sum((self.u - row) ** 2, axis=1)) for row in u]]
+
+        return regions_of(self.u, values_at)
+
+    def _shares(self) -> Floats:
+        criterion, history = self.criterion, self.run.history
+        own = criterion.performances(history.table)[self.sampled.population.rows]
+        return criterion.shares(scaled(history, criterion).margins(own), self.weights)
+
+    def _not_ruled_out(self) -> list[str]:
+        looked = elsewhere.looks_at(self.run.history, self.tolerance)
+        return [
+            "The levels follow the slope of the performance, so a region of failure that no slope "
+            "leads to is not ruled out. A new run looks for those at its threshold, if it has the "
+            f"budget and at most {elsewhere.MOST_DIMENSIONS} inputs."
+        ] * (not looked and elsewhere.is_needed(self.probability))
 
     def _outcomes(self, summaries: Summaries, distances: Floats) -> dict[str, Floats]:
         return {"performance": summaries[:, 0]}
@@ -178,7 +219,9 @@ class FailureResult(NoPosterior):
         from subsim_ray.report.plots.curves import exceedance_plot
 
         answer = self.direction, self.threshold, self.probability
-        return exceedance_plot(self.curve(), *answer, self.labels)
+        of_system = Labels({PERFORMANCE: "system margin"}, {PERFORMANCE: "standard deviations"})
+        labels = of_system if self.criterion.system else self.labels
+        return exceedance_plot(self.curve(), *answer, labels)
 
     def _tolerances_plot(self) -> "Plot":
         from subsim_ray.report.plots.progress import thresholds_plot
@@ -186,7 +229,12 @@ class FailureResult(NoPosterior):
         return thresholds_plot(self, self.threshold) if self.levels else super()._tolerances_plot()
 
     def _own_plots(self) -> list["Plot"]:
-        return [self._exceedance_plot(), *super()._own_plots()] if self.run.history.stages else []
+        from subsim_ray.report.plots.curves import importance_plot
+
+        if not self.run.history.stages or not (len(self.weights) or self.sampled.rows is not None):
+            return []
+        drivers = importance_plot(self.layout.labels, self._regions.importance, self.labels)
+        return [self._exceedance_plot(), drivers, *super()._own_plots()]
 
     @staticmethod
     def _samples(run: Run) -> Samples:
@@ -194,8 +242,9 @@ class FailureResult(NoPosterior):
 
     def _precision(self) -> tuple[str, bool]:
         low, high = self.interval
+        named = self.labels.label(PERFORMANCE) or self.criterion.system
         worth = (
-            f"The probability of {'' if self.labels.label(PERFORMANCE) else 'a '}{self._event} is "
+            f"The probability of {'' if named else 'a '}{self._event} is "
             f"{self.probability:.2g}, and with 95% confidence between {low:.2g} and {high:.2g}. "
             "That covers the sampling error, not errors of the model or of the prior's tails."
         )
@@ -207,15 +256,20 @@ class FailureResult(NoPosterior):
         return ["A small probability hangs on the prior's tails, so try other plausible ones."]
 
     @property
-    def _event(self) -> str:
-        name, unit = self.labels.axis(PERFORMANCE)
-        return f"{name} {self.direction} {self.threshold:.6g} {unit}".rstrip()
+    def _n_without_answer(self) -> int:
+        """The failed simulations that bear on the estimate, which those of a look do not."""
+        history = self.run.history
+        return self.n_failed - int(history.table.failed[elsewhere.rows_of_looks(history)].sum())
 
     @property
     def _no_answer(self) -> str:
         return str(self.run.manifest.settings["no_answer"])
 
     def _doubts(self) -> Iterator[str]:
+        yield from self._doubts_of_method()
+        yield from reliability.beyond_the_samples(self)
+
+    def _doubts_of_method(self) -> Iterator[str]:
         if not self.run.history.stages:
             yield "The first draws from the prior are not finished, so there is no estimate yet."
             return
@@ -237,9 +291,20 @@ class FailureResult(NoPosterior):
                 f"{ancestors:.1f}), so the c.o.v. may be too small, and a way of failing may be "
                 "missed. Raise n_samples, in a new run folder."
             )
+        if (look := elsewhere.missed(_counted(self.run), self.tolerance)) is not None:
+            place = self.prior and self.layout.params(self.prior.values(look.heaviest))
+            yield (
+                "The levels seem to have missed a region of failure: a rough search that follows "
+                f"no slope gives a probability near {look.probability:.1g}"
+                + (f", with failures at {show_params(place)[:200]}" if place else "")
+                + ". Use emulate=True, which explores."
+                + f" {reliability.AS_A_SYSTEM}" * (self.criterion.system is None)
+            )
 
-    def _effect_of_failed(self) -> str:
+    def _effect_of_failed(self) -> str | None:
         table = self.run.history.table
+        if not self._n_without_answer:
+            return None
         if self._no_answer == "failure":
             share = float(self.weights @ table.failed[self.sampled.population.rows])
             return (
@@ -255,7 +320,12 @@ class FailureResult(NoPosterior):
 
 
 def _counted(run: Run) -> History:
-    return as_counted(run.history, run.manifest.settings["no_answer"])
+    return as_counted(run.history, run.manifest.settings["no_answer"], _system(run))
+
+
+def _system(run: Run) -> Criterion | None:
+    stored = run.manifest.settings.get("system")
+    return None if stored is None else Criterion.read(stored)
 
 
 def _interval(population: Population | Samples) -> tuple[float, float]:

@@ -33,8 +33,10 @@ class Classifier:
 
     def log_chance(self, at: Floats) -> Floats:
         """The log probability of a yes at each row, by the most probable log odds."""
-        odds = _covariance(self.variances, at, self.points) @ self.coefficients
-        return np.asarray(special.log_expit(odds))
+        return np.asarray(special.log_expit(self.log_odds(at)))
+
+    def log_odds(self, at: Floats) -> Floats:
+        return _covariance(self.variances, at, self.points) @ self.coefficients
 
 
 def _covariance(variances: tuple[float, float], first: Floats, second: Floats) -> Floats:

@@ -26,7 +26,8 @@ _FORMAT1_DIGESTS = {
     "comparison": Change("summary, distance or noise", allowed_as="summary"),
     "data_from": Change("data_from", allowed_as="simulator"),
 }
-_ADDED_SETTINGS = {"parallel": 1}  # as they were in runs that do not record them
+# These are as they were in runs that do not record them.
+_ADDED_SETTINGS = {"parallel": 1, "looks_elsewhere": False}
 # These stops rest on `max_time`, `stable` and `last_level`, which no folder records.
 _NEVER_FINAL = ("time", "stable", "threshold")
 

@@ -23,6 +23,7 @@ from subsim_ray.readers import Observed
 from subsim_ray.readers.files import read_bytes
 from subsim_ray.results.loading import load
 from subsim_ray.results.result import Result
+from subsim_ray.store.writer import holds_simulations
 from subsim_ray.study.data import StudyData
 from subsim_ray.study.errors import explain
 from subsim_ray.study.parts import Parts
@@ -62,6 +63,8 @@ class Study:
     run_dir: Path
     _files: tuple[Path, ...]
     _shown: dict[str, dict[str, str]]
+    _calibration: Path | None = None
+    """The run folder of the study that this one is given."""
 
     @property
     def base(self) -> Path:
@@ -101,6 +104,12 @@ class Study:
         method = METHODS[self.method]
         if self.problem is not None:
             return method(self.problem, **options)
+        if overrides.get("emulate") and not self.options.get("emulate"):
+            options.pop("n_samples", None)  # The study's is for its plain levels.
+        if options.get("emulate") and not options.get("reuse") and self._calibration:
+            begun = options["run_dir"] and holds_simulations(Path(options["run_dir"]))
+            if not begun and holds_simulations(self._calibration):
+                options["reuse"] = [self._calibration]
         parts = {"summary": self.summary, "constraint": self.constraint, **self._shown}
         return method(self.simulator, self.prior, **parts, **options)
 
@@ -138,9 +147,13 @@ class _Builder(Parts):
 
     def study(self) -> Study:
         stated = self.stated
-        prior = self._prior()
+        given = self._given()
+        prior = self._prior(given.prior if given else {})
         parts: dict[str, Any] = {}
-        if stated.experiments:
+        if given and stated.simulator is None:
+            summary = stated.summary and self.function(stated.summary, "summary")
+            parts = {"simulator": given.simulator, "summary": summary}
+        elif stated.experiments:
             tables = stated.experiments.items()
             parts["experiments"] = {n: self._experiment(t, "experiments", n) for n, t in tables}
         else:
@@ -157,7 +170,7 @@ class _Builder(Parts):
                 self.files += self._included(name)
 
         table = getattr(stated, stated.method)
-        options = table.given() if table else {}
+        options = table.stated() if table else {}
         for key, value in options.items():
             if OPTIONS[key].kind == "function" and isinstance(value, str):
                 options[key] = self.function(value, stated.method, key)
@@ -165,6 +178,7 @@ class _Builder(Parts):
                 options[key] = [self.base / Path(name).expanduser() for name in value]
                 self.files += filter(Path.exists, options[key])  # A resumed run needs none.
         options.pop("run_dir", None)
+        options |= {"given": given.problem} if given else {}
         shown = {key: own | getattr(stated, key) for key, own in self.shown.items()}
         with self.at():
             problem = Problem(prior, **parts, **shown) if self.accounts else None
@@ -184,7 +198,20 @@ class _Builder(Parts):
             run_dir=run_dir_of(self.text),
             _files=tuple(self.files),
             _shown=shown,
+            _calibration=given.run_dir if given else None,
         )
+
+    def _given(self) -> Study | None:
+        """The calibration that a failure probability follows."""
+        if (name := self.stated.calibration) is None:
+            return None
+        with self.at(self.stated.method, "given"):
+            path = study_path(self.base / Path(name).expanduser())
+            if "failure_probability" in read_study_text(path).content:
+                raise InputError(f"{name} has no data. Name the study file of the calibration.")
+            found = load_study(path)
+        self.files += found.paths()
+        return found
 
     def _experiment(self, own: ExperimentTable | TopLevel, *keys: str) -> Experiment:
         """One of the experiments, or the study's only one. It takes what it lacks from the top."""
@@ -229,10 +256,12 @@ class _Builder(Parts):
             return found
         raise InputError(f"Nothing matches '{name}'. Paths are relative to the study file.")
 
-    def _prior(self) -> Prior:
-        built: dict[str, Any] = {}
+    def _prior(self, calibrated: Prior | dict[str, Any]) -> Prior:
+        built = {name: calibrated[name] for name in calibrated}
         for name, entry in self.stated.prior.items():
             with self.at("prior", name):
+                if name in calibrated:
+                    raise InputError("The given study infers it. List only further inputs here.")
                 stated = self._without_labels(name, entry)
             if name in TopLevel.model_fields and isinstance(stated, str):
                 raise InputError(

@@ -137,7 +137,7 @@ class NoiseTable(StudyTable):
 
     def settings(self) -> dict[str, Any]:
         """The keys that the model is built from."""
-        return self.given("model", "function")
+        return self.stated("model", "function")
 
 
 class ExperimentTable(StudyTable):
@@ -187,13 +187,29 @@ class TopLevel(StudyTable):
         """The name of the method, which is that of its table."""
         return next((name for name in METHODS if name in self.model_fields_set), "sample")
 
+    @property
+    def calibration(self) -> str | None:
+        """The study file that a failure probability is `given`."""
+        return getattr(getattr(self, self.method, None), "given", None)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _prior_may_be_given(cls, value: Any, handler: Any) -> Any:
+        """After a calibration, a study needs a prior only for further inputs."""
+        table = value.get("failure_probability") if isinstance(value, dict) else None
+        if not isinstance(table, dict) or "given" not in table or value.get("prior"):
+            return handler(value)
+        return handler(value | {"prior": {"": None}}).model_copy(update={"prior": {}})
+
     @model_validator(mode="after")
     def _suits_the_method(self) -> "TopLevel":
         tables = [f"[{name}]" for name in METHODS if name in self.model_fields_set]
         if len(tables) > 1:
             raise ValueError(f"A study has one method. Keep one of {' and '.join(tables)}")
-        if self.simulator is None and not all(
-            e.simulator for e in self.experiments.values() or [self]
+        if (
+            self.simulator is None
+            and self.calibration is None
+            and not all(e.simulator for e in self.experiments.values() or [self])
         ):
             raise ValueError(
                 "The key 'simulator' is missing. Above the first [table], add: "

@@ -69,7 +69,7 @@ class OutputSpec(StudyTable):
     @model_validator(mode="after")
     def _keys_suit_the_reader(self) -> "OutputSpec":
         kind = self._kind()
-        _allow_only(_READER_KEYS[kind], self.given("reader"), f"The {kind} reader")
+        _allow_only(_READER_KEYS[kind], self.stated("reader"), f"The {kind} reader")
         needed = {"regex": "pattern", "python": "function", "npy": "file"}.get(kind)
         if needed and getattr(self, needed) is None:
             raise ValueError(f"The {kind} reader needs the key {needed}")
@@ -79,7 +79,7 @@ class OutputSpec(StudyTable):
         """The reader named, or else the first that takes all the keys given."""
         if self.reader:
             return self.reader
-        given = set(self.given("reader"))
+        given = set(self.stated("reader"))
         suffix = Path(self.file or "").suffix.lower()
         if given == {"file"} and suffix in (".json", ".npy"):
             return suffix[1:]
@@ -89,7 +89,7 @@ class OutputSpec(StudyTable):
         """The reader, or the user's function."""
         if self.function is not None:
             return load_object(self.function, base)
-        options = self.given("reader")
+        options = self.stated("reader")
         if isinstance(self.times, str):
             if observed_column is None:
                 raise InputError(
@@ -186,7 +186,7 @@ class SimulatorSpec(StudyTable):
         if len(forms) != 1:
             found = f", not {' and '.join(forms)}" if forms else ""
             raise ValueError(f"Give exactly one of {', '.join(_FORM_KEYS)}{found}")
-        _allow_only(_FORM_KEYS[self.form], self.given(self.form), f"A {self.form} simulator")
+        _allow_only(_FORM_KEYS[self.form], self.stated(self.form), f"A {self.form} simulator")
         if self.form == "pest" and not (self.templates and self.instructions):
             raise ValueError("A pest simulator needs the keys templates and instructions")
         if self.form == "dakota" and self.responses is None:
@@ -203,7 +203,7 @@ class SimulatorSpec(StudyTable):
 
         `observed_column` gives a column of the observed data's file by name.
         """
-        options = self.given(self.form)
+        options = self.stated(self.form)
         if self.python is not None:
             simulator = load_object(self.python, base)
             return external.PythonSimulator(simulator, **options) if options else simulator

@@ -1,6 +1,7 @@
 """The values that a study file may hold, and the table of each method, made from its options."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
@@ -51,7 +52,7 @@ class StudyTable(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    def given(self, *but: str) -> dict[str, Any]:
+    def stated(self, *but: str) -> dict[str, Any]:
         """The keys that the file sets, `but` for some."""
         return {key: value for key, value in self if value is not None and key not in but}
 
@@ -68,6 +69,9 @@ def method_table(method: str) -> type[StudyTable]:
 
 def _written(option: Option) -> Any:
     """The type of an option in a study file, with its bounds."""
+    if option.or_each:
+        one = _written(replace(option, or_each=False))
+        return one | list[one] | dict[str, one]  # type: ignore[valid-type]
     if option.kind == "choice":
         return Annotated[Literal[option.choices], Keyword]
     low, high = (bound if math.isfinite(bound) else None for bound in (option.low, option.high))

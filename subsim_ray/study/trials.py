@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from subsim_ray.api.execute import preflight
-from subsim_ray.api.failure import performance_problem
+from subsim_ray.api.failure import check_settings, failure_problem
+from subsim_ray.api.limit_state import criterion_of
 from subsim_ray.api.sample import check_emulation
 from subsim_ray.engine.request import Policy
 from subsim_ray.engine.worker import (
@@ -43,7 +44,9 @@ class Trials:
         self.study = study
         self.problem = _problem_of(study)
         preflight(self.problem)
-        if study.options.get("emulate"):
+        if study.problem is None:
+            check_settings(self.problem, study.options)
+        elif study.options.get("emulate"):
             check_emulation(study.options)
         if study.options.get("backend") != "serial":
             self.problem = unpack(pack(self.problem, "problem"))
@@ -56,6 +59,7 @@ class Trials:
         self.is_raw = (
             isinstance(study.simulator, Counted)
             and (study.observed is None or study.observed.values.size > 0)
+            and "given" not in study.options
             and getattr(self.problem.data, "order", None) is None
         )
         self.done: list[Simulation] = []
@@ -157,6 +161,8 @@ class Trials:
 
     def values(self, trial: Simulation) -> Floats:
         """What a trial gave."""
+        if self.study.problem is None and trial.output is None:  # Only the performances.
+            return trial.derived.values if trial.derived else trial.summary[:1]
         return trial.summary if trial.output is None else trial.output
 
     def doubts(self) -> list[str]:
@@ -220,4 +226,7 @@ def _variety(output: Floats) -> float:
 def _problem_of(study: Study) -> Problem:
     if study.problem is not None:
         return study.problem
-    return performance_problem(study.simulator, study.prior, study.summary, study.constraint)
+    stated = study.options.get
+    criterion = criterion_of(stated("threshold"), stated("direction", "above"), stated("system"))
+    parts = study.simulator, study.prior, study.summary, study.constraint
+    return failure_problem(*parts, criterion, stated("given"))

@@ -33,6 +33,17 @@ CALLS = {
     "failure_probability": lambda **how: ss.failure_probability(
         collapsing, problem_with().prior, 0.9, 100, no_answer="failure", **how
     ),
+    "system": lambda **how: ss.failure_probability(
+        lambda p, rng: [p["a"], p["b"]], TWO, [3, 25], 100, system="series", **how
+    ),
+    "emulated failure, given data": lambda **how: ss.failure_probability(
+        lambda p, rng: p["m"] + p["a"],
+        {"a": stats.norm()},
+        3.5,
+        given=problem_with(lambda p, rng: p["m"], noise=ss.noise.Gaussian(0.1)),
+        emulate=True,
+        **how,
+    ),
     "predict": lambda **how: ss.predict(serial(problem_with(), max_levels=1), 20, **how),
     "calibrate": lambda **how: ss.calibrate(
         problem_with(), 4, settings={"n_samples": 50, "max_levels": 1}, **how

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from subsim_ray.findings.curves import ExceedanceCurve, ModelCurve
 from subsim_ray.model.labels import PERFORMANCE, Labels
+from subsim_ray.model.types import Floats
 from subsim_ray.report.plots.canvas import (
     BLUE,
     INK,
@@ -23,6 +24,7 @@ from subsim_ray.report.plots.canvas import (
 )
 from subsim_ray.report.plots.scales import logarithmic, per_cent
 
+_MOST_BARS = 10
 _Intervals = dict[str, tuple[float, float]]
 
 
@@ -37,15 +39,47 @@ def exceedance_plot(
         "95% band for each point. The dot is the answer."
     )
 
+    tested = np.ones(len(curve.thresholds), dtype=bool)
+    if curve.tested is not None:
+        tested = (curve.tested[0] <= curve.thresholds) & (curve.thresholds <= curve.tested[1])
+    if not tested.all():
+        caption += (
+            " Fresh runs tested the shaded thresholds. The dotted rest is the emulator's alone."
+        )
+
     def draw(axes: Axes) -> None:
         band = axes.fill_between(curve.thresholds, curve.low, curve.high, color=PALE, linewidth=0)
-        (line,) = axes.plot(curve.thresholds, curve.probabilities, color=BLUE)
+        axes.plot(curve.thresholds, curve.probabilities, color=BLUE, linestyle=":", linewidth=1)
+        (line,) = axes.plot(curve.thresholds[tested], curve.probabilities[tested], color=BLUE)
+        if curve.tested is not None and not tested.all():
+            axes.axvspan(*curve.tested, color=ORANGE, alpha=0.15, linewidth=0)
         failure = axes.axvline(threshold, color=ORANGE, linestyle="--", linewidth=1)
         axes.plot(threshold, probability, "o", color=ORANGE)
         logarithmic(axes, "y")
         name_axis(axes, "x", name, unit)
         axes.set_ylabel(f"probability {direction} it")
-        legend(axes, [line, band, failure], ["estimate", "95%", "failure"])
+        solid = "estimate" if tested.all() else "tested"
+        legend(axes, [line, band, failure], [solid, "95%", "failure"])
+
+    return Plot(title, caption, [Panel(caption, draw, wide=True)], part="fit")
+
+
+def importance_plot(names: list[str], importance: Floats, labels: Labels) -> Plot:
+    title = "Which inputs drive failure"
+    if len(names) < 2 or not importance.any():
+        return Plot(title, "There is nothing to compare.")
+    order = np.argsort(-importance, kind="stable")[:_MOST_BARS]
+    caption = (
+        "Each input's importance factor: its share of the squared distance from the medians to a "
+        "design point, in standard deviations, averaged over the regions of failure."
+    )
+
+    def draw(axes: Axes) -> None:
+        places, called = np.arange(len(order)), [labels.axis(names[i])[0] for i in order]
+        axes.barh(places, importance[order], 0.55, color=BLUE, alpha=0.75)
+        axes.set_yticks(places, [shorten(name, 16) for name in called], **LITERAL)
+        axes.set(xlabel="importance", ylim=(len(order) - 0.4, -0.6))
+        per_cent(axes, "x")
 
     return Plot(title, caption, [Panel(caption, draw, wide=True)], part="fit")
 

@@ -1,0 +1,1 @@
+"""Failure probabilities beyond the plain levels: systems, emulation, and use after calibration."""

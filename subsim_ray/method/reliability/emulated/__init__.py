@@ -1,0 +1,1 @@
+"""A failure probability by emulation. `method.py` has the steps of the loop."""
