@@ -1,0 +1,1 @@
+"""How few runs does a failure probability take, and is it right?"""
