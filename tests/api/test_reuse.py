@@ -78,7 +78,7 @@ def test_an_exact_run_learns_from_them_or_says_that_it_did_not(first):
         ss.sample(problem_with(noise=ss.noise.Gaussian(3)), max_simulations=500, **options)
     with pytest.raises(ss.InputError, match="goes by levels"):
         ss.sample(problem, 100, **options)
-    with pytest.raises(ss.InputError, match="a noise model"):
+    with pytest.raises(ss.InputError, match="its noise model"):
         ss.sample(problem_with(noise=None), **options)
 
 
