@@ -108,8 +108,14 @@ RUNS = {
     ),
     "emulated": (lambda **o: ss.sample(precise(), emulate=True, max_simulations=100, **o), 55),
     "guided": (lambda **o: ss.sample(precise(), **BUDGET, **o), 200),
+    "learned": (lambda **o: ss.sample(problem(), emulate=True, **BUDGET, **o), 150),
+    "failure-emulated": (
+        lambda **o: ss.failure_probability(radius, normals(2), 12, emulate=True, **BUDGET, **o),
+        30,
+    ),
 }
-SINCE_FORMAT_2 = ("emulated", "guided")
+# The first format of which there are such runs, where that is not format 1.
+FIRST_FORMAT = {"emulated": 2, "guided": 2, "learned": 3, "failure-emulated": 3}
 
 
 def run(name, folder):

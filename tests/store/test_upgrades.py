@@ -56,7 +56,7 @@ def retune(monkeypatch):
 
 def resumed(folders, name, state, tmp_path):
     """The result before and after resuming a copy, and the calls that it took."""
-    if folders.name == "format1" and name in recorded.SINCE_FORMAT_2:
+    if int(folders.name.removeprefix("format")) < recorded.FIRST_FORMAT.get(name, 1):
         pytest.skip("That release had no such runs.")
     folder = shutil.copytree(folders / name / state, tmp_path / state)
     before, calls = ss.load(folder), recorded.calls()
