@@ -50,6 +50,11 @@ class Mixture:
         return cls(weights, means, factors * signs)
 
     @classmethod
+    def standard(cls, dimension: int) -> "Mixture":
+        """The standard normal distribution, which is every prior in normal scores."""
+        return cls(np.ones(1), np.zeros((1, dimension)), np.eye(dimension)[None])
+
+    @classmethod
     def joined(cls, parts: Sequence["Mixture"], shares: Sequence[float] | Floats) -> "Mixture":
         """One mixture of the components of several normal mixtures, which get the given shares."""
         return cls(

@@ -17,7 +17,7 @@ from subsim_ray.method.likelihood.answer import Draft
 from subsim_ray.method.likelihood.blocks import MOST_COLUMNS, Block, blocks_of
 from subsim_ray.method.likelihood.density import FOLDS
 from subsim_ray.method.likelihood.learning import Lesson, Likelihood
-from subsim_ray.method.likelihood.posterior import Posterior, standard_normal
+from subsim_ray.method.likelihood.posterior import Posterior
 from subsim_ray.method.likelihood.records import LearningRound, LikelihoodState
 from subsim_ray.method.likelihood.region import Coordinates, Region
 from subsim_ray.method.machine import Limits, Plan, Stop
@@ -38,6 +38,7 @@ from subsim_ray.model.errors import InputError
 from subsim_ray.model.problem import Problem
 from subsim_ray.model.types import Floats, Ints
 from subsim_ray.stats.classifier import Classifier
+from subsim_ray.stats.mixture import Mixture
 from subsim_ray.stats.weights import resample
 
 ROUNDS = 8
@@ -153,7 +154,7 @@ class _Pass(Iteration[tuple[Posterior, Lesson], Draft]):
         self.u = np.vstack([self.reused[0], history.table.u])
         self.failed = np.append(np.isnan(self.reused[1]).any(axis=1), history.table.failed)
         everywhere = self.coordinates.ellipsoid(self.coordinates.of_prior)
-        self.fresh = LikelihoodState(everywhere, standard_normal(problem.prior.dimension))
+        self.fresh = LikelihoodState(everywhere, Mixture.standard(problem.prior.dimension))
         self.state = latest_state(history, LikelihoodState) or self.fresh
         self.size = round_size(budget) if budget.left > 0 else 0
         self.is_deterministic = self._repeats_agree()

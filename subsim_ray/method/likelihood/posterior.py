@@ -113,13 +113,8 @@ class Posterior:
         return points, _fitted(found.points, found.weights, rng)
 
 
-def standard_normal(dimension: int) -> Mixture:
-    """The prior, in normal scores."""
-    return Mixture(np.ones(1), np.zeros((1, dimension)), np.eye(dimension)[None])
-
-
 def _defensive(mixture: Mixture) -> Mixture:
-    parts = [mixture.widened(1.15), mixture.widened(4.0), standard_normal(mixture.means.shape[1])]
+    parts = [mixture.widened(1.15), mixture.widened(4.0), Mixture.standard(mixture.means.shape[1])]
     return Mixture.joined(parts, [1 - _DEFENCE - 0.03, _DEFENCE, 0.03])
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from subsim_ray.method.prior_draws import allowed
+from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.method.reliability.emulated.kriging import Kriging, Points, Shape, tuned
 from subsim_ray.method.reliability.regions import Frame
 from subsim_ray.model.problem import Problem
@@ -86,11 +87,13 @@ class Distribution:
         logs = np.zeros(_DRAWS)
         if likelihood is not None:
             size = likelihood.problem.prior.dimension
-            found = smc.sample(lambda x: log_normal(x) + likelihood(x), standard(size), 1000, rng)
+            found = smc.sample(
+                lambda x: log_prior(x) + likelihood(x), Mixture.standard(size), 1000, rng
+            )
             fit = fit_mixture(found.points, found.weights, rng, 3)
             proposal = Mixture.joined([fit, fit.widened(4.0)], [0.7, 0.3])
             own = u[:, :size] = proposal.sample(_DRAWS, rng)
-            logs = log_normal(own) + likelihood(own) - proposal.log_density(own)
+            logs = log_prior(own) + likelihood(own) - proposal.log_density(own)
         logs[~allowed(problem, u)] = -np.inf
         if (total := float(log_sum_exp(logs))) == -np.inf:
             return None
@@ -103,7 +106,7 @@ class Distribution:
 
     def log_density(self, v: Floats) -> Floats:
         u = self.frame.scores(v)
-        found = log_normal(u) + self.frame.log_volume - self.log_total
+        found = log_prior(u) + self.frame.log_volume - self.log_total
         if self.likelihood is not None:
             found += self.likelihood(u)
         return np.where(allowed(self.problem, np.clip(u, -30, 30)), found, -np.inf)
@@ -112,13 +115,3 @@ class Distribution:
         """The scores of some points, cut off where solvers and distributions lose their sense."""
         reach = np.maximum(FARTHEST, np.abs(self.frame.centre) + 2)
         return np.asarray(np.clip(self.frame.scores(v), -reach, reach))
-
-
-def log_normal(u: Floats) -> Floats:
-    """The log density of the standard normal at each row."""
-    return np.asarray(-(np.einsum("nd,nd->n", u, u) + u.shape[1] * np.log(2 * np.pi)) / 2)
-
-
-def standard(dimension: int) -> Mixture:
-    """The standard normal as a mixture."""
-    return Mixture(np.ones(1), np.zeros((1, dimension)), np.eye(dimension)[None])

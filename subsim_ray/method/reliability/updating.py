@@ -15,9 +15,9 @@ import numpy as np
 from subsim_ray.method.forecast import Forecast, Settings, in_rounds
 from subsim_ray.method.machine import Draws, Limits, Method, Plan, Stop
 from subsim_ray.method.records import History, Stage
+from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.method.reliability import figures
 from subsim_ray.method.reliability.criterion import Criterion, ScaledSystem, criterion_settings
-from subsim_ray.method.reliability.inputs import log_normal, standard
 from subsim_ray.method.reliability.records import LOG_LIKELIHOOD, FailureDiagnosis, failure_estimate
 from subsim_ray.method.reliability.regions import Frame, regions_of
 from subsim_ray.method.streams import stream
@@ -87,7 +87,7 @@ class Updating(Method):
         rng, thresholds = stream(self.seed, len(history.stages)), self.criterion.thresholds
         rounds = [(n, s) for n, s in enumerate(history.stages) if isinstance(s, ProposalStage)]
         if not rounds:
-            return self._round(1, standard(self.problem.prior.dimension), rng, final=False)
+            return self._round(1, Mixture.standard(self.problem.prior.dimension), rng, final=False)
         final = [(n, stage) for n, stage in rounds if stage.final_for == thresholds]
         sample = _Sample.of(history, final or rounds, self.criterion)
         if sample.logs.max() == -np.inf:
@@ -115,7 +115,7 @@ class Updating(Method):
 
     def _proposal(self, sample: "_Sample", rng: np.random.Generator) -> tuple[Mixture, bool]:
         """The next round's density, and whether it has arrived at the posterior's failures."""
-        enough, prior = _KEPT * self.n_samples, standard(sample.u.shape[1])
+        enough, prior = _KEPT * self.n_samples, Mixture.standard(sample.u.shape[1])
         for power in 0.7 ** np.arange(80):
             weights = _normalised(sample.log_priors + power * sample.log_likelihoods)
             if kish_ess(weights) >= enough:
@@ -189,7 +189,7 @@ class _Sample:
         if all(stage.final_for for _, stage in rounds):
             # A later density was fitted to the earlier draws, and would bias their weights.
             drawn[table.stage[rows] != np.array([[number] for number, _ in rounds])] = -np.inf
-        priors, logs = log_normal(u) - log_sum_exp(drawn), table.summary[rows, LOG_LIKELIHOOD]
+        priors, logs = log_prior(u) - log_sum_exp(drawn), table.summary[rows, LOG_LIKELIHOOD]
         typical = resample(_normalised(priors + logs), 500, np.random.default_rng(0))
         system = figures.scale_of(criterion, performances[typical])
         return cls(u, priors, logs, performances, system)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from subsim_ray.method.records import History
+from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.method.reliability.criterion import Criterion
-from subsim_ray.method.reliability.inputs import log_normal
 from subsim_ray.method.reliability.records import LOG_LIKELIHOOD, OUTPUTS
 from subsim_ray.method.surrogate.records import reused_runs
 from subsim_ray.model.errors import InputError
@@ -100,7 +100,7 @@ class KnownRuns:
         """Scores and outputs: of the most probable runs, if there are too many for one fit."""
         rows = np.flatnonzero(~self.crashed)
         reused, own = rows[self.stage[rows] < 0], rows[self.stage[rows] >= 0]
-        logs = self.log_likelihoods + log_normal(self.u)
+        logs = self.log_likelihoods + log_prior(self.u)
         best = [part[np.argsort(-logs[part], kind="stable")] for part in (reused, own)]
         rows = np.append(best[0][: _MOST_REUSED // 2], best[1][:_MOST_FOR_LIKELIHOOD])
         return self.u[rows], self.outputs[rows]

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subsim_ray.method.refine.proposal import log_prior
 from subsim_ray.method.reliability.emulated.kriging import FEW_DIMENSIONS
-from subsim_ray.method.reliability.inputs import Distribution, log_normal, standard
+from subsim_ray.method.reliability.inputs import Distribution
 from subsim_ray.method.reliability.regions import clusters
 from subsim_ray.model.types import Floats
 from subsim_ray.stats.mixture import Mixture
@@ -56,7 +57,7 @@ class _Particles:
             there = here if walks else np.sqrt(1 - steps**2) * here
             there = there + self.width * steps * rng.standard_normal(here.shape)
             margins, logs = self.margin(there), self.distribution.log_density(there)
-            gain = logs - self.logs - (0.0 if walks else log_normal(there) - log_normal(here))
+            gain = logs - self.logs - (0.0 if walks else log_prior(there) - log_prior(here))
             taken = (margins <= level) & (gain / self.width**2 > -rng.exponential(size=count))
             here[taken], self.margins[taken] = there[taken], margins[taken]
             self.logs[taken] = logs[taken]
@@ -143,7 +144,7 @@ def importance_sample(
 ) -> tuple[Floats, Floats]:
     """Points, and weights whose sum over any set is its probability. The first part gets half."""
     shares = np.array([max(len(parts) - 1.0, 1.0), *[1.0] * (len(parts) - 1)])
-    whole = standard(distribution.draws.shape[1])
+    whole = Mixture.standard(distribution.draws.shape[1])
     proposal = Mixture.joined([*parts, whole], [*(0.95 * shares / shares.sum()), 0.05])
     points = proposal.sample(size, rng)
     return points, np.exp(distribution.log_density(points) - proposal.log_density(points)) / size
