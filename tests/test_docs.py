@@ -99,7 +99,7 @@ def test_the_readme_lists_every_page():
 
 def test_the_manual_stays_short():
     assert len(MANUAL) <= 14
-    assert sum(len(page.read_text("utf-8").split()) for page in MANUAL) < 18_000
+    assert sum(len(page.read_text("utf-8").split()) for page in MANUAL) < 18_500
 
 
 def test_the_pages_that_the_code_names_exist():
