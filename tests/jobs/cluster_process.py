@@ -1,4 +1,4 @@
-"""A Ray cluster on loopback, which takes one order a line: add a node, or kill one.
+"""A Ray cluster on loopback, which takes one order a line: add or kill a node, or serve clients.
 
 It runs under a Python that has no subsim_ray, as the nodes then do.
 """
@@ -8,6 +8,7 @@ import json
 import os
 import socket
 import sys
+import time
 
 sys.path.append(sys.argv[1])  # For this process alone.
 
@@ -47,28 +48,44 @@ def add_patiently(cluster, name, resources):
     return add_node(cluster, name, resources=resources)
 
 
+def start_client_server(head):
+    """Returns its address once it listens. Ray does not notice if it dies, as of a taken port."""
+    for _ in range(3):
+        head._ray_params.ray_client_server_port = port = free_port()
+        head.start_ray_client_server()
+        (server,) = head.all_processes["ray_client_server"]
+        while server.process.poll() is None:
+            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                return f"ray://127.0.0.1:{port}"
+            time.sleep(0.1)
+        del head.all_processes["ray_client_server"]
+    raise RuntimeError(f"Ray's client server did not start: see {head.get_logs_dir_path()}.")
+
+
 def serve(answers):
-    cluster, nodes, client_port = Cluster(), {}, free_port()
+    cluster, nodes = Cluster(), {}
     try:
         head = add_node(
             cluster,
             "head",
             include_dashboard=True,
             dashboard_port=free_port(),
-            ray_client_server_port=client_port,
             no_monitor=True,
             include_log_monitor=False,
             _system_config=SETTINGS,
         )
-        addresses = [cluster.address, f"http://{head.webui_url}", f"ray://127.0.0.1:{client_port}"]
+        addresses = [cluster.address, f"http://{head.webui_url}"]
         print(json.dumps(addresses), file=answers, flush=True)
         for line in sys.stdin:
             action, name, resources = json.loads(line)
-            if action == "add":
+            answer = None
+            if action == "client":
+                answer = start_client_server(head)
+            elif action == "add":
                 nodes[name] = add_patiently(cluster, name, resources)
             else:
                 cluster.remove_node(nodes.pop(name), allow_graceful=False)
-            print("null", file=answers, flush=True)
+            print(json.dumps(answer), file=answers, flush=True)
     finally:
         cluster.shutdown()
 

@@ -1,4 +1,5 @@
 import contextlib
+import functools
 import json
 import os
 import secrets
@@ -57,7 +58,11 @@ class Cluster:
             cwd=self.home,
             text=True,
         )
-        self.address, self.url, self.client_address = json.loads(self._process.stdout.readline())
+        self.address, self.url = json.loads(self._process.stdout.readline())
+
+    @functools.cached_property
+    def client_address(self):
+        return self._order("client", None, None)
 
     def add_node(self, name, **resources):
         self._order("add", name, resources)
@@ -67,7 +72,7 @@ class Cluster:
 
     def _order(self, *order):
         print(json.dumps(order), file=self._process.stdin, flush=True)
-        json.loads(self._process.stdout.readline())
+        return json.loads(self._process.stdout.readline())
 
     def close(self):
         family = psutil.Process(self._process.pid).children(recursive=True)
