@@ -12,7 +12,6 @@ every tenth. They start afresh in each round, by the package's default resamplin
 """
 
 import argparse
-import functools
 import time
 from pathlib import Path
 
@@ -52,12 +51,8 @@ def main() -> None:
     parser = records.new_parser(__doc__)
     scoring.add_options(parser, BOXED, observations=[1])
     options = parser.parse_args()
-    path = options.out / "peer.jsonl"
-    if options.score or options.quick:
-        scoring.score(records.read(path), options)
-    else:
-        records.complete(path, scoring.wanted(options), functools.partial(measure, options))
-    print("", table(options.out, records.read(path)), sep="\n")
+    rows = scoring.run_or_score(options.out / "peer.jsonl", options, measure)
+    print("", table(options.out, rows), sep="\n")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ classifier stands in. benchmarks/problems/sbibm.py says what FOLDER holds.
 """
 
 import argparse
-import functools
 import time
 from pathlib import Path
 
@@ -62,12 +61,8 @@ def main() -> None:
     parser = records.new_parser(__doc__)
     scoring.add_options(parser, list(TASKS), observations=[1, 2, 3])
     options = parser.parse_args()
-    path = options.out / "sbibm.jsonl"
-    if options.score or options.quick:
-        scoring.score(records.read(path), options)
-    else:
-        records.complete(path, scoring.wanted(options), functools.partial(measure, options))
-    print("", table(options.out, records.read(path)), sep="\n")
+    rows = scoring.run_or_score(options.out / "sbibm.jsonl", options, measure)
+    print("", table(options.out, rows), sep="\n")
 
 
 if __name__ == "__main__":

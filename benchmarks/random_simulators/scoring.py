@@ -1,8 +1,10 @@
 """Posterior draws of the sbibm tasks on disk, and their C2ST as a step of its own."""
 
 import argparse
+import functools
 import time
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -75,3 +77,12 @@ def best_scores(folder: Path, rows: list[Row]) -> tuple[list[float], str]:
     used = [best[row["draws"]]["classifier"] for row in rows if row["draws"] in best]
     values = [best.get(row["draws"], {}).get("c2st", np.nan) for row in rows]
     return values, max(used, key=CLASSIFIERS.index, default="not scored")
+
+
+def run_or_score(path: Path, options: argparse.Namespace, measure: Callable[..., Row]) -> list[Row]:
+    """Make the runs that `path` lacks or, if the options ask, score its runs. Returns them all."""
+    if options.score or options.quick:
+        score(records.read(path), options)
+    else:
+        records.complete(path, wanted(options), functools.partial(measure, options))
+    return records.read(path)
